@@ -1,0 +1,5 @@
+"""Primal-dual Newton conjugate gradients for l1-regularised problems."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without proving optimality."""

@@ -1,0 +1,1 @@
+"""Loops around the Newton step: continuation, working set, polish, certificate."""

@@ -1,0 +1,1 @@
+"""Matrix layouts and their products."""

@@ -1,0 +1,1 @@
+"""The one Newton step, the local models it reads and its preconditioners."""

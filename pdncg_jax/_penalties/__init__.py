@@ -1,0 +1,1 @@
+"""Penalties: weighted sums of Euclidean norms of a linear function of x."""
