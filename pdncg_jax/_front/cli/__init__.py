@@ -1,0 +1,1 @@
+"""The `pdncg` command: its options, the files it reads and writes, and its reports."""
