@@ -29,12 +29,21 @@ class Problem(NamedTuple):
     def objective(self, x: np.ndarray) -> float:
         """The objective, worked out in NumPy."""
         x = np.asarray(x, dtype=np.float64).ravel()
-        scores = self.A @ x
+        return self.fit(self.A @ x) + self.tau * float(np.abs(x).sum())
+
+    def objectives(self, xs: np.ndarray, taus: np.ndarray) -> np.ndarray:
+        """The objective of each row of `xs`, at its own tau."""
+        xs = np.asarray(xs, dtype=np.float64)
+        used = np.flatnonzero((xs != 0).any(axis=0))
+        xs = xs[:, used]
+        fits = [self.fit(scores) for scores in (self.A[:, used] @ xs.T).T]
+        return np.array(fits) + np.asarray(taus) * np.abs(xs).sum(axis=1)
+
+    def fit(self, scores: np.ndarray) -> float:
+        """The loss at `scores = A @ x`."""
         if self.loss == LOGISTIC:
-            fit = np.logaddexp(0.0, -self.b * scores).sum()
-        else:
-            fit = 0.5 * np.square(scores - self.b).sum()
-        return float(fit + self.tau * np.abs(x).sum())
+            return float(np.logaddexp(0.0, -self.b * scores).sum())
+        return 0.5 * float(np.square(scores - self.b).sum())
 
     def error(self, x: np.ndarray) -> float:
         """The relative error of the objective; NaN if the optimum is not known."""
