@@ -1,16 +1,72 @@
 """The only module that touches JAX's less stable interfaces."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 from jax.core import ShapedArray
 from jax.experimental.sparse import BCOO, BCSR
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
-__all__ = ["BCOO", "BCSR", "Primitive", "ShapedArray", "ad", "batching", "is_tracer", "mlir"]
+__all__ = [
+    "BCOO",
+    "BCSR",
+    "ClosedJaxpr",
+    "Jaxpr",
+    "JaxprEqn",
+    "Literal",
+    "Primitive",
+    "ShapedArray",
+    "ad",
+    "batching",
+    "is_tracer",
+    "mlir",
+]
 
 
 def is_tracer(x: Any) -> bool:
     """Whether `x` stands for a value that a JAX transformation has yet to supply."""
     return isinstance(x, jax.core.Tracer)
+
+
+def staged_atom(x: Any) -> Any:
+    """The jaxpr variable or literal that `x` stands for, if it is a tracer of `jit`'s kind."""
+    return x.val if type(x).__name__ == "DynamicJaxprTracer" else None
+
+
+def bind(primitive: Primitive, params: dict[str, Any], context: Any, args: Sequence) -> list:
+    """Apply one equation of a jaxpr to `args`."""
+    with context.manager:
+        out = primitive.bind(*args, **primitive.get_bind_params(params))
+    return out if primitive.multiple_results else [out]
+
+
+def jvp_rule(eqn: JaxprEqn, zeros: Sequence[bool]) -> tuple[ClosedJaxpr, list[bool]]:
+    """The rule of a `custom_jvp_call`, and which output tangents it leaves out as zero.
+
+    The rule maps the primals and the tangents not marked in `zeros` to outputs and tangents.
+    """
+    jaxpr, consts, out_zeros = eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros)
+    return ClosedJaxpr(jaxpr, consts), out_zeros
+
+
+def vjp_rule(eqn: JaxprEqn, active: Sequence[bool]) -> tuple[ClosedJaxpr, ClosedJaxpr]:
+    """The two passes of a `custom_vjp_call`.
+
+    The first maps the arguments to residuals and outputs. The second maps arguments, residuals
+    and the outputs' cotangents to the cotangents of the `active` arguments.
+    """
+    skipped = eqn.params["num_consts"]
+    forward = ClosedJaxpr(*eqn.params["fwd_jaxpr_thunk"].call_wrapped(*active))
+    sources = eqn.params["out_trees"]()[2]  # For each residual: the argument it repeats, or None.
+
+    def backward(args: list, residuals: list, cotangents: list) -> list:
+        computed = iter(residuals)
+        saved = [next(computed) if i is None else args[i - skipped] for i in sources]
+        out = eqn.params["bwd"].call_wrapped(*saved, *cotangents)
+        return [ad.instantiate_zeros(ct) for ct, wanted in zip(out, active, strict=True) if wanted]
+
+    residuals = forward.out_avals[: sources.count(None)]
+    cotangents = [var.aval.to_tangent_aval() for var in eqn.outvars]
+    return forward, jax.make_jaxpr(backward)(forward.in_avals, residuals, cotangents)
