@@ -70,3 +70,14 @@ def vjp_rule(eqn: JaxprEqn, active: Sequence[bool]) -> tuple[ClosedJaxpr, Closed
     residuals = forward.out_avals[: sources.count(None)]
     cotangents = [var.aval.to_tangent_aval() for var in eqn.outvars]
     return forward, jax.make_jaxpr(backward)(forward.in_avals, residuals, cotangents)
+
+
+def is_staging() -> bool:
+    """Whether operations on known values are being recorded, as under `jit`, and not run."""
+    return is_tracer(_probe.bind())
+
+
+_probe = Primitive("pdncg_probe")
+_probe.def_impl(lambda: False)
+_probe.def_abstract_eval(lambda: ShapedArray((), bool))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: False, multiple_results=False))

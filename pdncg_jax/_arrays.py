@@ -1,0 +1,65 @@
+"""Small helpers shared by every layer."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdncg_jax._compat import is_tracer
+
+Array = Any  # a JAX or NumPy array: the host and the compiled loop share their formulas
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field of a `pytree` class as part of its structure, not of its data."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that passes through JAX's transformations."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any argument is a JAX array, else NumPy, which compiles nothing."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf has a value now."""
+    return not any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(tree: Any) -> bool:
+    """Whether NumPy can read every leaf where it lies."""
+    return all(
+        not is_tracer(leaf) and [device.platform for device in leaf.devices()] == ["cpu"]
+        for leaf in jax.tree.leaves(tree)
+        if isinstance(leaf, jax.Array)
+    )
+
+
+def bucket(size: int, per_octave: int = 1, least: int = 1) -> int:
+    """Round up to one of `per_octave` sizes per doubling, so that few shapes are compiled."""
+    size = max(size, least)
+    grain = max((1 << (size - 1).bit_length()) // (2 * per_octave), 1)
+    return -(-size // grain) * grain
+
+
+def padded(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
+    """`array` with its first axis extended to `length`."""
+    if len(array) == length:
+        return array
+    result = np.empty((length, *array.shape[1:]), array.dtype)
+    result[: len(array)] = array
+    result[len(array) :] = fill
+    return result
+
+
+def along_rows(vector: Array, like: Array) -> Array:
+    """`vector`, shaped to scale the rows of `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))

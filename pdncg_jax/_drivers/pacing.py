@@ -1,0 +1,55 @@
+"""Runs the compiled loop in short spells, so that progress shows and Ctrl-C is heard."""
+
+import sys
+import time
+
+import jax
+import numpy as np
+
+from pdncg_jax._drivers.loop import run
+from pdncg_jax._drivers.state import State, Task
+from pdncg_jax._drivers.status import RUNNING
+
+SPELL = 0.25  # seconds
+
+
+class Pacer:
+    """The state carries everything, so the spells do not change the answer."""
+
+    def __init__(self, max_steps: int, progress: bool) -> None:
+        self.max_steps, self.progress = max_steps, progress
+
+    def finish(self, task: Task, state: State, gap: float = np.nan) -> State:
+        """Run until the loop stops by itself or the steps are spent."""
+        leaves = [leaf for leaf in jax.tree.leaves(task) if hasattr(leaf, "size")]
+        # A clock would make processes disagree, and the cost of a foreign function is unknown.
+        timed = all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
+        size = sum(leaf.size for leaf in leaves)
+        spell = 1 if task.model.foreign and not task.model.by_row else max(2 * 10**7 // size, 1)
+        steps, placed = int(state.control.steps), False
+        while True:
+            began = time.perf_counter()
+            state = run(task, state, np.int32(min(steps + spell, self.max_steps)))
+            steps = int(state.control.steps)
+            if self.progress:
+                self.show(steps, float(state.control.objective), gap, state)
+            if int(state.control.status) != RUNNING or steps >= self.max_steps:
+                return state
+            if timed:
+                elapsed = time.perf_counter() - began
+                spell = int(np.clip(spell * SPELL / elapsed, 1, 4 * spell))
+            if not placed:
+                task, placed = jax.device_put(task), True
+
+    def show(self, steps: int, objective: float, gap: float, state: State) -> None:
+        control, x = state.control, np.asarray(state.iterate.x)
+        if np.isfinite(control.residual):
+            gap = float(np.fmin(control.gap, control.residual))
+        threshold = 0 if control.polish > 0 else 1e-6 * np.abs(x).max()
+        self.line(steps, objective, gap, int((np.abs(x) > threshold).sum()))
+
+    def line(self, steps: int, objective: float, gap: float, support: int, end: str = "") -> None:
+        if self.progress:
+            shown = f"{gap:8.1e}" if np.isfinite(gap) else "       ?"
+            text = f"\rstep {steps:4d}  objective {objective:.10g}  gap {shown}  support {support}"
+            print(text.ljust(78), end=end, file=sys.stderr, flush=True)

@@ -1,0 +1,113 @@
+"""The decisions between two Newton steps: smoothing, polish, CG effort, and when to stop."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._drivers.certificate import Certificate
+from pdncg_jax._drivers.state import Control, Iterate, Task
+from pdncg_jax._drivers.status import PAUSED, RUNNING, Status
+from pdncg_jax._newton.step import Step
+
+import os
+def K(name, default): return float(os.environ.get(name, default))
+
+LOWERING = K("LOW", 10.0)  # what divides the smoothing each time
+SUPPORT = K("SUP", 10.0)  # a block this many times its mu is taken to be in the support
+SETBACKS = K("SETB", 6)  # short steps before a polish is given up
+MOST_CG = 2000
+
+
+class Observation(NamedTuple):
+    """What one step showed."""
+
+    step: Step
+    mu: Array
+    objective: Array  # before the step
+    scale: Array
+    proof: Certificate
+    solved: Array  # whether CG reached eta
+    arrived: Array  # whether the smoothing is down to the user's mu
+    entered: Array
+    finite: Array
+    concave: Array
+
+
+def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[Iterate, Control]:
+    penalty, step, eps = task.penalty, seen.step, jnp.finfo(at.x.dtype).eps
+    polishing, exact = old.polish > 0, task.mu == 0
+
+    # The bias is what the present smoothing costs the objective.
+    ratio = jnp.where(penalty.tau > 0, penalty.norm(penalty.apply(step.x)) / seen.mu, 0)
+    bias = K("BIAS", 2) * penalty.total(penalty.tau * seen.mu * jnp.minimum(ratio, 1) ** 2)
+    spent = old.level**2 <= eps**2 * seen.scale  # lower smoothing would be lost in rounding
+    last_stage = seen.arrived | (spent & exact & (polishing | (not penalty.separable)))
+
+    gained = step.length * step.decrement > 16 * eps * seen.scale
+    idle = jnp.where(gained | (seen.proof.error < 0.7 * old.least_error), 0, old.idle + 1)
+    trusted = seen.solved | (old.limit >= MOST_CG)
+    caught_up = ~polishing & ~last_stage & ((trusted & (step.decrement <= bias)) | (idle >= 3))
+    paused = caught_up & (bias < task.pause)
+
+    blurred = penalty.total(((ratio > 3) & (ratio < 30)).astype(ratio.dtype))
+    clear = blurred <= K("B0", 2) + K("B1", 0.02) * penalty.total((ratio > SUPPORT).astype(ratio.dtype))
+    begin = caught_up & ~paused & exact & penalty.separable & (clear | spent)
+    settled = (step.length == 1) & ~step.bent
+    setback = polishing & ((step.length < 0.5) | (idle > 0))
+    give_up = polishing & ~last_stage & (old.polish > SETBACKS)
+    lower = (caught_up & ~paused & ~begin) | give_up
+    paused |= polishing & settled & (step.decrement < K("PP", 1e-3) * task.pause)
+
+    converged = seen.proof.error <= task.tol
+    struggling = ~seen.solved & old.strong & task.renewable
+    status = jnp.select(
+        [~seen.finite, seen.concave, converged, last_stage & (idle >= 8), paused | struggling],
+        [Status.NOT_FINITE, Status.NOT_CONVEX, Status.CONVERGED, Status.STALLED, PAUSED],
+        RUNNING,
+    )
+    begin, give_up = begin & ~converged, give_up & ~converged
+
+    x = step.x
+    if penalty.separable:
+        x = jnp.where(begin & (penalty.tau > 0) & (ratio <= SUPPORT), 0, x)
+    merit = jnp.where(exact, seen.objective, -old.steps)  # steps never raise the smoothed value
+    better = seen.finite & (merit <= old.best)
+    following = Iterate(
+        x=jnp.where(give_up, at.kept_x, x),
+        y=jnp.where(give_up, at.kept_y, step.y),
+        kept_x=jnp.where(polishing, at.kept_x, step.x),
+        kept_y=jnp.where(polishing, at.kept_y, step.y),
+        best_x=jnp.where(converged, step.x, jnp.where(better, at.x, at.best_x)),
+    )
+
+    # Once the support holds still, the proof is only as good as the linear solve.
+    finishing = (polishing & settled & ~give_up) | (seen.arrived & (step.decrement <= bias))
+    eta = jnp.where(finishing, jnp.maximum(old.eta * K("ETAF", 0.1), jnp.sqrt(eps)), K("ETA", 0.1))
+    # Where the loss is flat the direction is far too long, and damping stands in for curvature.
+    overshot = (step.length < 1e-4) & ~step.bent & (step.decrement > jnp.sqrt(eps) * seen.scale)
+    damping = jnp.where(overshot, jnp.clip(100 * old.damping, 1e-8, 1e8), old.damping / 10)
+    # A failure of CG first turns the factorisation on or renews it, and then raises the limit.
+    exhausted = ~seen.solved & old.stale & old.strong
+    control = Control(
+        level=jnp.where(lower & ~spent | lower & ~exact, old.level / LOWERING, old.level),
+        polish=jnp.where(begin, 1, jnp.where(give_up, 0, old.polish + setback)),
+        settled=(settled | (step.length == 0) | (K("GATE", 1) == 0)) & ~begin,
+        eta=eta,
+        damping=damping,
+        limit=jnp.where(exhausted, jnp.minimum(2 * old.limit, MOST_CG), old.limit),
+        strong=old.strong | ~seen.solved,
+        stale=~seen.solved,
+        idle=jnp.where(lower | begin, 0, idle),
+        least_error=jnp.where(begin, jnp.inf, jnp.fmin(seen.proof.error, old.least_error)),
+        best=jnp.where(better, merit, old.best),
+        objective=seen.objective,
+        gap=seen.proof.gap,
+        residual=seen.proof.residual,
+        steps=old.steps + (~converged | jnp.any(step.x != at.x)),
+        status=status,
+    )
+    if K("DEBUG", 0):
+        import jax
+        jax.debug.print("  {} pol {} lev {:.1e} f {:.10e} dec {:.1e} bias {:.1e} len {:.1e} bent {} act {} nz {} blur {} eta {:.0e} solved {} lim {} err {:.1e} damp {:.0e}", old.steps, old.polish, old.level, seen.objective, step.decrement, bias, step.length, step.bent, (ratio>SUPPORT).sum(), (step.x!=0).sum(), blurred, old.eta, seen.solved, old.limit, seen.proof.error, old.damping, ordered=True)
+    return following, Control(*(new.astype(was.dtype) for new, was in zip(control, old, strict=True)))

@@ -1,0 +1,110 @@
+"""The loss of the scores, evaluated between rounds with NumPy arrays in and out."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pdncg_jax._arrays import Array, along_rows, bucket, padded
+from pdncg_jax._losses.model import row_curvature, value_and_slope
+from pdncg_jax._losses.rows import Rows, Squares
+
+
+class Expansion(NamedTuple):
+    z: np.ndarray
+    value: Any
+    slope: np.ndarray
+    curvature: np.ndarray  # the diagonal of the Hessian in z
+
+
+class Scores:
+    """Any loss that is a sum over rows. Built-in ones are padded, so that sizes recur."""
+
+    quadratic = False
+
+    def __init__(self, rows: Any, count: int) -> None:
+        self.count, self.foreign = count, not isinstance(rows, Rows)
+        self.length = count if self.foreign else bucket(count, 4, 32)
+        if not self.foreign:
+            rows = jax.tree.map(lambda a: padded(np.asarray(a), self.length) if a.ndim else a, rows)
+        self.rows = jax.device_put(rows)
+
+    def expand(self, z: np.ndarray) -> Expansion:
+        value, slope, curvature = _expand(self.rows, padded(z, self.length), self.foreign)
+        return Expansion(z, np.asarray(value), self._cut(slope), self._cut(curvature))
+
+    def bend(self, at: Expansion, dz: np.ndarray) -> np.ndarray:
+        """The Hessian in z times `dz`."""
+        if dz.ndim == 1:
+            return at.curvature * dz
+        z, dz = padded(at.z, self.length), padded(dz, self.length)
+        return self._cut(_bend(self.rows, z, dz, self.foreign))
+
+    def divergence(self, at: Expansion, shift: np.ndarray) -> Array | None:
+        if self.foreign:
+            return None
+        return np.asarray(_divergence(self.rows, *(padded(a, self.length) for a in (at.z, shift))))
+
+    def _cut(self, array: Array) -> np.ndarray:
+        return np.asarray(array)[: self.count]
+
+
+class QuadraticScores(Scores):
+    """A weighted sum of squares, which needs no compiled code."""
+
+    quadratic = True
+
+    def __init__(self, rows: Any, zero: np.ndarray) -> None:
+        self.foreign, self.rows = not isinstance(rows, Squares), rows
+        if self.foreign:
+            self.origin = Scores(rows, len(zero)).expand(zero)
+            self.weights = self.origin.curvature
+        else:
+            self.targets = np.asarray(rows.targets)
+            self.weights = np.broadcast_to(along_rows(np.asarray(rows.weights), zero), zero.shape)
+
+    def expand(self, z: np.ndarray) -> Expansion:
+        if self.foreign:
+            slope = self.origin.slope + self.weights * z
+            value = self.origin.value + inner(z, slope + self.origin.slope) / 2
+        else:
+            misfit = z - self.targets
+            slope = self.weights * misfit
+            value = inner(slope, misfit) / 2
+        return Expansion(z, value, slope, self.weights)
+
+    def bend(self, at: Expansion, dz: np.ndarray) -> np.ndarray:
+        return self.weights * dz
+
+    def divergence(self, at: Expansion, shift: np.ndarray) -> Array | None:
+        if self.foreign:
+            return None
+        return inner(shift, shift / np.where(self.weights > 0, self.weights, 1)) / 2
+
+
+def as_scores(rows: Any, zero: np.ndarray) -> Scores:
+    if isinstance(rows, Squares) or (getattr(rows, "quadratic", False) and zero.ndim == 1):
+        return QuadraticScores(rows, zero)
+    return Scores(rows, len(zero))
+
+
+def inner(a: np.ndarray, b: np.ndarray) -> Any:
+    """A dot product that sums in float64 and wakes no BLAS threads."""
+    return np.einsum("i,i->", a.ravel(), b.ravel(), dtype=np.float64).astype(a.dtype)
+
+
+@partial(jax.jit, static_argnames="foreign")
+def _expand(rows: Any, z: Array, foreign: bool) -> tuple[Array, Array, Array]:
+    (value, slope), linear = jax.linearize(lambda z: value_and_slope(rows, z, foreign), z)
+    return value, slope, row_curvature(lambda dz: linear(dz)[1], z)
+
+
+@partial(jax.jit, static_argnames="foreign")
+def _bend(rows: Any, z: Array, dz: Array, foreign: bool) -> Array:
+    return jax.jvp(lambda z: value_and_slope(rows, z, foreign)[1], (z,), (dz,))[1]
+
+
+@jax.jit
+def _divergence(rows: Rows, z: Array, shift: Array) -> Array:
+    return rows.divergence(z, shift)

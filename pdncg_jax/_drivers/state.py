@@ -1,0 +1,140 @@
+"""What the compiled loop is given, what it carries, and what a driver returns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdncg_jax._arrays import Array, namespace, pytree
+from pdncg_jax._drivers.status import RUNNING
+from pdncg_jax._losses.model import Model
+from pdncg_jax._penalties.norms import Penalty
+
+
+class History(NamedTuple):
+    """One entry for each Newton step, and NaN past the last."""
+
+    objective: Array
+    mu: Array  # the mean over the coordinates in play; 0 during the polish
+    decrement: Array
+    step_length: Array
+
+
+@pytree
+class Task:
+    model: Model
+    penalty: Penalty
+    metric: Array  # a positive stand-in for the Hessian's diagonal, which sets each unit
+    mu: Array  # 0 asks for the exact solution
+    tol: Array
+    at_zero: Array  # the objective at x = 0
+    pause: Array  # hand back once the error left in this problem is below this
+    renewable: Array  # hand back when CG needs a better preconditioner
+
+
+class Iterate(NamedTuple):
+    x: Array
+    y: Array
+    kept_x: Array  # the smoothed iterate, to which a failed polish returns
+    kept_y: Array
+    best_x: Array
+
+
+class Control(NamedTuple):
+    level: Array  # of smoothing: mu is this over the square root of the metric
+    polish: Array  # 0 while smoothing, else one more than the setbacks of this polish
+    settled: Array  # whether the last step of the polish left the support alone
+    eta: Array
+    damping: Array
+    limit: Array  # of CG iterations
+    strong: Array  # whether the preconditioner factorises
+    stale: Array  # whether CG last fell short of eta
+    idle: Array  # steps since the last sign of progress
+    least_error: Array
+    best: Array  # the objective at `best_x`
+    objective: Array
+    gap: Array
+    residual: Array
+    steps: Array
+    status: Array
+
+
+class Witness(NamedTuple):
+    """The last Newton system, from which the dual point is made."""
+
+    anchor: Array
+    d: Array
+    corrected: Array  # g + H d at the anchor
+    curvature: Array
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    control: Control
+    witness: Witness
+    preconditioner: Any
+    history: History | None
+
+
+class Outcome(NamedTuple):
+    x: Array
+    y: Array
+    objective: Array
+    status: Array
+    gap: Array
+    residual: Array
+    steps: Array
+    history: History | None
+    mu: Array  # the last smoothing, which the derivatives of a coupled penalty need
+
+
+def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: Any) -> Control:
+    xp = namespace(level, polish)
+
+    def real(value: Any) -> Array:
+        return xp.asarray(value, dtype)
+
+    def whole(value: Any) -> Array:
+        return xp.asarray(value, np.int32)
+
+    return Control(
+        level=real(level),
+        polish=whole(polish),
+        settled=xp.asarray(True),
+        eta=real(0.1),
+        damping=real(0),
+        limit=whole(limit),
+        strong=xp.asarray(strong),
+        stale=xp.asarray(strong),
+        idle=whole(0),
+        least_error=real(np.inf),
+        best=real(np.inf),
+        objective=real(np.nan),
+        gap=real(np.nan),
+        residual=real(np.inf),
+        steps=whole(0),
+        status=whole(RUNNING),
+    )
+
+
+def empty_history(length: int, dtype: Any) -> History | None:
+    return History(*np.full((4, length), np.nan, dtype)) if length else None
+
+
+def unit_metric(curvature: Array, force: Array, size: Array) -> Array:
+    """The curvature, or where there is next to none, one at which `force` would gain `size`."""
+    xp, limits = namespace(curvature, force), np.finfo(curvature.dtype)
+    implied = xp.where(size > 0, force / xp.sqrt(xp.where(size > 0, size, 1)), 0) ** 2
+    metric = xp.where(curvature > 1e-8 * implied, curvature, implied)
+    return xp.where((metric > limits.tiny) & (metric < limits.max), metric, 1)
+
+
+def first_level(penalty: Penalty, x: Array, gradient: Array, metric: Array) -> Array:
+    """A hundredth of the largest move that one block alone would make, in its own units."""
+    xp = namespace(x, gradient)
+    if not penalty.separable:
+        return 0.01 * xp.max(abs(gradient) / xp.sqrt(metric))
+    size = penalty.norm(x)
+    force = penalty.norm(gradient + penalty.tau * x / xp.where(size > 0, size, 1))
+    violation = force - xp.where(size > 0, 0, penalty.tau)
+    level = 0.01 * xp.max(violation / xp.sqrt(penalty.blockwise(metric)))
+    return xp.maximum(level, np.finfo(x.dtype).tiny ** 0.25)

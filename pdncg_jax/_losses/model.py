@@ -1,0 +1,136 @@
+"""The smooth part of a problem as the Newton step sees it: `outer(A @ x) + l2 / 2 * |x|^2`.
+
+A function of unknown structure is the case where `A` is the identity.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from pdncg_jax._arrays import Array, pytree, static
+from pdncg_jax._losses.rows import Rows
+from pdncg_jax._matrices.operators import EXACT, Operator
+
+
+@pytree
+class Model:
+    operator: Operator
+    outer: Any  # a callable pytree
+    l2: Array | None = None  # flat, like x
+    outputs: tuple[int, ...] = static(())  # the shape of one row of scores
+    by_row: bool = static(False)  # `outer` is a sum of functions of one row each
+    foreign: bool = static(False)  # `outer` is the user's, so its derivatives may have holes
+
+    def push(self, x: Array) -> Array:
+        return self.operator.push(x.reshape(-1, *self.outputs))
+
+    def pull(self, r: Array) -> Array:
+        return self.operator.pull(r).ravel()
+
+    def ridge(self, x: Array) -> Array | float:
+        return 0.0 if self.l2 is None else self.l2 * x
+
+    def __call__(self, x: Array) -> Array:
+        return self.outer(self.push(x)).astype(x.dtype) + jnp.sum(self.ridge(x) * x) / 2
+
+    def gradient(self, x: Array) -> Array:
+        return self.pull(self.value_and_slope(self.push(x))[1]) + self.ridge(x)
+
+    def value_and_slope(self, z: Array) -> tuple[Array, Array]:
+        return value_and_slope(self.outer, z, self.foreign)
+
+
+class Local:
+    """A model expanded to second order at `x`."""
+
+    def __init__(self, model: Model, x: Array) -> None:
+        self.model, self.x, self.z = model, x, model.push(x)
+        (self.outer_value, self.slope), linear = jax.linearize(model.value_and_slope, self.z)
+        self.bend: Callable[[Array], Array] = lambda dz: linear(dz)[1]
+        if model.by_row:
+            self.curvature = row_curvature(self.bend, self.z)
+            if not model.outputs:
+                self.bend = lambda dz: self.curvature * dz
+        self.value = self.outer_value + jnp.sum(model.ridge(x) * x) / 2
+        self.gradient = model.pull(self.slope) + model.ridge(x)
+
+    def hvp(self, v: Array) -> Array:
+        return self.model.pull(self.bend(self.model.push(v))) + self.model.ridge(v)
+
+    def diagonal(self) -> Array:
+        """The Hessian's diagonal, for a model that goes `by_row`."""
+        diagonal = self.model.operator.squared().pull(self.curvature).ravel()
+        return diagonal + self.model.ridge(jnp.ones_like(self.x))
+
+    def change(self, move: Array, magnitude: Array | float) -> Array:
+        """The rise from `x` to `x + move`.
+
+        Near a solution a difference of values is rounding noise, of a size set by `magnitude`.
+        The trapezoid rule on the slopes is then accurate, and is used wherever the two agree.
+        """
+        dz = self.model.push(move)
+        value, slope = self.model.value_and_slope(self.z + dz)
+        difference, trapezoid = value - self.outer_value, jnp.sum((slope + self.slope) * dz) / 2
+        size = magnitude + abs(self.outer_value) + jnp.sum(abs(self.slope * self.z))
+        agree = abs(difference - trapezoid) <= 64 * jnp.finfo(move.dtype).eps * size
+        rise = jnp.where(agree, trapezoid, difference)
+        rise = jnp.where(jnp.isfinite(trapezoid), rise, jnp.inf)
+        return rise + jnp.sum(self.model.ridge(move) * (self.x + move / 2))
+
+    def divergence(self, d: Array, t: Array) -> Array | None:
+        """The Fenchel-Young gap at `t` times the slope predicted for `x + d`, if it is known."""
+        model = self.model
+        if not isinstance(model.outer, Rows):
+            return None
+        shift = t * self.bend(model.push(d)) + (t - 1) * self.slope
+        miss = t * d + (t - 1) * self.x
+        return model.outer.divergence(self.z, shift) + jnp.sum(model.ridge(miss) * miss) / 2
+
+
+@pytree
+class Quadratic:
+    """A quadratic given by its expansion at `centre`, which keeps small differences accurate."""
+
+    value: Array
+    slope: Array
+    curvature: Array  # like `slope`, or one matrix for each output
+    centre: Array
+    full: bool = static(False)
+
+    def __call__(self, z: Array) -> Array:
+        return self.value_and_slope(z)[0]
+
+    def value_and_slope(self, z: Array) -> tuple[Array, Array]:
+        dz = z - self.centre
+        if not self.full:
+            bent = self.curvature * dz
+        elif dz.ndim == 1:
+            bent = jnp.matmul(self.curvature[0], dz, precision=EXACT)
+        else:
+            bent = jnp.einsum("kij,jk->ik", self.curvature, dz, precision=EXACT)
+        return self.value + jnp.sum((self.slope + bent / 2) * dz), self.slope + bent
+
+
+def value_and_slope(outer: Any, z: Array, foreign: bool) -> tuple[Array, Array]:
+    if isinstance(outer, Quadratic):
+        return outer.value_and_slope(z)
+    if foreign:
+        # Autodiff of `abs`, `maximum` and `norm` is wrong or NaN at exactly zero even where the
+        # function that they build is smooth. A nudge far below rounding steps over the hole.
+        nudge = 1e-15 if z.dtype == jnp.float32 else 1e-70
+        uneven = 1.5 + jnp.sin(jnp.arange(z.size, dtype=z.dtype)).reshape(z.shape) / 2
+        z = z + jnp.where(z == 0, nudge * uneven, 0)
+    return jax.value_and_grad(lambda z: outer(z).astype(z.dtype))(z)
+
+
+def row_curvature(bend: Callable[[Array], Array], z: Array) -> Array:
+    """The diagonal of a Hessian that has one block for each row of `z`."""
+    if z.ndim == 1:
+        return bend(jnp.ones_like(z))
+
+    def column(k: Array) -> Array:
+        return bend(jnp.zeros_like(z).at[:, k].set(1))[:, k]
+
+    return jax.lax.map(column, jnp.arange(z.shape[1])).T

@@ -1,0 +1,151 @@
+"""Losses of the scores `z = A @ x`, as weighted sums over rows.
+
+Each knows its conjugate through `divergence`: the Fenchel-Young gap between `z` and a dual
+point that lies `shift` away from the loss's slope at `z`. Written around the slope, it stays
+accurate however small it is. It is infinite outside the conjugate's domain.
+"""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pdncg_jax._arrays import Array, along_rows, pytree
+
+
+class Rows:
+    """A loss with a known conjugate. Rows of weight zero are ignored, whatever their score."""
+
+    targets: Array
+    weights: Array
+
+    def losses(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        raise NotImplementedError
+
+    def __call__(self, z: Array) -> Array:
+        return self._sum(self.losses(self._counted(z)))
+
+    def divergence(self, z: Array, shift: Array) -> Array:
+        weights = along_rows(self.weights, z)
+        shift = self._counted(shift) / jnp.where(weights > 0, weights, 1)
+        return self._sum(self.divergences(self._counted(z), shift))
+
+    def _counted(self, z: Array) -> Array:
+        return z
+
+    def _sum(self, values: Array) -> Array:
+        return jnp.sum(along_rows(self.weights, values) * values)
+
+
+@pytree
+class Squares(Rows):
+    targets: Array
+    weights: Array
+
+    def losses(self, z: Array) -> Array:
+        return optax.l2_loss(z, self.targets)
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        return shift**2 / 2
+
+
+@pytree
+class Logistic(Rows):
+    targets: Array  # -1 and 1
+    weights: Array
+
+    def losses(self, z: Array) -> Array:
+        return _softplus(-self.targets * z)
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        margin, rise = self.targets * z, -self.targets * shift
+        return _entropy(jax.nn.sigmoid(-margin), rise) + _entropy(jax.nn.sigmoid(margin), -rise)
+
+
+@pytree
+class Poisson(Rows):
+    targets: Array
+    weights: Array
+    offset: Array
+
+    def losses(self, z: Array) -> Array:
+        z = z + self.offset
+        return jnp.exp(z) - self.targets * z
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        return _entropy(jnp.exp(z + self.offset), shift)
+
+    def _counted(self, z: Array) -> Array:
+        return jnp.where(self.weights > 0, z, 0)  # an ignored row must not overflow
+
+
+@pytree
+class Huber(Rows):
+    targets: Array
+    weights: Array
+    delta: Array
+
+    def losses(self, z: Array) -> Array:
+        r = z - self.targets
+        return jnp.where(abs(r) <= self.delta, r**2 / 2, self.delta * (abs(r) - self.delta / 2))
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        r = z - self.targets
+        slope = jnp.clip(r, -self.delta, self.delta)
+        inside = abs(slope + shift) <= self.delta * (1 + _rounding(z))
+        return jnp.where(inside, shift**2 / 2 + abs(shift * (r - slope)), jnp.inf)
+
+
+@pytree
+class SquaredHinge(Rows):
+    targets: Array  # -1 and 1
+    weights: Array
+
+    def losses(self, z: Array) -> Array:
+        return jax.nn.relu(1 - self.targets * z) ** 2
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        deficit = 1 - self.targets * z
+        dual = 2 * jax.nn.relu(deficit) - self.targets * shift
+        gap = shift**2 / 4 + abs(dual) * jax.nn.relu(-deficit)
+        return jnp.where(dual >= -_rounding(z), gap, jnp.inf)
+
+
+@pytree
+class Multinomial(Rows):
+    targets: Array  # one-hot
+    weights: Array
+
+    def losses(self, z: Array) -> Array:
+        margins = z - jnp.sum(self.targets * z, axis=1, keepdims=True)
+        # log(1 + sum of the other classes), which keeps its precision when it is tiny.
+        others = jax.nn.logsumexp(jnp.where(self.targets > 0, jnp.finfo(z.dtype).min, margins), 1)
+        return _softplus(others)
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        return _entropy(jax.nn.softmax(z, axis=1), shift)
+
+
+@jax.custom_jvp
+def _softplus(z: Array) -> Array:
+    """`jax.nn.softplus`, whose derivatives cost one sigmoid and no logarithm."""
+    return jax.nn.softplus(z)
+
+
+_softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
+
+
+def _entropy(p: Array, rise: Array) -> Array:
+    """`q log(q / p) - q + p` at `q = p + rise`."""
+    p = jnp.maximum(p, jnp.finfo(p.dtype).tiny ** 0.5)
+    inside = p + rise >= -_rounding(p) * jnp.maximum(p, 1)
+    rise = jnp.maximum(rise, -p)
+    value = jax.scipy.special.xlog1py(p + rise, jnp.maximum(rise / p, -1 + _rounding(p))) - rise
+    return jnp.where(inside, value, jnp.inf)
+
+
+def _rounding(like: Array) -> float:
+    """How far outside a conjugate's domain rounding alone can put a dual point."""
+    return 16 * float(jnp.finfo(like.dtype).eps)

@@ -1,0 +1,88 @@
+"""Matrices as the compiled loop sees them.
+
+`push` is `A @ v` and `pull` is `A.T @ r`, for a vector or for one column per output.
+`squared()` is the matrix of squared entries, whose `pull` gives the Hessian's diagonal.
+"""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array, along_rows, pytree, static
+
+EXACT = lax.Precision.HIGHEST  # accelerators otherwise multiply float32 at lower precision
+
+
+class Operator(Protocol):
+    def push(self, v: Array) -> Array: ...
+    def pull(self, r: Array) -> Array: ...
+    def squared(self) -> "Operator": ...
+
+
+@pytree
+class Identity:
+    """What stands before a function whose structure is unknown."""
+
+    def push(self, v: Array) -> Array:
+        return v
+
+    def pull(self, r: Array) -> Array:
+        return r
+
+    def squared(self) -> "Identity":
+        return self
+
+
+@pytree
+class Dense:
+    entries: Array
+
+    def push(self, v: Array) -> Array:
+        return jnp.matmul(self.entries.astype(v.dtype), v, precision=EXACT)
+
+    def pull(self, r: Array) -> Array:
+        return jnp.tensordot(r, self.entries.astype(r.dtype), (0, 0), precision=EXACT).T
+
+    def squared(self) -> "Dense":
+        return Dense(jnp.square(self.entries))
+
+
+@pytree
+class Triplets:
+    """A sparse matrix in any order. Repeats add up, and entries out of range are padding."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    shape: tuple[int, int] = static()
+
+    def push(self, v: Array) -> Array:
+        return self._product(v, self.columns, self.rows, self.shape[0])
+
+    def pull(self, r: Array) -> Array:
+        return self._product(r, self.rows, self.columns, self.shape[1])
+
+    def squared(self) -> "Triplets":
+        return Triplets(jnp.square(self.values), self.rows, self.columns, self.shape)
+
+    def _product(self, v: Array, source: Array, target: Array, length: int) -> Array:
+        terms = jnp.asarray(v).at[source].get(mode="fill", fill_value=0)
+        terms *= along_rows(self.values, terms).astype(v.dtype)
+        return jnp.zeros((length, *v.shape[1:]), v.dtype).at[target].add(terms, mode="drop")
+
+
+@pytree
+class WithIntercept:
+    """A matrix followed by a column of ones, which is never stored."""
+
+    matrix: Operator
+
+    def push(self, v: Array) -> Array:
+        return self.matrix.push(v[:-1]) + v[-1:]
+
+    def pull(self, r: Array) -> Array:
+        return jnp.concatenate([self.matrix.pull(r), r.sum(axis=0, keepdims=True)])
+
+    def squared(self) -> "WithIntercept":
+        return WithIntercept(self.matrix.squared())

@@ -1,0 +1,138 @@
+"""Preconditioners for the Newton system.
+
+Each holds an approximation of the loss's Hessian. At every step `inverse` adds the penalty's
+exact curvature to it, restricts the sum to the free coordinates, and factorises.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from pdncg_jax._arrays import Array, pytree
+from pdncg_jax._losses.model import Local
+from pdncg_jax._penalties.smoothing import Smoothed
+
+Linear = Callable[[Array], Array]
+
+
+class System(NamedTuple):
+    """What the Newton matrix holds besides the loss's Hessian."""
+
+    psi: Smoothed
+    extra: Array  # the diagonal of the penalty's matrix, plus damping
+    diagonal: Array  # the whole diagonal
+    free: Array
+    strong: Array  # whether a factorisation has proved worth its cost
+
+
+@pytree
+class Jacobi:
+    """The diagonal, as in the paper."""
+
+    def diagonal(self, phi: Local) -> Array:
+        return phi.diagonal()
+
+    def refreshed(self, phi: Local, psi: Smoothed, free: Array, wanted: Array) -> Any:
+        return self
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        return lambda r: r / system.diagonal
+
+
+@pytree
+class Gram(Jacobi):
+    """The whole Hessian of a small working set, one block for each output."""
+
+    blocks: Array  # (outputs, size, size), without the ridge term
+
+    def diagonal(self, phi: Local) -> Array:
+        diagonal = jnp.diagonal(self.blocks, axis1=1, axis2=2).T.ravel()
+        return diagonal + phi.model.ridge(jnp.ones_like(diagonal))
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        outputs, size, _ = self.blocks.shape
+        members = jnp.arange(size * outputs).reshape(size, outputs).T
+        whole = system.diagonal.reshape(size, outputs).T
+        solves = jax.vmap(lambda *block: unit_matrix(*block, system))
+        factors = cholesky(lambda: solves(self.blocks, members, whole), system.strong)
+
+        def apply(r: Array) -> Array:
+            scaled = r.reshape(size, outputs).T / jnp.sqrt(whole)
+            return (substitute(factors, scaled) / jnp.sqrt(whole)).T.ravel()
+
+        return apply
+
+
+@pytree
+class Clusters(Jacobi):
+    """Many small blocks of correlated columns, inverted side by side."""
+
+    members: Array  # (width, count); a member past the end marks an empty place
+    blocks: Array  # (width, width, count)
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        members, width = self.members, len(self.members)
+        real = members < len(system.diagonal)
+        own = jnp.diagonal(self.blocks).T + (system.extra + phi.model.ridge(1.0))[members]
+        root = jnp.where(real & system.free[members], lax.rsqrt(own), 0)
+        coupled = self.blocks + system.psi.coupling(members[:, None], members[None])
+        eye = jnp.eye(width, dtype=bool)[:, :, None]
+        matrices = jnp.where(eye, 1 + shift(own), coupled * root[:, None] * root[None])
+
+        def eliminate(k: Array, a: Array) -> Array:  # Gauss-Jordan, in place
+            pivot, hot = jnp.maximum(a[k, k], shift(own)), jnp.arange(width)[:, None] == k
+            row, column = jnp.where(hot, 1, a[k]) / pivot, a[:, k]
+            a = jnp.where(hot[None], 0, a) - column[:, None] * row[None]
+            return jnp.where(hot[:, None], row[None], a)
+
+        inverses = lax.fori_loop(0, width, eliminate, matrices) * root[:, None] * root[None]
+
+        def apply(r: Array) -> Array:
+            solved = jnp.sum(inverses * r[members][None], axis=1)
+            return (r / system.diagonal).at[members].set(solved, mode="drop")
+
+        return apply
+
+
+def shift(like: Array) -> float:
+    """What is added to a unit diagonal so that dependent columns still factorise."""
+    return 1e-5 if like.dtype == jnp.float32 else 1e-13
+
+
+def unit_matrix(block: Array, members: Array, diagonal: Array, system: System) -> Array:
+    """The Newton matrix on `members`, whose diagonal is `diagonal`, scaled to a unit one."""
+    root = jnp.where(system.free[members], lax.rsqrt(diagonal), 0)
+    coupled = block + system.psi.coupling(members[:, None], members[None])
+    eye = jnp.eye(len(members), dtype=bool)
+    return jnp.where(eye, 1 + shift(block), coupled * root[:, None] * root[None])
+
+
+def cholesky(matrices: Callable[[], Array], wanted: Array) -> tuple[Array, Array]:
+    """Cholesky factors, and whether they exist. Rounding errors get a larger shift."""
+    shape = jax.eval_shape(matrices)
+    eye = jnp.eye(shape.shape[-1], dtype=shape.dtype)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        extra = state[1]
+        lower = lax.linalg.cholesky(matrices() + extra * eye, symmetrize_input=False)
+        found = jnp.all(jnp.isfinite(lower[..., -1, -1]))
+        # Held transposed, the factor is already in the order that LAPACK reads.
+        return jnp.swapaxes(lower, -1, -2), 100 * (extra + shift(eye)), found
+
+    start = jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype), jnp.bool_(False)
+    upper, _, found = lax.while_loop(lambda s: wanted & ~s[2] & (s[1] < 1), attempt, start)
+    return upper, found
+
+
+def substitute(factors: tuple[Array, Array], r: Array) -> Array:
+    """Solve with the result of `cholesky`, or leave `r` alone if there is none."""
+    upper, found = factors
+
+    def solve(r: Array) -> Array:
+        return cho_solve((jnp.swapaxes(upper, -1, -2), True), r[..., None])[..., 0]
+
+    return lax.cond(found, solve, lambda r: r, r)

@@ -1,0 +1,146 @@
+"""A preconditioner built from Hessian products alone, inside the compiled loop."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array, pytree
+from pdncg_jax._losses.model import Local
+from pdncg_jax._matrices.operators import EXACT, Dense, WithIntercept
+from pdncg_jax._newton.preconditioners import Linear, System, cholesky, substitute, unit_matrix
+from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._penalties.smoothing import Smoothed
+
+WHOLE = 1024  # up to this many unknowns, the block covers them all
+BLOCK = 512
+PROBES = 8
+
+
+@pytree
+class Probed:
+    """A Cholesky block on the most active coordinates, and the diagonal on the rest."""
+
+    estimate: Array  # of the Hessian's diagonal
+    members: Array
+    block: Array
+    known_diagonal: Any = None  # the user's function of x
+    known_inverse: Any = None  # the user's function of (x, shift, r), stacked
+
+    def effort(self) -> tuple[int, bool]:
+        """The CG iterations that cost as much as a new block, and whether to start with one."""
+        count = len(self.members)
+        return max(count // 16, 10), count <= 128
+
+    def diagonal(self, phi: Local) -> Array:
+        if self.known_diagonal is not None:
+            return self.known_diagonal(phi.x)
+        return self.estimate
+
+    def refreshed(self, phi: Local, psi: Smoothed, free: Array, wanted: Array) -> "Probed":
+        size, count = len(self.estimate), len(self.members)
+
+        def measure() -> tuple[Array, Array, Array]:
+            estimate, members = self.estimate, self.members
+            if count < size:
+                estimate = estimate_diagonal(phi, self.known_diagonal, estimate, rounds=1)
+            if 0 < count < size:
+                activity = jnp.where(free, estimate / (estimate + psi.diagonal()), -1)
+                members = lax.top_k(jnp.nan_to_num(activity).astype(jnp.float32), count)[1]
+            block = hessian_block(phi, members) if count else self.block
+            return estimate.at[members].set(jnp.diagonal(block)), members, block
+
+        kept = self.estimate, self.members, self.block
+        estimate, members, block = lax.cond(wanted | (0 < count <= PROBES), measure, lambda: kept)
+        return replace(self, estimate=estimate, members=members, block=block)
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        if self.known_inverse is not None:
+            return lambda r: self.known_inverse(jnp.stack([phi.x, system.extra, r]))
+        members, block, psi = self.members, self.block, system.psi
+        if not len(members):
+            return lambda r: r / system.diagonal
+        own = jnp.maximum(jnp.diagonal(block), 0) + system.extra[members]
+
+        def matrix() -> Array:
+            if psi.penalty.separable:
+                return unit_matrix(block, members, own, system)
+            return unit_matrix(block + _block(psi.times, phi.x, members), members, own, system)
+
+        factors = cholesky(matrix, system.strong)
+
+        def apply(r: Array) -> Array:
+            solved = substitute(factors, r[members] * lax.rsqrt(own)) * lax.rsqrt(own)
+            plain = r / system.diagonal
+            return jnp.where(system.strong, plain.at[members].set(solved), plain)
+
+        return apply
+
+
+def probed(phi: Local, penalty: Penalty, known_diagonal: Any, known_inverse: Any) -> Probed:
+    """The preconditioner with its diagonal measured, and its block yet to be."""
+    size, dtype = phi.x.size, phi.x.dtype
+    count = 0 if known_inverse is not None else size if size <= WHOLE else BLOCK
+    estimate = estimate_diagonal(phi, known_diagonal, jnp.ones(size, dtype), rounds=6)
+    members, block = jnp.arange(count, dtype=jnp.int32), jnp.zeros((count, count), dtype)
+    return Probed(estimate, members, block, known_diagonal, known_inverse)
+
+
+def estimate_diagonal(phi: Local, known: Any, guess: Array, rounds: int) -> Array:
+    """The Hessian's diagonal, or failing that a scaling that gives its rows unit norm.
+
+    Random probes of the diagonal itself drown in the other entries when columns are correlated.
+    Row norms do not, and each round halves the error in their logarithms. A negative result
+    means that a probe met negative curvature.
+    """
+    if known is not None:
+        return known(phi.x)
+    if phi.model.by_row:
+        return phi.diagonal()
+    if guess.size <= PROBES:
+        return jnp.diagonal(hessian_block(phi, jnp.arange(guess.size)))
+
+    def improve(index: Array, guess: Array) -> Array:
+        root = jnp.sqrt(jnp.where(guess > 0, guess, 1))
+        probes = _signs(index, guess) / root
+        images = jax.vmap(phi.hvp)(probes)
+        concave = jnp.sum(probes * images) < -1e-3 * jnp.sum(abs(probes * images))
+        largest = jnp.max(abs(images), axis=0)
+        norms = largest * jnp.sqrt(jnp.mean((images / jnp.where(largest > 0, largest, 1)) ** 2, 0))
+        return jnp.where(concave, -1, 1) * root * norms
+
+    return lax.fori_loop(0, rounds, improve, guess)
+
+
+def hessian_block(phi: Local, members: Array) -> Array:
+    """The Hessian on `members`."""
+    model, operator = phi.model, phi.model.operator
+    matrix = operator.matrix if isinstance(operator, WithIntercept) else operator
+    if not (isinstance(matrix, Dense) and model.by_row and not model.outputs):
+        return _block(phi.hvp, phi.x, members)
+    entries = jnp.asarray(matrix.entries, phi.x.dtype)
+    columns = entries.at[:, members].get(mode="fill", fill_value=1)  # past the end: the intercept
+    block = jnp.matmul(columns.T * phi.curvature, columns, precision=EXACT)
+    return block if model.l2 is None else block + jnp.diag(model.l2[members])
+
+
+def _block(product: Linear, x: Array, members: Array) -> Array:
+    def column(member: Array) -> Array:
+        return product((jnp.arange(x.size) == member).astype(x.dtype))[members]
+
+    # Whole batches only, so that the product is compiled once.
+    batch = min(len(members), 32 if x.size < 2**16 else 8)
+    filled = jnp.resize(members, (-(-len(members) // batch), batch))
+    block = lax.map(jax.vmap(column), filled).reshape(-1, len(members))[: len(members)]
+    return (block + block.T) / 2
+
+
+def _signs(seed: Array, like: Array) -> Array:
+    """Fixed pseudo-random signs. An integer hash compiles far faster than `jax.random`."""
+    bits = jnp.arange(like.size, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    bits = bits[None] >> jnp.arange(32 - PROBES, 32, dtype=jnp.uint32)[:, None]
+    return 2 * (bits & 1).astype(like.dtype) - 1

@@ -1,0 +1,94 @@
+"""The Newton step of pdNCG. Every solve, penalty and route goes through `newton_step`.
+
+The symbols are the paper's. With `D = 1 / sqrt(mu**2 + x**2)` and `T = D * (1 - D * x * y)`,
+the primal-dual matrix is `H(x, y) = tau * diag(T) + hess(phi)`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._losses.model import Local
+from pdncg_jax._newton.search import Corners, backtrack
+from pdncg_jax._penalties.smoothing import Smoothed
+
+Linear = Callable[[Array], Array]
+
+
+class Solver(NamedTuple):
+    """How CG is to solve the Newton system."""
+
+    precondition: Linear
+    eta: Array | float  # the relative residual to reach
+    limit: Array | int  # the most iterations
+    units: Array | float = 1.0  # residuals are measured times this; 0 fixes a coordinate
+    damping: Array | float = 0.0  # added to the diagonal of H
+
+
+class Step(NamedTuple):
+    x: Array
+    y: Array
+    d: Array
+    decrement: Array  # d'Hd
+    length: Array  # 0 if no step lowers the objective
+    bent: Array  # whether the step stopped a block at a corner of the penalty
+
+
+def newton_step(
+    phi: Local,
+    psi: Smoothed,
+    solver: Solver,
+    corners: Corners | None = None,
+    magnitude: Array | float = 0.0,
+) -> Step:
+    """One iteration from the point at which the loss `phi` and penalty `psi` were expanded."""
+    gradient = phi.gradient + psi.gradient
+
+    # Solve H(x, y) d = -grad f approximately.
+    d = solve(lambda v: primal_dual_product(phi, psi, v), -gradient, solver)
+    decrement = -jnp.sum(d * gradient)
+
+    # Update the dual variable, and project it on the unit box.
+    y = psi.dual(d)
+
+    # Backtrack until f falls enough, and move.
+    def change(move: Array) -> Array:
+        return phi.change(move, magnitude) + psi.change(move)
+
+    x, length, bent = backtrack(change, phi.x, d, gradient, corners)
+    return Step(x, y, d, decrement, length, bent)
+
+
+def primal_dual_product(phi: Local, psi: Smoothed, v: Array) -> Array:
+    """`H(x, y) v`."""
+    return phi.hvp(v) + psi.times(v)
+
+
+def solve(matrix: Linear, right: Array, solver: Solver) -> Array:
+    """Preconditioned CG from zero. The result is finite and not uphill."""
+    units = solver.units
+    inverse = jnp.where(units > 0, 1 / jnp.where(units > 0, units, 1), 0)
+    size = jnp.max(abs(units * right))  # CG squares its residuals, so they must be near one
+    size = jnp.where(size > 0, size, 1)
+
+    def product(v: Array) -> Array:
+        return units * (matrix(units * v) + solver.damping * units * v)
+
+    def precondition(r: Array) -> Array:
+        return inverse * solver.precondition(inverse * r)
+
+    scaled, _ = cg(
+        lambda v: lax.cond(jnp.any(v != 0), product, jnp.zeros_like, v),  # the start is free
+        units * right / size,
+        M=precondition,
+        tol=solver.eta,
+        maxiter=solver.limit,
+    )
+    d = size * units * scaled
+    # CG has no check of its own. Should it break down, fall back on steepest descent.
+    d = jnp.where(jnp.isfinite(jnp.sum(d * d)) & (jnp.sum(d * right) > 0), d, units**2 * right)
+    return jnp.where(jnp.isfinite(d), d, 0)

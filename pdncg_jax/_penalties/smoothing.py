@@ -1,0 +1,71 @@
+"""The pseudo-Huber smoothing of a penalty, and its primal-dual matrix."""
+
+import jax.numpy as jnp
+
+from pdncg_jax._arrays import Array, namespace
+from pdncg_jax._penalties.norms import Groups, Penalty
+
+
+def radius(penalty: Penalty, z: Array, mu: Array) -> Array:
+    """`sqrt(mu**2 + |z|**2)` for each block: the paper's `1 / D`."""
+    xp = namespace(z, mu)
+    if penalty.scalar_blocks:
+        return xp.hypot(z, mu)
+    return xp.sqrt(mu**2 + penalty.inner(z, z))
+
+
+def pseudo_huber(penalty: Penalty, x: Array, mu: Array) -> Array:
+    """`sum(tau * (sqrt(mu**2 + |z|**2) - mu))`, in a form that does not cancel."""
+    z = penalty.apply(x)
+    squares = penalty.inner(z, z)
+    return penalty.total(penalty.tau * squares / (jnp.sqrt(mu**2 + squares) + mu))
+
+
+class Smoothed:
+    """The smoothed penalty, expanded at the primal-dual point `(x, y)`."""
+
+    def __init__(self, penalty: Penalty, x: Array, y: Array, mu: Array) -> None:
+        self.penalty, self.y, self.mu = penalty, y, mu
+        self.z = penalty.apply(x)
+        self.radius = radius(penalty, self.z, mu)
+        self.D = D = 1 / self.radius
+        self.Dz = Dz = self.z / self.radius
+        self.gradient = penalty.adjoint(penalty.tau * Dz)
+        # The diagonal of T. `1 - Dz * y` cancels when |z| >> mu; its true value is no smaller.
+        self.T = D * jnp.maximum(1 - Dz * y, (mu * D) ** 2 / 2)
+        self._guard = 4 * jnp.finfo(x.dtype).eps * D  # keeps a block of T positive in rounding
+
+    def times(self, v: Array) -> Array:
+        """`W' tau T W v`."""
+        penalty, w = self.penalty, self.penalty.apply(v)
+        if penalty.scalar_blocks:
+            return penalty.adjoint(penalty.tau * self.T * w)
+        both = self.y * penalty.inner(self.Dz, w) + self.Dz * penalty.inner(self.y, w)
+        return penalty.adjoint(penalty.tau * (self.D * (w - both / 2) + self._guard * w))
+
+    def diagonal(self) -> Array:
+        extra = 0 if self.penalty.scalar_blocks else self._guard
+        return self.penalty.diagonal(self.penalty.tau * (self.T + extra))
+
+    def coupling(self, i: Array, j: Array) -> Array | float:
+        """The entries `(i, j)` of a separable penalty's matrix that lie off its diagonal."""
+        penalty = self.penalty
+        if not isinstance(penalty, Groups):
+            return 0.0
+        both = self.y[i] * self.Dz[j] + self.Dz[i] * self.y[j]
+        linked = (penalty.labels[i] == penalty.labels[j]) & (i != j)
+        return jnp.where(linked, -(penalty.tau * self.D)[i] * both / 2, 0)
+
+    def dual(self, d: Array) -> Array:
+        """The dual variable after the Newton direction `d`, projected on the unit ball."""
+        penalty, w = self.penalty, self.penalty.apply(d)
+        if penalty.scalar_blocks:
+            return jnp.clip(self.T * w + self.Dz, -1, 1)
+        y = self.D * (w - self.y * penalty.inner(self.Dz, w)) + self.Dz
+        return y / jnp.maximum(penalty.norm(y), 1)
+
+    def change(self, move: Array) -> Array:
+        """The rise of the smoothed penalty from `x` to `x + move`, free of cancellation."""
+        penalty, w = self.penalty, self.penalty.apply(move)
+        both = self.radius + radius(penalty, self.z + w, self.mu)
+        return penalty.total(penalty.tau * penalty.inner(w, (2 * self.z + w) / both))
