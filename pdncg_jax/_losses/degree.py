@@ -76,7 +76,7 @@ def _block(body: Block, outer: dict[Var, Degrees], args: Sequence[Degrees]) -> l
         elif step.name == "checkpoint" or (step.name == "cond" and inputs[0] <= FIXED):
             branches = [_block(branch, known, []) for branch in step.blocks]
             outputs = [frozenset().union(*outs) for outs in zip(*branches, strict=True)]
-        elif any(not read(var) <= FIXED for var in step.captured):
+        elif step.effectful or any(not read(var) <= FIXED for var in step.captured):
             outputs = [OTHER] * len(step.outputs)
         else:
             outputs = [_primitive(step, inputs)] * len(step.outputs)
@@ -102,7 +102,7 @@ def _primitive(step: Step, inputs: list[Degrees]) -> Degrees:
         return frozenset().union(*(inputs[i] for i in linear))
     if not varying:
         return FIXED
-    if step.name in PRODUCTS:
+    if step.name in PRODUCTS and set(varying) <= {0, len(inputs) - 1}:
         return _times(inputs[0], inputs[-1])
     if is_square(step):
         return _times(inputs[0], inputs[0])

@@ -84,6 +84,11 @@ class _Stager:
         if isinstance(value, np.ndarray):
             value = _plain(value)
             place = _place(value)
+            # NumPy transposes before JAX sees it: keep `A` and `A.T` as one leaf.
+            if self.scopes and place not in self.seen and _place(value.T) in self.seen:
+                source = self.seen[_place(value.T)]
+                if source.aval.dtype == aval.dtype:
+                    return self.inline(_transposed(source.aval), [source])[0]
         if place not in self.seen:
             self.seen[place] = self.var(aval)
             self.leaves[self.seen[place]] = value
@@ -111,13 +116,13 @@ class _Stager:
 
     def inline(self, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
         scope = dict(zip(jaxpr.invars, args, strict=True))
-        for var, const in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True):
-            scope[var] = self.leaf(const, var.aval)
 
         def read(atoms: Sequence[Any]) -> list[Value]:
             return [atom if isinstance(atom, Literal) else scope[atom] for atom in atoms]
 
         with self.setting(scopes=[*self.scopes, scope]):
+            for var, const in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True):
+                scope[var] = self.leaf(const, var.aval)
             for eqn in jaxpr.eqns:
                 scope.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars)), strict=True))
         return read(jaxpr.outvars)
@@ -248,6 +253,11 @@ def _squared_modulus(aval: Any) -> ClosedJaxpr:
     if aval.dtype.kind == "c":
         return jax.make_jaxpr(lambda r: r.real**2 + r.imag**2)(aval)
     return jax.make_jaxpr(lambda r: r**2)(aval)
+
+
+@lru_cache(maxsize=32)
+def _transposed(aval: Any) -> ClosedJaxpr:
+    return jax.make_jaxpr(lambda a: a.T)(aval)
 
 
 def _place(array: np.ndarray) -> Hashable:

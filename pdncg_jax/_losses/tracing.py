@@ -73,7 +73,8 @@ def trace(fn: Callable[..., Any], x: Any, *args: Any) -> Traced:
 
     def with_data(x: Any, *data: Any) -> Any:
         given = dict(zip(places, data, strict=True))
-        return fn(x, *structure.unflatten(given.get(i, entry) for i, entry in enumerate(entries)))
+        new = [given.get(i, entry) for i, entry in enumerate(entries)]
+        return fn(x, *jax.tree.unflatten(structure, new))
 
     # NumPy arguments are traced, as `jit` would, unless the function needs their values.
     if data:
