@@ -69,7 +69,10 @@ def starts(
     hints = dict([likeliest] if likeliest else [])
     known = {peer: row[peer] for peer in peers if finished(row.get(peer, {}))}
     order = sorted(peers, key=lambda p: (known.get(p, {}).get("seconds", math.inf), p not in hints))
-    return {peer: known[peer]["digits"] if peer in known else hints.get(peer) for peer in order}
+    for peer in peers:  # One that was stopped last time starts at its last attempt that returned.
+        if "digits" in row.get(peer, {}):
+            hints[peer] = max(row[peer]["digits"] - (peer not in known), _DIGITS[peer][0])
+    return {peer: hints.get(peer) for peer in order}
 
 
 def race(
