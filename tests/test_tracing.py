@@ -11,7 +11,8 @@ from jax.experimental.sparse import BCOO, BCSR
 from pdncg_jax._losses.tracing import trace
 
 rng = np.random.default_rng(0)
-A, b, x, v = rng.normal(size=(6, 4)), rng.normal(size=6), rng.normal(size=4), rng.normal(size=4)
+A, b, x = rng.normal(size=(6, 4)), rng.normal(size=6), rng.normal(size=4)
+v = jnp.asarray(rng.normal(size=4))
 structure = jax.tree.structure
 
 
@@ -71,6 +72,15 @@ def with_sparse(A, b, c):
     return lambda x: c * jnp.sum((coo @ x - b) ** 2 * (csr @ x))
 
 
+def with_shard_map(A, b, c):
+    def local(A, b, x):
+        return lax.psum(jax.nn.softplus(b * (A @ x)).sum(), "rows")
+
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("rows",))
+    specs = jax.P("rows"), jax.P("rows"), jax.P()
+    return lambda x: c * jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=jax.P())(A, b, x)
+
+
 FORMS = {
     "logistic": lambda A, b, c: lambda x: c * jax.nn.softplus(-b * (A @ x)).sum(),
     "jitted": lambda A, b, c: jax.jit(lambda x: c * jnp.sum(jnp.exp(A @ x - b))),
@@ -82,6 +92,7 @@ FORMS = {
     "scan": with_scan,
     "branches": with_branches,
     "sparse": with_sparse,
+    "shard_map": with_shard_map,
     "rule closing over an intermediate": with_inner_rule,
 }
 
@@ -205,9 +216,9 @@ def test_derivative_in_data_that_a_custom_function_closes_over():
 
 
 def test_custom_vjp_gains_forward_mode():
-    f = jax.custom_vjp(lambda z: jnp.exp(z))
-    f.defvjp(lambda z: (f(z), f(z)), lambda out, g: (out * g,))
-    hessian = jax.jit(jax.jacfwd(jax.jacfwd(trace(lambda x: f(x).sum(), x))))(x)
+    f = jax.custom_vjp(lambda z: (jnp.exp(z), jnp.argmax(z)))
+    f.defvjp(lambda z: (f(z), f(z)[0]), lambda out, g: (out * g[0],))
+    hessian = jax.jit(jax.jacfwd(jax.jacfwd(trace(lambda x: f(x)[0].sum(), x))))(x)
     assert_close(hessian, np.diag(np.exp(x)))
 
 

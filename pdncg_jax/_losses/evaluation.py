@@ -57,6 +57,11 @@ def _checkpoint(step: Step, scope: Scope, args: list) -> list:
     return jax.checkpoint(lambda: run(step.blocks[0], scope), **step.params)()
 
 
+def _shard_map(step: Step, scope: Scope, args: list) -> list:
+    mapped = jax.shard_map(lambda *args: tuple(run(step.blocks[0], scope, args)), **step.params)
+    return list(mapped(*args))
+
+
 def _primal(step: Step) -> Callable[[list, list], list]:
     return lambda data, args: run(step.blocks[0], dict(zip(step.captured, data, strict=True)), args)
 
@@ -111,11 +116,16 @@ def _transposed_rule(step: Step, scope: Scope, args: list, dots: list) -> tuple[
     """Forward mode for a `custom_vjp`: the transpose of its backward pass."""
     _, forward, backward = step.blocks
     values, size = run(forward, scope, args), len(step.outputs)
+    zeros = [Constant(var.aval).value for var in backward.inputs[-size:]]
+    real = {i: zeros[i] for i, var in enumerate(step.outputs) if is_inexact(var.aval)}
+
+    def filled(entries: dict[int, Any]) -> list:
+        return [entries.get(i, zero) for i, zero in enumerate(zeros)]
+
     transpose = jax.linear_transpose(
-        lambda cotangents: run(backward, scope, args + values[:-size] + cotangents),
-        [Constant(var.aval).value for var in backward.inputs[-size:]],
+        lambda cotangents: run(backward, scope, args + values[:-size] + filled(cotangents)), real
     )
-    return values[-size:], transpose(_given(step, dots))[0]
+    return values[-size:], filled(transpose(_given(step, dots))[0])
 
 
 def _broken_rule(step: Step, scope: Scope, args: list, dots: list) -> tuple[list, list]:
@@ -154,8 +164,9 @@ _CONSTRUCTS: dict[str, Callable[[Step, Scope, list], list]] = {
     "while": _while,
     "cond": _cond,
     "checkpoint": _checkpoint,
+    "shard_map": _shard_map,
     "custom_jvp": partial(_with_rule, _jvp_rule),
-    "linear_vjp": partial(_with_rule, _transposed_rule),
+    "custom_vjp": partial(_with_rule, _transposed_rule),
     "broken_rule": partial(_with_rule, _broken_rule),
-    "custom_vjp": _custom_vjp,
+    "nonlinear custom_vjp": _custom_vjp,
 }

@@ -153,7 +153,22 @@ class _Stager:
             return self.emit(eqn, construct("cond"), args[:1], branches)
         if name in ("custom_jvp_call", "custom_vjp_call"):
             return self.custom(eqn, args)
+        if name == "shard_map":
+            return self.shard_map(eqn, args)
         return self.primitive(eqn, args)
+
+    def shard_map(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+        options = {key: eqn.params[key] for key in ("mesh", "check_vma")}
+        options["axis_names"] = eqn.params["newly_manual_axes"]
+        blocks = []
+
+        def read_body() -> None:  # Custom rules in the body can be traced only on its mesh.
+            blocks.append(self.block(eqn.params["jaxpr"]))
+
+        with self.setting(hoist_scalars=False), eqn.ctx.manager:
+            jax.make_jaxpr(jax.shard_map(read_body, in_specs=(), out_specs=None, **options))()
+        options |= {key: tuple(eqn.params[key]) for key in ("in_specs", "out_specs")}
+        return self.emit(eqn, construct("shard_map", **options), args, blocks)
 
     def emit(
         self, eqn: JaxprEqn, operation: Operation, args: Sequence, blocks: Sequence[Block]
@@ -244,7 +259,7 @@ class _Stager:
     def vjp(self, eqn: JaxprEqn, active: tuple[bool, ...]) -> tuple[Operation, list[Block]]:
         forward, backward = map(self.block, _compat.vjp_rule(eqn, active))
         linear = is_linear(backward, backward.inputs[-len(eqn.outvars) :])
-        name = "linear_vjp" if linear else "custom_vjp"
+        name = "custom_vjp" if linear else "nonlinear custom_vjp"
         return construct(name, given=active), [forward, backward]
 
 

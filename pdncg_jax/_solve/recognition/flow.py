@@ -92,7 +92,7 @@ class Flow:
         if any(form is Part.RIDGE or form is Part.BOTH for form in forms):
             return [self.combine(step, forms)] * len(step.outputs)
         for form in filter(None, forms):
-            self.use_as_scores(form, step.name)
+            self.use_as_scores(form, f"`{step.name}`")
         return [Part.ROWS] * len(step.outputs)
 
     def multiply(self, step: Step, forms: list[Form | None]) -> Form | None:
@@ -122,10 +122,10 @@ class Flow:
         varying = [i for i, form in enumerate(forms) if form is not None]
         linear = varying if step.name in PRODUCTS and len(varying) == 1 else linear_inputs(step)
         if not set(varying) <= set(linear):
-            raise Refusal(f"squares of x pass through {step.name}, so they are not a ridge term")
+            raise Refusal(f"squares of x pass through `{step.name}`, so they are not a ridge term")
         for form in filter(None, forms):
             if not isinstance(form, Part):
-                self.use_as_scores(form, step.name)
+                self.use_as_scores(form, f"`{step.name}`")
         pure = step.name != "gather" and all(forms[i] is Part.RIDGE for i in linear)
         return Part.RIDGE if pure else Part.BOTH  # A gather may fill in a constant.
 

@@ -91,7 +91,7 @@ def _within_rows(step: Step, rows: list[np.ndarray]) -> Sequence[Label]:
         return [_collapse(rows[0], step.params["axes"])]
     if step.name == "dot_general":
         return [_dot(step, *rows)]
-    if step.name == "gather" and np.all(_compact(rows[1]) < 0):
+    if step.name == "gather" and not _varies(rows[1]):
         return [_gather(step, rows[0])]
     if (moved := move(step, rows)) is None:
         raise _Coupled
@@ -103,11 +103,18 @@ def _compact(rows: np.ndarray) -> np.ndarray:
     return rows[(*(slice(None) if stride else slice(1) for stride in rows.strides), ...)]
 
 
+def _varies(rows: np.ndarray) -> bool:
+    return rows.size > 0 and (rows.flat[0] >= 0 or _compact(rows).max() >= 0)
+
+
 def _meet(arrays: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     """The rows of an entrywise function of `arrays`."""
-    arrays = [_compact(array) for array in arrays]
-    rows = reduce(np.maximum, arrays)
-    if len(arrays) > 1 and any(np.any((array != rows) & (array >= 0)) for array in arrays):
+    distinct = {id(array): array for array in arrays if _varies(array)}
+    if len(distinct) == 1 and (only := next(iter(distinct.values()))).shape == tuple(shape):
+        return only
+    compact = [_compact(array) for array in distinct.values()]
+    rows = reduce(np.maximum, compact, np.array(-1))
+    if any(np.any((array != rows) & (array >= 0)) for array in compact):
         raise _Coupled
     return np.broadcast_to(rows, shape)
 
@@ -131,7 +138,7 @@ def _dot(step: Step, left: np.ndarray, right: np.ndarray) -> Label:
         axes = [*range(len(shared)), *range(start, start + len(own)), *summed]
         factors.append(spread(rows.transpose((*shared, *own, *inner)), axes, shape))
         start += len(own)
-    if sum(np.any(_compact(rows) >= 0) for rows in factors) == 2 and len(batch[0]) < summed.start:
+    if all(map(_varies, factors)) and len(batch[0]) < summed.start:
         raise _Coupled  # An outer product: too large to label, and rarely separable.
     terms = _meet(factors, shape)
     try:
