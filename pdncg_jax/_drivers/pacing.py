@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from pdncg_jax._drivers.loop import run
-from pdncg_jax._drivers.state import State, Task
+from pdncg_jax._drivers.state import Outcome, State, Task
 from pdncg_jax._drivers.status import RUNNING
 
 SPELL = 0.25  # seconds
@@ -47,6 +47,11 @@ class Pacer:
             gap = float(np.fmin(control.gap, control.residual))
         threshold = 0 if control.polish > 0 else 1e-6 * np.abs(x).max()
         self.line(steps, objective, gap, int((np.abs(x) > threshold).sum()))
+
+    def close(self, outcome: Outcome) -> None:
+        if self.progress:
+            gap, support = np.fmin(outcome.gap, outcome.residual), np.count_nonzero(outcome.x)
+            self.line(int(outcome.steps), float(outcome.objective), float(gap), support, "\n")
 
     def line(self, steps: int, objective: float, gap: float, support: int, end: str = "") -> None:
         if self.progress:

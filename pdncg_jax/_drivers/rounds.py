@@ -17,11 +17,13 @@ from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.schedule import K
 from pdncg_jax._drivers.scores import Expansion, as_scores, inner
 from pdncg_jax._drivers.state import (
+    Claim,
     Iterate,
     Outcome,
     State,
     Task,
     Witness,
+    claim,
     empty_history,
     first_control,
     first_level,
@@ -76,7 +78,7 @@ class Rounds:
 
     def solve(
         self, penalty: L1 | Groups, x0: np.ndarray, mu: Any, tol: Any, pacer: Pacer, history: bool
-    ) -> tuple[Outcome, np.ndarray]:
+    ) -> tuple[Outcome, Claim]:
         """The outcome, and the gradient of the loss that its proof rests on."""
         with np.errstate(all="ignore"):  # what is not finite is reported by the status
             return _Solve(self, penalty, mu, tol, pacer, history).run(x0)
@@ -92,7 +94,7 @@ class _Solve:
         self.dense = isinstance(loss.store, DenseStore)
         self.struggles = 0
 
-    def run(self, x0: np.ndarray) -> tuple[Outcome, np.ndarray]:
+    def run(self, x0: np.ndarray) -> tuple[Outcome, Claim]:
         loss, penalty = self.loss, self.penalty
         x, here, gradient = self._start(x0)
         score = self._score(gradient)
@@ -153,7 +155,9 @@ class _Solve:
         y = certificate.dual_variable(penalty, x, gradient, self.mu)
         steps, gap, residual = control.steps, proof.gap, proof.residual
         outcome = Outcome(x, y, objective, np.int32(status), gap, residual, steps, self.history, self.mu)
-        return outcome, gradient
+        if not loss.scores.foreign:
+            return outcome, Claim(gradient, None)
+        return outcome, claim(gradient, loss.metric, x, loss.origin.value, objective, self.tol)
 
     def _start(self, x0: np.ndarray) -> tuple[np.ndarray, Expansion, np.ndarray]:
         """The user's start, unless zero is better."""

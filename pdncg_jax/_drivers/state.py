@@ -87,6 +87,23 @@ class Outcome(NamedTuple):
     mu: Array  # the last smoothing, which the derivatives of a coupled penalty need
 
 
+class Claim(NamedTuple):
+    """The loss's gradient as the proof used it, and how far the true one may lie from it."""
+
+    gradient: Array
+    slack: Array
+
+
+def claim(
+    gradient: Array, curvature: Array, x: Array, at_zero: Array, objective: Array, tol: Array
+) -> Claim:
+    """A proof to within `tol` corrects the gradient by at most `sqrt(curvature * tol * scale)`."""
+    xp, eps = namespace(gradient), np.finfo(x.dtype).eps
+    size = abs(objective) + xp.where(xp.isfinite(at_zero), abs(at_zero), 0)
+    reach = 4 * xp.sqrt(tol * size) + 100 * eps * xp.sum(xp.sqrt(curvature) * abs(x))
+    return Claim(gradient, xp.sqrt(curvature) * reach + xp.sqrt(eps) * abs(gradient))
+
+
 def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: Any) -> Control:
     xp = namespace(level, polish)
 

@@ -74,7 +74,7 @@ class Restriction:
     def _kind(self, struggles: int) -> type:
         if isinstance(self.busy, DenseStore):
             return Gram if self.size <= LARGEST else Jacobi
-        cost = self.busy.gram_cost()
+        cost = self.busy.gram_cost
         if cost <= 3 and self.size > 256 and not (struggles > 1 and self.size <= LARGEST):
             return Clusters
         if (self.size <= SMALL and cost <= K("GC", 40)) or (struggles > 1 and self.size <= LARGEST):

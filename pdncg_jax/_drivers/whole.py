@@ -12,11 +12,13 @@ from pdncg_jax._drivers import certificate
 from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.state import (
+    Claim,
     Iterate,
     Outcome,
     State,
     Task,
     Witness,
+    claim,
     empty_history,
     first_control,
     first_level,
@@ -39,7 +41,7 @@ def solve_whole(
     pacer: Pacer,
     history: bool,
     eager: bool,
-) -> Outcome:
+) -> tuple[Outcome, Claim]:
     """`hints` are the user's Hessian diagonal and preconditioner, or None."""
     length = pacer.max_steps if history else 0
     if eager:
@@ -86,7 +88,7 @@ def _begin(
 
 
 @partial(jax.jit, inline=True)
-def _conclude(task: Task, state: State) -> Outcome:
+def _conclude(task: Task, state: State) -> tuple[Outcome, Claim]:
     control, penalty, model = state.control, task.penalty, task.model
     converged, x, y = control.status == Status.CONVERGED, state.iterate.best_x, state.iterate.y
     objective = model(x) + penalty(x)
@@ -108,4 +110,6 @@ def _conclude(task: Task, state: State) -> Outcome:
     mu = task.mu
     if not penalty.separable:
         mu = jnp.maximum(control.level * jax.lax.rsqrt(penalty.blockwise(task.metric)), mu)
-    return Outcome(x, y, objective, status, gap, residual, control.steps, state.history, mu)
+    outcome = Outcome(x, y, objective, status, gap, residual, control.steps, state.history, mu)
+    curvature = state.witness.curvature
+    return outcome, claim(state.witness.corrected, curvature, x, task.at_zero, objective, task.tol)

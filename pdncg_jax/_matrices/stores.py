@@ -1,19 +1,15 @@
-"""Matrices as the working-set driver sees them: screened and sliced where they lie.
+"""Matrices as the working-set driver sees them: screened and sliced where they lie."""
 
-Dense products call SciPy's BLAS, which JAX's Cholesky also uses. NumPy ships a second BLAS,
-whose idle threads would spin on the cores that the first one needs.
-"""
-
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import get_blas_funcs
 
 from pdncg_jax._matrices.chunks import aligned_zeros, chunked
 from pdncg_jax._matrices.inputs import Matrix, Sparse
 from pdncg_jax._matrices.operators import Dense, Operator
+from pdncg_jax._threads import in_parts
 
 
 class DenseStore:
@@ -29,7 +25,10 @@ class DenseStore:
         return _product(self.entries.T, r)
 
     def squared_norms(self) -> np.ndarray:
-        return np.einsum("ij,ij->j", self.entries, self.entries)
+        A = self.entries
+        if A.flags.c_contiguous:
+            return _total(in_parts(lambda s: np.einsum("ij,ij->j", A[s], A[s]), len(A), A.size))
+        return np.concatenate(in_parts(lambda s: np.vecdot(A.T[s], A.T[s]), len(A.T), A.size))
 
     def take(self, columns: np.ndarray, ones: bool) -> "DenseStore":
         """These columns, and after them a column of ones if asked."""
@@ -45,13 +44,13 @@ class DenseStore:
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """`A.T @ diag(weights) @ A`, for weights that are not negative."""
-        uniform = weights.min() == weights.max()
-        scaled = self.entries if uniform else self.entries * np.sqrt(weights)[:, None]
-        syrk, factor = get_blas_funcs("syrk", (scaled,)), weights[0] if uniform else 1
-        upper = syrk(factor, scaled.T) if scaled.flags.c_contiguous else syrk(factor, scaled, trans=1)
-        result = upper + upper.T
-        np.fill_diagonal(result, upper.diagonal())
-        return result
+        A, plain = self.entries, bool(np.all(weights == 1))
+
+        def part(rows: slice) -> np.ndarray:
+            scaled = A[rows] if plain else A[rows] * np.sqrt(weights[rows, None])
+            return scaled.T @ scaled
+
+        return _total(in_parts(part, len(A), A.size * A.shape[1] / 64))
 
     def operator(self, shape: tuple[int, int]) -> Operator:
         entries = aligned_zeros(shape, self.entries.dtype)
@@ -72,15 +71,15 @@ class SparseStore:
         return self.matrix.tocsc()
 
     def push(self, v: np.ndarray) -> np.ndarray:
-        return self.matrix @ v
+        return _sparse_product(self.matrix, v)
 
     def pull(self, r: np.ndarray) -> np.ndarray:
-        return self.matrix.T @ r
+        return _sparse_product(self.matrix.T, r)
 
     def squared_norms(self) -> np.ndarray:
         A = self.matrix
         squares = type(A)((np.square(A.data), A.indices, A.indptr), shape=A.shape)
-        return squares.T @ np.ones(A.shape[0], A.dtype)
+        return _sparse_product(squares.T, np.ones(A.shape[0], A.dtype))
 
     def take(self, columns: np.ndarray, ones: bool) -> "SparseStore":
         """These columns, and after them a column of ones if asked."""
@@ -98,14 +97,21 @@ class SparseStore:
         shape = (len(rows), A.shape[1])
         return SparseStore(type(A)((A.data, A.indices, pointers), shape=shape)), rows
 
+    @cached_property
     def gram_cost(self) -> float:
         """The multiplications in `sparse_gram`, counted in products with a vector."""
         return float(np.square(np.diff(self.csr.indptr), dtype=float).sum()) / max(self.csr.nnz, 1)
 
     def sparse_gram(self, weights: np.ndarray) -> Any:
-        A = self.csc
-        weighted = type(A)((A.data * weights[A.indices], A.indices, A.indptr), shape=A.shape)
-        return weighted.T @ self.csr
+        left, right = self.csc.T, self.csr
+
+        def part(columns: slice) -> Any:
+            own = _slab(left, columns)
+            data = own.data * weights[own.indices]
+            return type(own)((data, own.indices, own.indptr), shape=own.shape) @ right
+
+        parts = in_parts(part, self.shape[1], right.nnz * self.gram_cost)
+        return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         return self.sparse_gram(weights).toarray()
@@ -123,10 +129,30 @@ def as_store(matrix: Matrix, dtype: Any) -> Store:
     return DenseStore(np.asarray(matrix, dtype))
 
 
-def _product(matrix: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """`matrix @ v`, handing BLAS the orientation that it reads without a copy."""
-    flip = not matrix.flags.f_contiguous
-    matrix = matrix.T if flip else matrix
-    if v.ndim == 1:
-        return get_blas_funcs("gemv", (matrix,))(1, matrix, v, trans=flip)
-    return np.ascontiguousarray(get_blas_funcs("gemm", (matrix,))(1, matrix, v, trans_a=flip))
+def _total(parts: list[np.ndarray]) -> np.ndarray:
+    return reduce(lambda total, part: np.add(total, part, out=total), parts)
+
+
+def _product(A: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """`A @ v`, split along the axis that keeps each part contiguous."""
+    if A.flags.c_contiguous:
+        return np.concatenate(in_parts(lambda s: A[s] @ v, len(A), A.size / 2))
+    return _total(in_parts(lambda s: A[:, s] @ v[s], len(v), A.size / 2))
+
+
+def _sparse_product(A: Any, v: np.ndarray) -> np.ndarray:
+    if A.nnz < 10**6:
+        return A @ v
+    if A.format == "csr":
+        return np.concatenate(in_parts(lambda s: _slab(A, s) @ v, A.shape[0], A.nnz))
+    return _total(in_parts(lambda s: _slab(A, s) @ v[s], len(v), A.nnz))
+
+
+def _slab(A: Any, part: slice) -> Any:
+    """Consecutive rows of a CSR matrix, or columns of a CSC one, sharing its entries."""
+    pointers, count = A.indptr[part.start : part.stop + 1], part.stop - part.start
+    slab = type(A)((count, A.shape[1]) if A.format == "csr" else (A.shape[0], count), dtype=A.dtype)
+    # Assigned afterwards, because the constructor copies a small view of a large buffer.
+    slab.data, slab.indices = (array[pointers[0] : pointers[-1]] for array in (A.data, A.indices))
+    slab.indptr = pointers - pointers[0]
+    return slab

@@ -60,6 +60,8 @@ def pose(
     start = layout.flatten(x0, "x0")
     require_finite(start, "x0")
     loss = flat_loss(phi, layout, args)
+    # JAX remembers a NumPy array that it has converted, and would miss a write to it since.
+    loss = jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, loss)
     warn_if_rounded(phi, (x0, args))
     norm, valid = bind_penalty(penalty, tau, layout, loss)
 

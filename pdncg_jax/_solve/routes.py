@@ -1,16 +1,18 @@
-"""Chooses the driver for a problem."""
+"""Chooses the driver for a problem, and checks a recognised loss against the user's own."""
 
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import on_host
+from pdncg_jax._arrays import Array, is_concrete, on_host, pytree
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.rounds import Rounds
 from pdncg_jax._drivers.state import Outcome
+from pdncg_jax._drivers.status import Status
 from pdncg_jax._drivers.subproblem import SMALL
 from pdncg_jax._drivers.whole import solve_whole
 from pdncg_jax._losses.linear import LinearLoss
@@ -18,6 +20,8 @@ from pdncg_jax._losses.model import Model
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.operators import Identity
 from pdncg_jax._solve.problem import Problem
+from pdncg_jax._solve.structure import find_structure
+from pdncg_jax._threads import one_blas_thread
 
 
 def plain_model(problem: Problem) -> Model:
@@ -32,7 +36,7 @@ class Route:
 
     def __init__(self, problem: Problem) -> None:
         self.dtype = problem.x0.dtype
-        self.linear = problem.loss if isinstance(problem.loss, LinearLoss) else None
+        self.linear, self.order, self.reason = find_structure(problem)
 
     @cached_property
     def rounds(self) -> Rounds:
@@ -40,13 +44,61 @@ class Route:
         return Rounds(self.linear, self.dtype)
 
     def solve(self, problem: Problem, eager: bool) -> Outcome:
-        pacer, linear = Pacer(problem.max_steps, problem.progress), self.linear
-        if eager and linear is not None and self._suits_rounds(problem):
-            penalty, x0, mu, tol = jax.tree.map(np.asarray, (problem.penalty, problem.x0, problem.mu, problem.tol))
-            return self.rounds.solve(penalty, x0, mu, tol, pacer, problem.history)[0]
-        p = problem
-        return solve_whole(plain_model(p), p.penalty, p.x0, p.mu, p.tol, p.valid, p.hints, pacer, p.history, eager)
+        pacer = Pacer(problem.max_steps, problem.progress and eager)
+        if not eager:
+            return self._solve(problem, pacer, eager)
+        with one_blas_thread():
+            outcome = jax.block_until_ready(self._solve(problem, pacer, eager))
+        pacer.close(outcome)
+        return outcome
 
-    def _suits_rounds(self, problem: Problem) -> bool:
+    def has_working_set(self, problem: Problem) -> bool:
         linear = self.linear
-        return bool(linear.by_row and problem.penalty.separable and on_host(linear) and problem.valid and (not problem.smoothed or isinstance(linear.matrix, Sparse) or linear.shape[0] <= SMALL))
+        if linear is None or not (problem.penalty.separable and on_host(linear)):
+            return False
+        # Smoothing leaves nothing zero, so the set would be a dense matrix's every column.
+        return not problem.smoothed or isinstance(linear.matrix, Sparse) or linear.shape[0] <= SMALL
+
+    def _solve(self, problem: Problem, pacer: Pacer, eager: bool) -> Outcome:
+        if self.linear is None:
+            return _whole(plain_model(problem), problem, pacer, eager)[0]
+        ordered = problem if self.order is None else _reordered(problem, self.order)
+        if eager and self.has_working_set(problem) and problem.valid:
+            given = ordered.penalty, ordered.x0, ordered.mu, ordered.tol
+            given = jax.tree.map(np.asarray, given)
+            outcome, claim = self.rounds.solve(*given, pacer, problem.history)
+        else:
+            outcome, claim = _whole(self.linear.model(self.dtype), ordered, pacer, eager)
+        if isinstance(problem.loss, LinearLoss):
+            return outcome
+
+        if self.order is not None:
+            back = np.argsort(self.order)
+            outcome = outcome._replace(x=outcome.x[back], y=outcome.y[back])
+            claim = jax.tree.map(lambda array: array[back], claim)
+        value, agrees = _confirm(plain_model(problem), outcome.x, *claim)
+        doubted = (outcome.status == Status.CONVERGED) & ~agrees
+        if eager and doubted:
+            return _whole(plain_model(problem), replace(problem, x0=outcome.x), pacer, eager)[0]
+        if eager:
+            return outcome._replace(objective=np.asarray(value) + problem.penalty(outcome.x))
+        status = jnp.where(doubted, Status.STALLED, outcome.status).astype(np.int32)
+        return outcome._replace(objective=value + problem.penalty(outcome.x), status=status)
+
+
+def _whole(model: Model, problem: Problem, pacer: Pacer, eager: bool) -> tuple[Outcome, Any]:
+    given = problem.penalty, problem.x0, problem.mu, problem.tol, problem.valid, problem.hints
+    return solve_whole(model, *given, pacer, problem.history, eager)
+
+
+def _reordered(problem: Problem, order: np.ndarray) -> Problem:
+    """The problem in the order of a recognised matrix's columns. Its penalty is separable."""
+    penalty, x0 = jax.tree.map(lambda array: array[order], (problem.penalty, problem.x0))
+    return replace(problem, penalty=penalty, x0=x0)
+
+
+@jax.jit
+def _confirm(model: Model, x: Array, gradient: Array, slack: Array) -> tuple[Array, Array]:
+    """The user's function at `x`, and whether its gradient is the one that the proof used."""
+    value, own = model.value_and_slope(x)
+    return value, jnp.isfinite(value) & jnp.all(abs(own - gradient) <= slack)
