@@ -1,6 +1,8 @@
 """The only module that touches JAX's less stable interfaces."""
 
 from collections.abc import Sequence
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -70,6 +72,30 @@ def vjp_rule(eqn: JaxprEqn, active: Sequence[bool]) -> tuple[ClosedJaxpr, Closed
     residuals = forward.out_avals[: sources.count(None)]
     cotangents = [var.aval.to_tangent_aval() for var in eqn.outvars]
     return forward, jax.make_jaxpr(backward)(forward.in_avals, residuals, cotangents)
+
+
+def jit_for_cpu(function: Callable[..., Any], narrow: bool) -> Callable[..., Any]:
+    """`jax.jit`, with options under which a loop of many small kernels compiles twice as fast.
+
+    Tree reductions cost two kernels each, but a `narrow` float type needs their accuracy. The
+    options are private to XLA, so any that this version refuses is left out.
+    """
+    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if not narrow:
+        wanted["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    options = {key: value for key, value in wanted.items() if _accepts(key, value)}
+    return jax.jit(function, compiler_options=options)
+
+
+@cache
+def _accepts(option: str, value: Any) -> bool:
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: ()).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def is_staging() -> bool:

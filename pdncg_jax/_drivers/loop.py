@@ -33,7 +33,6 @@ class Face(NamedTuple):
     mu: Array
 
 
-@partial(jax.jit, inline=True)
 def run(task: Task, state: State, until: Array) -> State:
     """Take steps until the solve ends, pauses, or has taken `until` of them in all."""
 

@@ -2,15 +2,23 @@
 
 import sys
 import time
+from collections.abc import Callable
+from functools import cache
 
 import jax
 import numpy as np
 
+from pdncg_jax._compat import jit_for_cpu
 from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.state import Outcome, State, Task
 from pdncg_jax._drivers.status import RUNNING
 
 SPELL = 0.25  # seconds
+
+
+@cache
+def _compiled(narrow: bool) -> Callable[..., State]:
+    return jit_for_cpu(run, narrow)
 
 
 class Pacer:
@@ -26,10 +34,11 @@ class Pacer:
         timed = all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
         size = sum(leaf.size for leaf in leaves)
         spell = 1 if task.model.foreign and not task.model.by_row else max(2 * 10**7 // size, 1)
+        compiled = _compiled(state.iterate.x.dtype == np.float32)
         steps, placed = int(state.control.steps), False
         while True:
             began = time.perf_counter()
-            state = run(task, state, np.int32(min(steps + spell, self.max_steps)))
+            state = compiled(task, state, np.int32(min(steps + spell, self.max_steps)))
             steps = int(state.control.steps)
             if self.progress:
                 self.show(steps, float(state.control.objective), gap, state)

@@ -109,11 +109,11 @@ class _Solve:
         y = certificate.dual_variable(penalty, x, gradient, self.mu * 0) if polish or len(active) else np.zeros_like(x)
         iterate = Iterate(x, y, x.copy(), y.copy(), x.copy())
         chosen = WorkingSet(loss.columns, self._first_size(score), self._bundles(), loss.intercept)
-        gap = abs(here.value) + penalty(x)
+        gap, objective = abs(here.value) + penalty(x), np.finfo(loss.dtype).max
         coordinates, stalls, crowded = np.flatnonzero(x), 0, True
 
         for _ in range(self.pacer.max_steps + 8):
-            chosen.update(np.union1d(active, unpenalised), score, gap, self.dense)
+            chosen.update(np.union1d(active, unpenalised), score, objective, self.dense)
             crowded = np.count_nonzero(score > 0) > np.count_nonzero(score[chosen.columns] > 0) or crowded
             before = coordinates
             restriction, coordinates = loss.restrict(chosen.columns, chosen.size)

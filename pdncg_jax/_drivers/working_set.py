@@ -11,8 +11,8 @@ FIRST = 128
 class WorkingSet:
     """Keeps the active columns, and fills up with those nearest to entering.
 
-    Columns that are dropped can come back, so progress is not assured by itself. When the gap
-    stops falling nothing more is dropped, and a set that only grows must end as the right one.
+    Columns that are dropped can come back, so progress is not assured by itself. When the
+    objective stops falling nothing more is dropped, and a set that only grows must end as the right one.
     """
 
     def __init__(self, total: int, first: int, bundles: np.ndarray | None, spare: int) -> None:
@@ -20,16 +20,16 @@ class WorkingSet:
         self.total, self.bundles, self.spare = total, bundles, spare
         self.size = bucket(min(max(first, FIRST), total + spare), 1, 32)
         self.columns = np.zeros(0, np.intp)
-        self.least_gap, self.idle = np.inf, 0
+        self.least, self.idle = np.inf, 0
 
-    def update(self, active: np.ndarray, score: np.ndarray, gap: float, free_room: bool) -> bool:
+    def update(self, active: np.ndarray, score: np.ndarray, objective: float, free_room: bool) -> bool:
         """Choose the columns, and say whether they changed.
 
         `score` is positive for a column that violates optimality. Where room costs nothing,
         columns that nearly do are taken as well.
         """
-        self.idle = 0 if gap < 0.5 * self.least_gap and self.idle < 4 else self.idle + 1
-        self.least_gap = min(self.least_gap, gap)
+        self.idle += not objective < self.least
+        self.least = min(self.least, objective)
         score = score.copy()
         score[active] = np.inf
         wanted = np.flatnonzero(score > 0)

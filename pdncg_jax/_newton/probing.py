@@ -114,6 +114,14 @@ def estimate_diagonal(phi: Local, known: Any, guess: Array, rounds: int) -> Arra
     return lax.fori_loop(0, rounds, improve, guess)
 
 
+def exact_diagonal(phi: Local) -> Array:
+    """The Hessian's diagonal: estimated only where it would cost too many products."""
+    size = phi.x.size
+    if phi.model.by_row or size > WHOLE:
+        return estimate_diagonal(phi, None, jnp.ones_like(phi.x), rounds=4)
+    return jnp.diagonal(hessian_block(phi, jnp.arange(size)))
+
+
 def hessian_block(phi: Local, members: Array) -> Array:
     """The Hessian on `members`."""
     model, operator = phi.model, phi.model.operator

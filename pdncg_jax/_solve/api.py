@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from pdncg_jax._solve.layout import Layout
 from pdncg_jax._solve.penalties import PenaltySpec
 from pdncg_jax._solve.primitive import solve
 from pdncg_jax._solve.problem import Problem, pose
+
+QUIET = ContextVar("QUIET", default=False)  # set by callers that report failure in their own way
 
 
 class ConvergenceWarning(UserWarning):
@@ -127,13 +130,19 @@ def report(outcome: Outcome, problem: Problem, layout: Layout) -> Result:
     if known:
         outcome = jax.tree.map(np.asarray, outcome)  # reshaping then compiles nothing
     x, y, objective, status, gap, residual, steps, history, _ = outcome
-    if is_concrete(status) and np.any(np.asarray(status) != Status.CONVERGED):
-        codes = np.asarray(status).ravel()
-        failed = codes[codes != Status.CONVERGED]
-        which = "pdncg" if codes.size == 1 else f"{failed.size} of {codes.size} solves"
-        message = f"{which} did not converge. {Status(int(failed[0])).message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warn_of_failure(status, stacklevel=4)
     y = layout.unflatten(y) if problem.penalty.separable else y
     converged = status == int(Status.CONVERGED)
     result = Result(layout.unflatten(x), y, objective, converged, status, gap, residual, steps, history)
     return jax.device_put(result) if known else result
+
+
+def warn_of_failure(status: Any, stacklevel: int) -> None:
+    if QUIET.get() or not is_concrete(status):
+        return
+    codes = np.asarray(status).ravel()
+    failed = codes[codes != Status.CONVERGED]
+    if failed.size:
+        which = "pdncg" if codes.size == 1 else f"{failed.size} of {codes.size} solves"
+        message = f"{which} did not converge. {Status(int(failed[0])).message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)

@@ -55,6 +55,7 @@ def pose(
     recognise: bool = True,
     hessian_diagonal: Callable[..., Any] | None = None,
     preconditioner: Callable[..., Any] | None = None,
+    tau_name: str = "tau",
 ) -> tuple[Problem, Layout]:
     layout = Layout.of(x0)
     start = layout.flatten(x0, "x0")
@@ -63,7 +64,7 @@ def pose(
     # JAX remembers a NumPy array that it has converted, and would miss a write to it since.
     loss = jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, loss)
     warn_if_rounded(phi, (x0, args))
-    norm, valid = bind_penalty(penalty, tau, layout, loss)
+    norm, valid = bind_penalty(penalty, tau, layout, loss, tau_name)
 
     smoothed = not (mu is None or (isinstance(mu, int | float) and mu == 0))
     mu, mu_valid = positive(mu, "mu", layout) if smoothed else (np.zeros((), layout.dtype), True)
@@ -75,10 +76,7 @@ def pose(
         valid &= jnp.isfinite(start).all()
 
     max_steps = MAX_STEPS if max_steps is None else max_steps
-    if isinstance(max_steps, bool) or not isinstance(max_steps, Integral):
-        raise TypeError(f"max_steps must be a Python integer, but it is {max_steps!r}.")
-    if not 1 <= int(max_steps) < 2**31:
-        raise ValueError(f"max_steps must be from 1 to 2**31 - 1, but it is {max_steps}.")
+    require_count(max_steps, "max_steps")
     hints = _hints(hessian_diagonal, preconditioner, layout, args)
     flags = bool(history), bool(progress), bool(recognise)
     return Problem(loss, norm, start, mu, tol, valid, hints, smoothed, int(max_steps), *flags), layout
@@ -117,7 +115,7 @@ def flat_loss(phi: Callable[..., Any], layout: Layout, args: Any) -> LinearLoss 
 
 
 def bind_penalty(
-    spec: PenaltySpec | None, tau: Any, layout: Layout, loss: Any, name: str = "tau"
+    spec: PenaltySpec | None, tau: Any, layout: Layout, loss: Any, name: str
 ) -> tuple[Penalty, Array]:
     """The penalty on the flat `x`, and whether its traced values are valid."""
     if spec is not None and not isinstance(spec, PenaltySpec):
@@ -139,6 +137,13 @@ def bind_penalty(
         return L1(weights), valid
     penalty, bound = spec.bind(weights, layout, intercepts)
     return penalty, valid & bound
+
+
+def require_count(value: Any, name: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a Python integer, but it is {value!r}.")
+    if not 1 <= int(value) < 2**31:
+        raise ValueError(f"{name} must be from 1 to 2**31 - 1, but it is {value}.")
 
 
 def positive(value: Any, name: str, layout: Layout) -> tuple[Array, Array]:
