@@ -130,11 +130,17 @@ def measure_path(file: str, taus: list[float], tol: float, cap: float) -> Iterat
 
 
 def choose_tau(file: str, taus: list[float], cap: float) -> Iterator[Record]:
-    """Five-fold cross-validation of logistic regression, and the fit at the tau it chooses."""
+    """Choose tau for logistic regression by accuracy over five folds, as the paper does."""
     problem = restore(file)
-    seconds, (tau, _, _, result) = timed(
-        lambda: pdncg_jax.cross_validate(pdncg_jax.logistic, problem.A, problem.b, taus=taus), cap
-    )
+
+    def mistakes(labels: np.ndarray, scores: np.ndarray) -> float:
+        return float(np.mean((scores > 0) != (labels > 0)))
+
+    def choose() -> Any:
+        A, y = problem.A, problem.b
+        return pdncg_jax.cross_validate(pdncg_jax.logistic, A, y, taus, score=mistakes)
+
+    seconds, (tau, _, _, result) = timed(choose, cap)
     yield {"tau": float(tau), "seconds": seconds, "converged": bool(result.converged)}
     yield {"x": np.asarray(result.x).tolist()}
 

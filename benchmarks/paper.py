@@ -193,7 +193,7 @@ def _report(results: Record, methods: Sequence[str]) -> Iterator[str]:
                 for name, fact in facts.items()
             ),
         )
-        yield "A random fifth of the rows is held out. Five folds of the rest choose tau."
+        yield "A random fifth of the rows is held out. Accuracy over five folds chooses tau."
     yield cli.hardware(solves.values())
 
 

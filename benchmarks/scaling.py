@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 
 from benchmarks import cli, field
 from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import GIGABYTE, Record, run_alone
+from benchmarks.isolate import GIGABYTE, Record, Worker
 from benchmarks.problems import LOGISTIC, Planted, Problem, plant
 from benchmarks.synthetic import correlated
 
@@ -49,17 +49,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     records = []
 
-    def measure(problem: Problem) -> Record:
+    def measure(worker: Worker, problem: Problem) -> Record:
         with cli.staged(problem) as file:
             task = {"file": file, "cap": options.cap, "tol": FINISH}
-            records.append(run_alone("benchmarks.ours:measure", options.memory, **task))
+            records.append(worker.run("benchmarks.ours:measure", **task))
         say(f"{problem.name}: {_cell(records[-1])}")
         return records[-1]
 
     sizes = []
     for power in options.log2_m:
         problem = plant(Planted("hard", 2**power, 1e8))[0]
-        record, matrix = measure(problem), problem.matrix_bytes() / GIGABYTE
+        with Worker(options.memory) as worker:
+            record = measure(worker, problem)
+        matrix = problem.matrix_bytes() / GIGABYTE
         peak = record.get("peak_bytes", math.nan) / GIGABYTE
         times = number(record.get("first")), _cell(record)
         each = number(1e6 * _seconds(record) / 2**power)
@@ -69,9 +71,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     loads = []
     small = plant(Planted("hard", 2**16, 1e8))[0]
     for problem in (correlated(200, 2000), correlated(2000, 500, LOGISTIC, 1e-3), small):
-        quiet = measure(problem)
-        with busy_core():
-            busy = measure(problem)
+        with Worker(options.memory) as worker:
+            quiet = measure(worker, problem)
+            with busy_core():
+                busy = measure(worker, problem)
         ratio = number(_seconds(busy) / _seconds(quiet))
         loads.append([problem.name, _cell(quiet), _cell(busy), ratio])
 
