@@ -1,5 +1,6 @@
 """The loss of the scores, evaluated between rounds with NumPy arrays in and out."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ class Scores:
         self.count, self.foreign = count, not isinstance(rows, Rows)
         self.length = count if self.foreign else bucket(count, 4, 32)
         if not self.foreign:
+            rows = replace(rows, weights=np.broadcast_to(rows.weights, count))  # 0 in the padding
             rows = jax.tree.map(lambda a: padded(np.asarray(a), self.length) if a.ndim else a, rows)
         self.rows = jax.device_put(rows)
 
