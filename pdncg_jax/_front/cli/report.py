@@ -1,0 +1,60 @@
+"""The summary that the command prints, as text or as JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from pdncg_jax import Result, Status
+
+Report = dict[str, Any]
+
+
+def describe(result: Result) -> Report:
+    """The fields that the summary of every solve has."""
+    status = Status(int(result.status))
+    return {
+        "converged": bool(result.converged),
+        "status": status.name.lower(),
+        "objective": float(result.objective),
+        "gap": float(result.gap),
+        "steps": int(result.steps),
+    }
+
+
+def as_json(report: Report) -> str:
+    """Strict JSON on one line, with null for a number that is not finite."""
+    return json.dumps(_plain(report), allow_nan=False)
+
+
+def as_text(report: Report) -> str:
+    """One aligned line for each field."""
+    lines = {}
+    for name, value in report.items():
+        if isinstance(value, dict):
+            lines.update({f"{name} {inner}": each for inner, each in value.items()})
+        elif not (name == "status" and report["converged"]):
+            lines[name] = value
+    width = max(map(len, lines)) + 2
+    return "\n".join(
+        f"{name.replace('_', ' '):{width}}{_show(name, value)}" for name, value in lines.items()
+    )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _show(name: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    if name.endswith("seconds"):
+        return f"{value:.3f}"
+    digits = {"objective": 10, "gap": 2, "relative_distance": 2}.get(name, 6)
+    return f"{value:.{digits}g}"

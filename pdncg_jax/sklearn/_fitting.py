@@ -1,0 +1,92 @@
+"""The estimators' calls of the solver: NumPy in, NumPy out, and float64 between."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from sklearn import exceptions
+
+from pdncg_jax import ConvergenceWarning, Result, Status, path, pdncg
+from pdncg_jax._solve.api import QUIET
+
+# scikit-learn's default of 100 iterations is too few Newton steps for hard data.
+STEPS_PER_ITERATION = 10
+# Its default tol bounds other quantities, and would be loose as an error of the objective.
+LOOSEST_TOL, TIGHTEST_TOL = 1e-8, 1e-12
+_ADVICE = {
+    Status.OUT_OF_STEPS: "Raise max_iter, or the penalty: without one there may be no minimiser.",
+    Status.STALLED: "It stalled. Raise tol, or the penalty: without one there may be no minimiser.",
+    Status.NOT_FINITE: "The loss overflowed. Scale the data.",
+}
+
+
+class EstimatorConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
+    """Answers to a filter on either package's warning."""
+
+
+class Fits(NamedTuple):
+    """Solves stacked along a first axis. `gap` is absolute, in the units of the summed loss."""
+
+    x: np.ndarray
+    gap: np.ndarray
+    iterations: np.ndarray
+
+
+def solver_options(estimator: Any) -> dict[str, Any]:
+    """The arguments of `pdncg` that stand for an estimator's parameters."""
+    return {
+        "tol": float(np.clip(estimator.tol, TIGHTEST_TOL, LOOSEST_TOL)),
+        "max_steps": min(int(estimator.max_iter) * STEPS_PER_ITERATION, 2**30),
+        "progress": bool(getattr(estimator, "verbose", False)),
+    }
+
+
+@contextlib.contextmanager
+def solving() -> Iterator[None]:
+    """Compute in float64, and leave it to `_as_fits` to warn in the estimators' terms."""
+    token = QUIET.set(True)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        QUIET.reset(token)
+
+
+def solve(
+    loss: Callable[..., Any],
+    x0: np.ndarray,
+    taus: np.ndarray,
+    l2s: np.ndarray,
+    options: dict[str, Any],
+) -> Fits:
+    """Minimise `loss(l2=l2)(x) + tau * |x|_1` for each pair, with warm starts."""
+    if len(taus) > 1 and not l2s.any():
+        with solving():
+            stacked = path(loss(l2=0.0), x0, taus, **options)
+        return _as_fits(stacked)
+    results = []
+    with solving():
+        for tau, l2 in zip(taus, l2s, strict=True):
+            results.append(pdncg(loss(l2=float(l2)), x0, float(tau), **options))
+            x0 = np.asarray(results[-1].x)
+    return stack(results)
+
+
+def stack(results: list[Result]) -> Fits:
+    """Single solves as `Fits`."""
+    return _as_fits(jax.tree.map(lambda *each: np.stack(each), *results))
+
+
+def _as_fits(result: Result) -> Fits:
+    failed = np.asarray(result.status)[~np.asarray(result.converged)]
+    if failed.size:
+        status = Status(int(failed[0]))
+        advice = _ADVICE.get(status, status.message)
+        message = f"The fit did not converge. {advice}"
+        warnings.warn(message, EstimatorConvergenceWarning, stacklevel=5)
+    gap = np.asarray(result.gap) * np.abs(np.asarray(result.objective))
+    iterations = np.maximum(1, -(-np.asarray(result.steps) // STEPS_PER_ITERATION))
+    return Fits(np.array(result.x), gap, iterations)

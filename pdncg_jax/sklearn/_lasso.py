@@ -1,0 +1,180 @@
+"""Least squares with an l1 or elastic-net penalty."""
+
+import functools
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import validate_data
+
+from pdncg_jax import least_squares
+from pdncg_jax.sklearn._base import SPARSE, LinearEstimator, check_number, check_weights
+from pdncg_jax.sklearn._fitting import Fits, solve, solver_options
+from pdncg_jax.sklearn._positive import solve_positive
+
+
+class LinearRegressor(RegressorMixin, LinearEstimator):
+    """What the regressors share."""
+
+    positive: bool
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The predicted targets of the rows of `X`."""
+        return self._scores(X)
+
+    def _solve(
+        self,
+        X: Any,
+        y: np.ndarray,
+        weights: np.ndarray,
+        alphas: np.ndarray,
+        l1_ratio: float = 1.0,
+        start: np.ndarray | None = None,
+    ) -> Fits:
+        """Fit one target for each of `alphas`. The last entry of `x` is always the intercept."""
+        total, columns, intercept = weights.sum(), X.shape[1], bool(self.fit_intercept)
+        x0 = (np.zeros(columns + 1) if start is None else start)[: columns + intercept]
+        taus, l2s = total * alphas * l1_ratio, total * alphas * (1 - l1_ratio)
+        if self.positive:
+            fits = solve_positive(X, y, weights, x0, taus, l2s, solver_options(self))
+        else:
+            loss = functools.partial(
+                least_squares, X, y, sample_weight=weights, intercept=intercept
+            )
+            fits = solve(loss, x0, taus, l2s, solver_options(self))
+        x = fits.x if intercept else np.pad(fits.x, ((0, 0), (0, 1)))
+        return Fits(x, fits.gap / total, fits.iterations)
+
+
+class ElasticNet(MultiOutputMixin, LinearRegressor):
+    """Linear regression with l1 and l2 penalties, as `sklearn.linear_model.ElasticNet`.
+
+    Minimises `|y - Xw - c|^2 / (2 n) + alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * |w|^2 / 2)`.
+
+    Args:
+        alpha: The strength of the penalty.
+        l1_ratio: The l1 norm's share of it.
+        fit_intercept: Whether to fit the unpenalised `c`.
+        max_iter: The most iterations, each of ten Newton steps.
+        tol: The relative error of the objective to prove, kept within 1e-12 to 1e-8.
+        warm_start: Whether to start from the last fit.
+        positive: Whether to keep the coefficients non-negative.
+        precompute, copy_X, random_state, selection: Accepted, and without effect.
+
+    Attributes:
+        coef_, intercept_: `w` and `c`, with a first axis of targets if `y` has several.
+        dual_gap_: A bound on the error of the objective above.
+        n_iter_: The iterations taken.
+
+    >>> from pdncg_jax.sklearn import ElasticNet
+    >>> ElasticNet(alpha=0.1).fit([[0], [1], [2]], [0, 1, 2]).coef_.round(4)
+    array([0.8605])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        max_iter: int = 1000,
+        copy_X: bool = True,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.precompute = precompute
+        self.max_iter = max_iter
+        self.copy_X = copy_X
+        self.tol = tol
+        self.warm_start = warm_start
+        self.positive = positive
+        self.random_state = random_state
+        self.selection = selection
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        """Fit each column of `y` on its own. The input is checked whatever `check_input` is."""
+        self._check_options("positive", "warm_start")
+        check_number("alpha", self.alpha, 0)
+        check_number("l1_ratio", self.l1_ratio, 0, 1)
+        X, y = validate_data(
+            self, X, y, accept_sparse=SPARSE, dtype=np.float64, multi_output=True, y_numeric=True
+        )
+        if scipy.sparse.issparse(y):
+            raise TypeError("y must be dense, but was sparse. Use y.toarray().")
+        weights = check_weights(sample_weight, X.shape[0])
+        targets = np.asarray(y, dtype=np.float64).reshape(len(y), -1).T
+        starts = np.zeros((len(targets), X.shape[1] + 1))
+        if (
+            self.warm_start
+            and np.shape(np.atleast_2d(getattr(self, "coef_", []))) == starts[:, 1:].shape
+        ):
+            starts[:, :-1], starts[:, -1] = self.coef_, self.intercept_
+
+        alphas = np.array([float(self.alpha)])
+        fits = [
+            self._solve(X, target, weights, alphas, self.l1_ratio, start)
+            for target, start in zip(targets, starts, strict=True)
+        ]
+        x, gaps, iterations = (np.concatenate(field) for field in zip(*fits, strict=True))
+        which = 0 if len(targets) == 1 else slice(None)
+        self.coef_ = x[which, :-1].copy()
+        self.intercept_ = (
+            x[0 if y.ndim == 1 else slice(None), -1].copy() if self.fit_intercept else 0.0
+        )
+        self.dual_gap_ = gaps[which]
+        self.n_iter_ = iterations[which].tolist()
+        return self
+
+    @property
+    def sparse_coef_(self) -> scipy.sparse.csr_matrix:
+        """`coef_` as a sparse matrix."""
+        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+
+
+class Lasso(ElasticNet):
+    """Linear regression with an l1 penalty, as `sklearn.linear_model.Lasso`.
+
+    Minimises `|y - Xw - c|^2 / (2 n) + alpha * |w|_1`. It is `ElasticNet` with `l1_ratio=1`,
+    and has the same other parameters and attributes.
+
+    >>> from pdncg_jax.sklearn import Lasso
+    >>> model = Lasso(alpha=0.1).fit([[0], [1], [2]], [0, 1, 2])
+    >>> model.coef_.round(4), round(float(model.intercept_), 4)
+    (array([0.85]), 0.15)
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        copy_X: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        super().__init__(
+            alpha,
+            l1_ratio=1.0,
+            fit_intercept=fit_intercept,
+            precompute=precompute,
+            max_iter=max_iter,
+            copy_X=copy_X,
+            tol=tol,
+            warm_start=warm_start,
+            positive=positive,
+            random_state=random_state,
+            selection=selection,
+        )

@@ -1,0 +1,107 @@
+"""Cross-validation against scikit-learn's fits on folds that are really cut out."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import linear_model, metrics
+
+from pdncg_jax import cross_validate, least_squares, logistic, multinomial
+
+random = np.random.default_rng(0)
+A = random.normal(size=(60, 8))
+b = A[:, :3] @ [2.0, -1.0, 0.5] + 3 + random.normal(size=60)
+weights = random.integers(0, 4, 60).astype(float)
+FOLDS = np.arange(60) % 7 % 3
+TAUS = np.array([3.0, 100.0, 20.0, 0.5])
+
+
+def reference(rows, tau, w, l2=0.0):
+    model = linear_model.ElasticNet((tau + l2) / w.sum(), l1_ratio=tau / (tau + l2), tol=1e-14)
+    return model.fit(A[rows], b[rows], sample_weight=w[rows])
+
+
+@pytest.mark.parametrize(
+    ("score", "metric"),
+    [
+        (None, lambda *a, **k: metrics.mean_squared_error(*a, **k) / 2),
+        (metrics.mean_absolute_error,) * 2,
+    ],
+)
+def test_scores_are_those_of_fits_on_the_other_rows(score, metric):
+    options = {"intercept": True, "l2": 5.0, "sample_weight": weights, "tol": 1e-12}
+    chosen = cross_validate(least_squares, A, b, TAUS, folds=FOLDS, score=score, **options)
+    expected = np.empty((4, 3))
+    for i, fold in np.ndindex(4, 3):
+        out = fold == FOLDS
+        predictions = reference(~out, TAUS[i], weights, l2=5.0).predict(A[out])
+        expected[i, fold] = metric(b[out], predictions, sample_weight=weights[out])
+    assert_allclose(chosen.scores, expected, rtol=1e-6)
+    assert_array_equal(chosen.taus, TAUS)
+    assert chosen.tau == TAUS[expected.mean(axis=1).argmin()]
+    final = reference(slice(None), chosen.tau, weights, l2=5.0)
+    assert_allclose(chosen.result.x, [*final.coef_, final.intercept_], atol=1e-6)
+
+
+def test_automatic_grid_and_no_compiling_for_more_folds_or_taus(caplog):
+    run = functools.partial(cross_validate, least_squares, A, b, min_ratio=0.01, intercept=True)
+    chosen = run(n_taus=6, folds=2)
+    assert_allclose(chosen.taus, np.abs(A.T @ (b - b.mean())).max() * np.geomspace(1, 0.01, 6))
+    with jax.log_compiles():
+        run(taus=chosen.taus * 0.9, folds=7, seed=1)
+        jax.jit(lambda x: x)(1.0)  # Shows that a compilation would be seen.
+    assert caplog.text.count("Compiling") == 1
+
+
+def test_folds_are_stratified_and_seeded():
+    y = np.where(np.arange(60) < 10, 4, 2)
+
+    def held_out(seed):
+        seen = []
+        options = {"intercept": True, "seed": seed, "sample_weight": 1.0 + np.arange(60)}
+
+        def record(labels, predictions, sample_weight):
+            assert sorted(labels) == [2] * 10 + [4] * 2
+            seen.append(sample_weight.tolist())
+            return 0.0
+
+        assert cross_validate(logistic, A, y, [1e4], score=record, **options).result.converged
+        return seen
+
+    assert_array_equal(np.sort(held_out(0), axis=None), 1 + np.arange(60))
+    assert held_out(0) == held_out(0) != held_out(1)
+
+
+def test_a_fold_may_hold_one_class():
+    y = np.where(b > 3, 1, -1)
+    folds = np.where(np.arange(60) == 0, 2, np.arange(60) % 2)
+    chosen = cross_validate(logistic, A, y, [1e3, 2e3], folds=folds, intercept=True)
+    assert_allclose(chosen.scores[:, 2], -np.log(np.mean(y[1:] == y[0])), rtol=1e-4)
+
+
+def test_of_equal_scores_the_largest_tau_wins():
+    chosen = cross_validate(least_squares, A, b, TAUS, score=lambda *_: 1.0, intercept=True)
+    assert chosen.tau == 100
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "cause"),
+    [
+        ({"folds": 1}, ValueError, "folds must be from 2 to"),
+        ({"folds": 61}, ValueError, "folds must be from 2 to"),
+        ({"folds": 2.5}, TypeError, "folds must be an integer"),
+        ({"folds": [0, 1]}, ValueError, "each of 60 rows"),
+        ({"folds": np.zeros(60)}, ValueError, "at least 2 folds"),
+        ({"taus": []}, ValueError, "taus must be"),
+        ({"score": "mse"}, TypeError, "score must be"),
+        ({"score": lambda *_: np.nan}, ValueError, "NaN"),
+        ({"loss": least_squares(A, b)}, TypeError, "constructor"),
+        ({"loss": multinomial, "y": np.minimum(np.arange(60), 2)}, ValueError, "class . is in one"),
+    ],
+)
+def test_bad_arguments(change, error, cause):
+    arguments = {"loss": least_squares, "A": A, "y": b, "taus": TAUS, "intercept": True}
+    with pytest.raises(error, match=cause):
+        cross_validate(**arguments | change)
