@@ -1,0 +1,248 @@
+"""Draws small hostile problems. A problem depends only on its seed, form and number."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from benchmarks.fuzz.forms import SHAPES, Form
+
+OUTPUTS = {"tasks": 2, "multinomial": 3}
+
+
+@dataclass
+class Case:
+    """`sum(weights * loss(A @ x, b)) + sum(l2 * x**2) / 2 + constant`, plus the penalty."""
+
+    form: Form
+    A: np.ndarray  # with an intercept, the last column holds ones
+    b: np.ndarray
+    weights: np.ndarray
+    l2: np.ndarray  # one for each column
+    tau: np.ndarray  # one for each column, and all the same for a penalty of `W @ x`
+    x0: np.ndarray
+    tol: float
+    mu: float = 0.0
+    delta: float = 1.0
+    constant: float = 0.0
+    intercept: bool = False
+    groups: np.ndarray | None = None  # a label for each column
+    W: np.ndarray | None = None
+    nearness: float | None = None  # if set, start this near the solution instead of at `x0`
+    traits: list[str] = field(default_factory=list)
+
+
+class _Dice:
+    def __init__(self, *seeds: int) -> None:
+        self.rng = np.random.default_rng(seeds)
+        self.traits: list[str] = []
+
+    def pick(self, topic: str, **odds: float) -> str:
+        shares = np.array(list(odds.values()))
+        choice = list(odds)[self.rng.choice(len(odds), p=shares / shares.sum())]
+        if choice != next(iter(odds)):
+            self.traits.append(f"{topic}={choice}")
+        return choice
+
+    def happens(self, trait: str, chance: float) -> bool:
+        happened = self.rng.random() < chance
+        self.traits += [trait] * happened
+        return happened
+
+    def power(self, low: float, high: float, size: Any = None) -> Any:
+        return 10 ** self.rng.uniform(low, high, size)
+
+    def scale(self, size: Any = None) -> Any:
+        """From 1e-8 to 1e8. Powers of two keep dependent columns exactly dependent."""
+        return 2.0 ** self.rng.integers(-27, 28, size)
+
+
+def draw(form: Form, seed: int, number: int) -> Case:
+    dice = _Dice(seed, zlib.crc32(form.name.encode()), number)
+    rng, dtype = dice.rng, np.float32 if form.float32 else np.float64
+    rows, columns = SHAPES.get(form.shape) or (rng.integers(3, 33), rng.integers(1, 31))
+    if form.loss == "tasks":
+        columns = min(columns, 12)
+    intercept = form.intercept or (form.shape == "any" and dice.happens("intercept", 0.4))
+    plain = _matrix(dice, rows, columns, sparse="sparse" in form.route)
+    scales = {"one": 1.0, "common": dice.scale(), "wild": dice.scale(columns)}
+    A = plain * scales[dice.pick("columns", one=5, common=2, wild=3)]
+    if intercept:
+        A, plain = (np.column_stack([matrix, np.ones(rows)]) for matrix in (A, plain))
+    b, unit = _targets(dice, form.loss, plain)
+    delta = unit * dice.power(-3, 1)
+    weights = _weights(dice, rows)
+
+    # The sizes that x, tau and l2 would naturally have.
+    norms = np.sqrt(weights @ A**2)
+    sizes = unit * np.sqrt(weights.sum()) / np.where(norms > 0, norms, norms.max() or 1)
+    groups = None
+    gradient = (weights * A.T) @ _first_slope(form.loss, b, delta).reshape(rows, -1)
+    force = np.linalg.norm(gradient, axis=1)
+    if form.penalty == "group":
+        groups = np.arange(A.shape[1])
+        if form.loss not in OUTPUTS:
+            groups[:columns] = rng.integers(0, -(-columns // 3), columns)
+        force = np.sqrt(np.bincount(groups, force**2))[groups]
+    W = _operator(dice, form.penalty, columns)
+    shape = np.ones(A.shape[1]) if W is not None else _tau_shape(dice, norms, groups)
+    shape[columns:] = 0
+    l2 = np.zeros(A.shape[1])
+    if form.l2:
+        l2[:columns] = (np.median(norms) or 1) ** 2 * dice.power(-8, 1)
+
+    smoothed = form.mu if "jit" in form.route else dice.happens("mu", 0.25)
+    mu = smoothed * np.median(sizes) * dice.power(-10, 1)
+    tol = 1e-4 if form.float32 else 1e-8
+    if dice.happens("loose", 0.25):
+        tol = dice.power(np.log10(tol), -2)
+    constant = 0.0
+    if form.route in ("lambda", "opaque", "jitlambda") and dice.happens("constant", 0.15):
+        constant = rng.choice([-1, 1]) * weights.sum() * unit**2 * dice.power(-1, 6)
+    tau = _tau(dice, force, shape)
+    x0, nearness = _start(dice, form.loss, A, b, sizes)
+    A, b, weights, l2, tau, x0 = (np.asarray(a, dtype) for a in (A, b, weights, l2, tau, x0))
+    tol, mu, delta, constant = (float(dtype(value)) for value in (tol, mu, delta, constant))
+    W = None if W is None else W.astype(dtype)
+    extras = intercept, groups, W, nearness, dice.traits
+    return Case(form, A, b, weights, l2, tau, x0, tol, mu, delta, constant, *extras)
+
+
+def _matrix(dice: _Dice, rows: int, columns: int, sparse: bool) -> np.ndarray:
+    rng = dice.rng
+    A = rng.normal(size=(rows, columns))
+    kind = dice.pick("A", normal=8, deficient=3, correlated=3, binary=2, diagonal=1, zero=0.1)
+    if kind == "deficient":
+        rank = rng.integers(1, max(min(rows, columns), 2))
+        A = rng.integers(-3, 4, (rows, rank)) @ rng.integers(-2, 3, (rank, columns)) / 4
+    elif kind == "correlated":
+        A = rng.normal(size=(rows, 1)) + dice.power(-5, -0.5) * A
+    elif kind == "binary":
+        A = 1.0 * (A > 0.3)
+    elif kind == "diagonal":
+        A = np.eye(rows, columns)
+    elif kind == "zero":
+        A = 0 * A
+    if sparse:
+        A = A * (rng.random(A.shape) < rng.uniform(0.1, 0.7))
+
+    def some() -> np.ndarray:
+        return rng.integers(0, columns, rng.integers(1, 4))
+
+    if dice.happens("repeated", 0.25):
+        A[:, some()] = A[:, [rng.integers(columns)]] * rng.choice([1, 1, -1, 2])
+    if dice.happens("ones", 0.15):
+        A[:, some()] = 1
+    if dice.happens("empty", 0.15):
+        A[:, some()] = 0
+    return A
+
+
+def _targets(dice: _Dice, loss: str, A: np.ndarray) -> tuple[np.ndarray, float]:
+    """Targets or labels, and the natural size of a score."""
+    rng, (rows, columns) = dice.rng, A.shape
+    shape = (columns, OUTPUTS[loss]) if loss in OUTPUTS else (columns,)
+    z = A @ (rng.integers(-2, 3, shape) * (rng.random(shape) < max(0.1, min(0.5, 4 / columns))))
+    noise = rng.normal(size=z.shape)
+    if loss in ("squares", "tasks", "huber"):
+        kind = dice.pick("b", noisy=6, exact=1.5, nearly=1.5, whole=1, offset=1, zero=0.2)
+        b = {
+            "noisy": z + noise,
+            "exact": z,
+            "nearly": z + dice.power(-8, -2) * noise,
+            "whole": np.sign(noise),
+            "offset": z + noise + dice.power(1, 5),
+            "zero": 0 * z,
+        }[kind]
+        unit = dice.scale() if dice.happens("b=scaled", 0.3) else 1.0
+        return unit * b, unit
+    if loss == "poisson":
+        level = dice.power(-1, 6) if dice.happens("b=scaled", 0.3) else 2.0
+        return 1.0 * rng.poisson(level * np.exp(z / (1 + z.std()))), 1.0
+    z = z + (1e-9 if dice.happens("separable", 0.3) else 2) * noise
+    labels = z.argmax(axis=1) if loss == "multinomial" else np.where(z > 0, 1, -1)
+    if loss == "multinomial" and len(set(labels)) < 3 and not dice.happens("absent", 0.1):
+        labels[:3] = 0, 1, 2
+    if loss != "multinomial" and labels.min() == labels.max():
+        labels[0] *= -1
+    return 1.0 * labels, 1.0
+
+
+def _weights(dice: _Dice, rows: int) -> np.ndarray:
+    weights = {
+        "one": np.ones(rows),
+        "whole": 1.0 * dice.rng.integers(0, 5, rows),
+        "spread": dice.power(-3, 3, rows),
+        "scaled": np.full(rows, dice.scale()),
+    }[dice.pick("weights", one=6, whole=2, spread=1, scaled=1)]
+    weights[0] += not weights.any()
+    return weights
+
+
+def _first_slope(loss: str, b: np.ndarray, delta: float) -> np.ndarray:
+    """The loss's slope at zero scores, up to its sign."""
+    if loss == "multinomial":
+        return np.eye(3)[b.astype(int)] - 1 / 3
+    slopes = {"logistic": b / 2, "hinge": 2 * b, "poisson": b - 1, "huber": b.clip(-delta, delta)}
+    return slopes.get(loss, b)
+
+
+def _operator(dice: _Dice, penalty: str, columns: int) -> np.ndarray | None:
+    if penalty == "tv":
+        return np.diff(np.eye(columns), axis=0)
+    if penalty != "analysis":
+        return None
+    kind = dice.pick("W", normal=1, trend=1, fused=1, graph=1)
+    eye, W = np.eye(columns), np.zeros((2 * columns, columns))
+    ends = dice.rng.integers(0, columns, (2, len(W)))
+    part = {
+        "normal": dice.rng.normal(size=(dice.rng.integers(1, len(W) + 1), columns)),
+        "trend": np.diff(eye, 2, axis=0),
+        "fused": np.vstack([eye, np.diff(eye, axis=0)]),
+        "graph": eye[ends[0]] - eye[ends[1]],
+    }[kind]
+    W[: len(part)] = part
+    return W
+
+
+def _tau_shape(dice: _Dice, norms: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    kind = dice.pick("tau", even=6, by_norm=2, spread=1)
+    shape = {"even": np.ones(len(norms)), "by_norm": norms.copy()}.get(kind)
+    shape = dice.power(-2, 2, len(norms)) if shape is None else shape
+    if dice.happens("free", 0.25):
+        shape[dice.rng.integers(0, len(shape), dice.rng.integers(1, 4))] = 0
+    return shape if groups is None else shape[groups]
+
+
+def _tau(dice: _Dice, force: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """A multiple of `shape`, placed against the thresholds at which columns leave zero."""
+    thresholds = force[shape > 0] / shape[shape > 0]
+    if not thresholds.any():
+        return shape
+    top = thresholds.max()
+    levels = {
+        "usual": top * dice.power(-3, 0),
+        "small": top * dice.power(-10, -3),
+        "zero": 0.0,
+        "tie": dice.rng.choice(thresholds),
+        "top": top * (1 + dice.rng.choice([-1, 0, 1]) * dice.power(-15, -3)),
+        "past": top * dice.power(0, 6),
+    }
+    return shape * levels[dice.pick("level", usual=10, small=4, zero=1.5, tie=2, top=1.5, past=1)]
+
+
+def _start(
+    dice: _Dice, loss: str, A: np.ndarray, b: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, float | None]:
+    aim = np.log(b + 0.5) if loss == "poisson" else _first_slope(loss, b, np.inf)
+    fitted = (np.linalg.lstsq(A * sizes, aim, rcond=1e-6)[0].T * sizes).T
+    noise = (dice.rng.normal(size=fitted.shape).T * sizes).T
+    kind = dice.pick("x0", zero=10, near=3, random=1, far=2, fitted=2, beyond=1)
+    starts = {
+        "random": noise,
+        "far": noise * dice.power(2, 10),
+        "fitted": fitted,
+        "beyond": fitted * dice.power(0, 4),  # for separable classes, far off and yet good
+    }
+    return starts.get(kind, 0 * noise), dice.power(-9, -1) if kind == "near" else None

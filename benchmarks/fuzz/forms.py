@@ -1,0 +1,49 @@
+"""The forms that problems are drawn in. Problems of one form share their compiled code."""
+
+from typing import NamedTuple
+
+
+class Form(NamedTuple):
+    """Named as `route-loss-penalty-shape`, followed by any of the flags below."""
+
+    name: str
+    route: str
+    loss: str
+    penalty: str
+    shape: str
+    float32: bool
+    l2: bool
+    mu: bool  # under `jit`, always smoothed; eager forms draw mu for each problem
+    intercept: bool
+
+    @classmethod
+    def named(cls, name: str) -> "Form":
+        route, loss, penalty, shape, *rest = name.split("-")
+        flags = (flag in rest for flag in ("f32", "l2", "mu", "intercept"))
+        return cls(name, route, loss, penalty, shape, *flags)
+
+
+# "any" draws up to 32 rows and 30 columns, all of which the working-set driver pads to one size.
+# "long" has more columns than the first working set and the first preconditioner hold.
+SHAPES = {"tiny": (6, 3), "tall": (24, 12), "wide": (9, 20), "long": (16, 136)}
+
+_NAMES = """
+dense-squares-l1-any            dense-squares-l1-any-l2         dense-squares-l1-any-f32
+dense-squares-l1-long           dense-squares-group-any         dense-tasks-group-any
+dense-logistic-l1-any           dense-logistic-l1-any-f32       dense-logistic-l1-long
+dense-logistic-group-any-l2     dense-poisson-l1-any            dense-huber-l1-any
+dense-hinge-l1-any              dense-multinomial-l1-tall       dense-multinomial-group-wide-intercept
+sparse-squares-l1-any           sparse-logistic-l1-any          sparse-huber-group-any-l2
+sparse-poisson-l1-any-f32       sparse-hinge-l1-any-l2          rows-poisson-l1-tall
+lambda-squares-l1-tall          lambda-squares-l1-wide-l2       lambda-squares-group-wide-f32
+lambda-logistic-l1-wide         lambda-huber-l1-tall            lambda-multinomial-l1-tiny
+opaque-squares-l1-tall          opaque-squares-l1-wide          opaque-squares-l1-long
+opaque-squares-l1-tall-f32      opaque-logistic-l1-tall         opaque-logistic-group-wide
+opaque-poisson-l1-tiny          opaque-hinge-l1-wide            opaque-huber-l1-tiny-f32
+jit-squares-l1-wide             jit-squares-l1-tall-mu          jit-logistic-l1-tall-intercept
+jit-logistic-l1-wide-f32-mu     jit-poisson-group-tall-l2       jit-huber-l1-wide-intercept
+jitsparse-squares-l1-tall-f32   jitsparse-hinge-l1-tall         jitlambda-logistic-l1-tall-l2
+dense-squares-tv-tall           dense-squares-analysis-wide     dense-logistic-tv-wide-l2
+opaque-squares-tv-wide          jit-huber-analysis-tall-mu      dense-squares-tv-tall-f32
+"""
+FORMS = {name: Form.named(name) for name in _NAMES.split()}

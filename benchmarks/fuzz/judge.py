@@ -1,0 +1,93 @@
+"""Says which problems can be solved, and whether an answer keeps its promise."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linprog
+
+from benchmarks.fuzz.cases import Case
+from benchmarks.fuzz.reference import EPS, LONG, Objective, minimise
+
+RIGHT, WRONG, UNKNOWN = "right", "wrong", "unknown"
+
+
+class Judge:
+    """An answer is wrong if a point is known that is better by more than the tolerance allows.
+
+    It is right if it is that close to a lower bound. `solvable` is None if the judge cannot tell.
+    """
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.f = case, Objective(case)
+        self.eps = float(np.finfo(case.x0.dtype).eps)
+        with np.errstate(all="ignore"):
+            exists = has_minimiser(self.f)
+            self.x, self.doubt = minimise(self.f, case.tol / 100, 300 if exists else 80)
+            self.least = self.f(self.x)
+            self.allowance = self._allowance()
+            stored = self.verdict(self.x.astype(case.x0.dtype))
+        # A problem is not solvable if even its solution fails once rounded to the float type.
+        self.solvable = exists and {RIGHT: True, WRONG: False, UNKNOWN: None}[stored]
+
+    def _allowance(self) -> Any:
+        """The tolerance is relative to the objective, or to its parts if they cancel.
+
+        A constant that the solver cannot tell from the loss leaves it only the gain over zero.
+        """
+        f, x = self.f, self.x
+        scale = max(abs(self.least), f.penalty(x))
+        if self.case.constant:
+            scale = max(scale, f(0 * x) - self.least)
+        return self.case.tol * scale + f.floor(x, self.eps) + f.noise(x, EPS)
+
+    def excess(self, x: np.ndarray) -> float:
+        """How much worse `x` is than the best point known, in units of what is allowed."""
+        x = np.asarray(x, LONG).ravel()
+        with np.errstate(all="ignore"):
+            better = np.fmin(self.least, self.f(2 * x))  # without a minimiser, further is better
+            excess = self.f(x) - better
+            return 0.0 if excess <= 0 else float(excess / self.allowance)
+
+    def verdict(self, x: np.ndarray) -> str:
+        # The solver's scale is taken at its own answer, so it may be larger by the tolerance.
+        if not self.excess(x) <= 1 + 2 * self.case.tol:
+            return WRONG
+        with np.errstate(all="ignore"):
+            above = self.f(np.asarray(x, LONG).ravel()) - self.least + self.doubt
+        return RIGHT if -self.allowance / 10 <= above <= 1.05 * self.allowance else UNKNOWN
+
+    def is_objective(self, reported: float, x: np.ndarray) -> bool:
+        """Whether `reported` is the unsmoothed objective at `x`, but for rounding."""
+        f, x, constant = self.f, np.asarray(x, LONG).ravel(), self.case.constant
+        with np.errstate(all="ignore"):
+            value = f.smooth_part(x) + f.penalty(x, smoothed=False) + constant
+            room = 4 * f.noise(x, self.eps) + 16 * self.eps * (abs(constant) + abs(f(0 * x)))
+        return bool(abs(reported - value) <= room)
+
+
+def has_minimiser(f: Objective) -> bool:
+    """False if some unpenalised direction raises no row's loss, and lowers one for ever."""
+    if f.loss not in ("logistic", "multinomial", "poisson"):
+        return True
+    held = np.vstack([f.W, np.diag(f.l2)[f.l2 > 0]]).astype(float)
+    if f.case.W is None and held.any(axis=0).all():
+        return True
+    A, b = f.A.astype(float), f.b.astype(float)
+    if f.loss == "multinomial":
+        gains = np.einsum("ij,ikl->ikjl", A, b[:, None] - np.eye(f.outputs))
+        gains = gains.reshape(-1, A.shape[1] * f.outputs)
+    elif f.loss == "poisson":
+        gains, held = -A[b[:, 0] == 0], np.vstack([held, A[b[:, 0] > 0]])
+    else:
+        gains = b * A
+    if not gains.any():
+        return True
+    both = np.vstack([gains, held])
+    for matrix, axis in ((gains if f.loss != "poisson" else A, 0), (both, 1)):
+        largest = abs(matrix).max(axis=axis, keepdims=True)
+        both /= np.where(largest > 0, largest, 1)
+    gains, held = both[: len(gains)], both[len(gains) :]
+    limits = np.r_[np.zeros(len(gains)), np.ones(len(gains))]
+    constraints = np.vstack([-gains, gains]), limits, held, np.zeros(len(held))
+    found = linprog(-gains.sum(axis=0), *constraints, bounds=(None, None))
+    return not (found.success and found.fun < -0.5)

@@ -1,0 +1,217 @@
+"""A reference solver that shares no code with the package: a barrier method in long double.
+
+Values and gradients are worked in long double. Newton directions come from a pivoted QR
+factorisation of the Hessian's square root, which is not troubled by wild scales.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from benchmarks.fuzz.cases import Case
+
+LONG = np.longdouble
+EPS = float(np.finfo(LONG).eps)
+
+
+class Objective:
+    """The objective of a case on a flat `x`, without its constant."""
+
+    def __init__(self, case: Case) -> None:
+        counted = case.weights > 0
+        self.case, self.loss = case, case.form.loss
+        self.outputs = outputs = case.x0.size // len(case.x0)
+        self.A = case.A[counted].astype(LONG)
+        self.b = case.b[counted].astype(LONG).reshape(len(self.A), -1)
+        self.weights = case.weights[counted].astype(LONG)[:, None]
+        if self.loss == "multinomial":
+            self.b = (self.b == np.arange(outputs)).astype(LONG)
+        self.l2 = np.repeat(case.l2, outputs).astype(LONG)
+
+        # The penalty is the sum over blocks of tau * |W x|, with `labels` naming each row's block.
+        W = np.eye(case.x0.size) if case.W is None else case.W
+        tau = np.repeat(case.tau, outputs) if case.W is None else np.full(len(W), case.tau[0])
+        labels = np.arange(len(W)) if case.groups is None else np.repeat(case.groups, outputs)
+        kept = (tau > 0) & W.any(axis=1)
+        self.W = W[kept].astype(LONG)
+        _, first, self.labels = np.unique(labels[kept], return_index=True, return_inverse=True)
+        self.tau, self.mu = tau[kept][first].astype(LONG), np.full(len(first), case.mu, LONG)
+
+    def scores(self, x: np.ndarray) -> np.ndarray:
+        return self.A @ x.reshape(-1, self.outputs)
+
+    def squares(self, v: np.ndarray) -> np.ndarray:
+        """The squared norm of each block of `v`."""
+        total = np.zeros(len(self.tau), LONG)
+        np.add.at(total, self.labels, v * v)
+        return total
+
+    def penalty(self, x: np.ndarray, smoothed: bool = True) -> Any:
+        squares, mu = self.squares(self.W @ x), self.mu * smoothed
+        return self.tau @ (squares / np.where(squares > 0, np.sqrt(mu**2 + squares) + mu, 1))
+
+    def smooth_part(self, x: np.ndarray) -> Any:
+        return np.sum(self.weights * self.rows(self.scores(x), 0)[0]) + self.l2 @ (x * x) / 2
+
+    def __call__(self, x: np.ndarray) -> Any:
+        return self.smooth_part(x) + self.penalty(x)
+
+    def rows(self, z: np.ndarray, t: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's loss, slope and curvature. Rounding off a knee costs a row at most `t`."""
+        b, t = self.b, t / self.weights
+        if self.loss == "logistic":
+            wrong, right = 1 / (1 + np.exp(b * z)), 1 / (1 + np.exp(-b * z))
+            return np.logaddexp(0, -b * z), -b * wrong, wrong * right
+        if self.loss == "poisson":
+            return np.exp(z) - b * z, np.exp(z) - b, np.exp(z)
+        if self.loss == "multinomial":  # in place of the curvature, the probabilities
+            odds = np.exp(z - np.sum(b * z, axis=1, keepdims=True))
+            others = np.sum(odds * (1 - b), axis=1, keepdims=True)
+            p = odds / (1 + others)
+            return np.log1p(others), np.where(b > 0, -others / (1 + others), p), p
+        if self.loss == "hinge":
+            s, ds, dds = _ramp(1 - b * z, t)
+            return s**2, -2 * b * s * ds, 2 * (ds**2 + s * dds)
+        if self.loss == "huber":
+            return _huber(z - b, LONG(self.case.delta), t)
+        return (z - b) ** 2 / 2, z - b, np.ones_like(z)
+
+    def noise(self, x: np.ndarray, eps: float) -> Any:
+        """How far rounding at `eps` can move a computed value of the objective."""
+        reach = abs(self.A) @ abs(x).reshape(-1, self.outputs)
+        values, slopes, _ = self.rows(self.scores(x), 0)
+        if self.loss == "poisson":
+            values = abs(values) + self.b * abs(self.scores(x))
+        size = np.sum(self.weights * abs(values)) + np.sum(self.weights * abs(slopes) * reach)
+        size += self.tau @ np.sqrt(self.squares(abs(self.W) @ abs(x))) + self.l2 @ (x * x)
+        return 16 * eps * size + self.floor(x, eps)
+
+    def floor(self, x: np.ndarray, eps: float) -> Any:
+        """What is left of a perfect fit when `x` is out by 32 roundings."""
+        curvature = self.rows(self.scores(x), 0)[2]
+        if self.loss == "multinomial":
+            curvature = curvature * (1 - curvature)
+        elif self.loss in ("hinge", "huber"):
+            curvature = 2
+        reach = self.A**2 @ (x * x).reshape(-1, self.outputs)
+        return (32 * eps) ** 2 * np.sum(self.weights * curvature * reach)
+
+
+def _ramp(m: np.ndarray, t: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`(m + sqrt(m**2 + t)) / 2`, which is `max(m, 0)` at `t = 0`, and two derivatives."""
+    root = np.sqrt(m * m + t) + np.finfo(float).tiny
+    s = np.where(m > 0, (m + root) / 2, t / (2 * (root + abs(m))))
+    return s, s / root, t / (2 * root**3)
+
+
+def _huber(r: np.ndarray, delta: Any, t: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Huber's loss, blended with the pseudo-Huber of width `t / delta` for curvature everywhere.
+
+    The blend is the least of `(r - u)**2 / 2 + delta * sqrt(width**2 + u**2)` over `u`.
+    """
+    if not np.any(t):
+        slope = np.clip(r, -delta, delta)
+        return slope * (r - slope / 2), slope, 1.0 * (abs(r) <= delta)
+    width, size = t / delta, abs(r)
+    u = np.maximum(size - delta, size * width / (width + delta))  # a lower bound
+    for _ in range(100):  # Newton's method rises to the root, as the equation is concave
+        root = np.sqrt(width**2 + u**2)
+        bend = delta * width**2 / root**3
+        step = (size - delta + delta * width**2 / (root * (root + u)) - u) / (1 + bend)
+        step = np.where(u < width, (size - u - delta * u / root) / (1 + bend), step)
+        u = u + step
+        if np.all(abs(step) <= 1e-12 * u + 4 * EPS * size / (1 + bend)):
+            break
+    root = np.sqrt(width**2 + u**2)
+    slope = delta * u / root
+    return slope**2 / 2 + delta * root, np.sign(r) * slope, bend / (1 + bend)
+
+
+class _Barrier:
+    """The objective with each norm replaced by its cone's barrier of weight `t`, at `x`."""
+
+    def __init__(self, f: Objective, x: np.ndarray, t: Any) -> None:
+        self.f, self.x, self.t, self.v = f, x, t, f.W @ x
+        values, slopes, self.curvature = f.rows(f.scores(x), t)
+        self.squares = f.squares(self.v)
+        own = t * t + f.tau**2 * self.squares
+        self.r = r = np.sqrt(own + (f.tau * f.mu) ** 2)
+        self.stiffness = f.tau**2 / (t + r)
+        barrier = np.sum(own / (r + f.tau * f.mu) - t * np.log1p(r / t))
+        self.value = np.sum(f.weights * values) + f.l2 @ (x * x) / 2 + barrier
+        self.gradient = (f.A.T @ (f.weights * slopes)).ravel() + f.l2 * x
+        self.gradient += (self.stiffness[f.labels] * self.v) @ f.W
+
+    def factor(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The triangle, pivots and column scales of the Hessian's square root."""
+        f, t, r, labels = self.f, self.t, self.r, self.f.labels
+        blocks = np.eye(f.outputs) - (self.curvature[:, None] if f.loss == "multinomial" else 0)
+        blocks = (np.sqrt(f.weights * self.curvature)[:, :, None] * blocks).astype(float)
+        loss = np.einsum("ikl,ij->ikjl", blocks, f.A.astype(float)).reshape(-1, self.x.size)
+
+        along = np.sqrt((r * t + t * t + (f.tau * f.mu) ** 2) / (r * (t + r)))[labels]
+        unit = (self.v / np.sqrt(np.where(self.squares > 0, self.squares, 1))[labels]).astype(float)
+        radial = (labels[:, None] == labels) * np.outer(unit, unit)
+        cone = np.eye(len(labels)) - radial + along.astype(float)[:, None] * radial
+        cone = np.sqrt(self.stiffness[labels]).astype(float)[:, None] * cone @ f.W.astype(float)
+
+        # A trace of damping stands in for curvature along exactly dependent columns.
+        damping = np.sqrt(1e-20 * np.sum(loss**2, axis=0) + f.l2.astype(float))
+        damping += 1e-30 * np.linalg.norm(cone, axis=0)
+        root = np.vstack([loss, cone, np.diag(np.where(damping > 0, damping, 1))])
+        scales = abs(root).max(axis=0)
+        root /= scales
+        triangle, pivots = lapack.dgeqp3(root[np.argsort(-abs(root).max(axis=1))])[:2]
+        return triangle[: self.x.size], pivots - 1, scales
+
+    def direction(self, factor: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
+        triangle, pivots, scales = factor
+        d = np.empty_like(self.x)
+        d[pivots] = lapack.dpotrs(triangle, (-self.gradient / scales)[pivots].astype(float))[0]
+        return d / scales
+
+    def moved(self, d: np.ndarray) -> "_Barrier":
+        predicted, length = self.gradient @ d, 1.0
+        while length > 1e-30:
+            trial = _Barrier(self.f, self.x + length * d, self.t)
+            falls = trial.value < self.value + length * predicted / 10 or trial.gradient @ d <= 0
+            if falls and np.isfinite(trial.value):
+                return trial
+            length /= 2 if length > 0.01 else 8
+        return self
+
+
+class Reference(NamedTuple):
+    x: np.ndarray  # the best point found
+    doubt: float  # the most by which its objective can exceed the least
+
+
+def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
+    """Follow the central path until the objective is known to the relative `accuracy`."""
+    x = np.zeros(f.case.x0.size, LONG)
+    best, least, bound = x, f(x), LONG(-np.inf)
+    count = 2 * len(f.tau) + len(f.A) + 1  # the barrier's gap is at most this times `t`
+    here = _Barrier(f, x, (abs(least) or 1) / LONG(count))
+    if least == 0 and f.loss != "poisson":
+        return Reference(x, 0.0)
+    for _ in range(steps):
+        factor = here.factor()
+        d = here.direction(factor)
+        decrement, value = -here.gradient @ d, f(here.x)
+        if value < least:
+            best, least = here.x, value
+        if 0 <= decrement <= here.t / 4:
+            bound = max(bound, value - count * here.t)
+            wanted = accuracy * max(abs(least), f.penalty(best))
+            wanted += f.floor(best, np.finfo(float).eps) / 100
+            if least - bound <= wanted:
+                break
+            # The old Hessian predicts the path, where the new one would overshoot.
+            here = _Barrier(f, here.x, max(here.t / 30, min(wanted / count, here.t) / 2))
+            d = here.direction(factor)
+        following = here.moved(d)
+        if following is here and np.any(d):
+            break
+        here = following
+    return Reference(best, float(least - bound))

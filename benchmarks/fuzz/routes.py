@@ -1,0 +1,96 @@
+"""Hands a case to the solver, in the way that its form names."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+import pdncg_jax as lib
+from benchmarks.fuzz.cases import Case
+from benchmarks.fuzz.forms import Form
+
+# Each row's loss as a user would write it.
+_WRITTEN: dict[str, Callable[..., Any]] = {
+    "squares": lambda z, b, _: (z - b) ** 2 / 2,
+    "logistic": lambda z, b, _: jax.nn.softplus(-b * z),
+    "poisson": lambda z, b, _: jnp.exp(z) - b * z,
+    "huber": lambda z, b, delta: optax.huber_loss(z, b, delta=delta),
+    "hinge": lambda z, b, _: jnp.maximum(1 - b * z, 0) ** 2,
+    "multinomial": lambda z, b, _: -jnp.sum(jax.nn.log_softmax(z) * (b[:, None] == np.arange(3)), 1),
+}
+
+
+def solve(case: Case, x0: np.ndarray) -> lib.Result:
+    form, real = case.form, x0.dtype.type
+    columns = case.A.shape[1] - case.intercept
+    A: Any = np.ascontiguousarray(case.A[:, :columns])
+    if form.route == "sparse":
+        A = scipy.sparse.csr_array(A)
+    elif form.route == "jitsparse":
+        places = np.argwhere(A)
+        padding = A.size - len(places)
+        indices = np.vstack([places, np.tile(A.shape, (padding, 1))]).astype(np.int32)
+        A = BCOO((np.append(A[A != 0], np.zeros(padding, real)), indices), shape=A.shape)
+    data = {
+        "A": A,
+        "b": case.b,
+        "weights": case.weights,
+        "l2": case.l2[0] if form.l2 else None,
+        "delta": real(case.delta),
+        "constant": real(case.constant),
+        "x0": x0,
+        "tau": case.tau[0] if case.W is not None else _by_row(case.tau, x0),
+        "mu": real(case.mu) if case.mu else None,
+        "tol": real(case.tol),
+        "groups": None if case.groups is None else _by_row(case.groups, x0),
+        "W": case.W,
+    }
+    return (_compiled() if "jit" in form.route else _call)(form, case.intercept, data)
+
+
+def _by_row(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return values[:, None] if x.ndim == 2 else values
+
+
+@cache
+def _compiled() -> Callable[..., lib.Result]:
+    return jax.jit(_call, static_argnums=(0, 1))
+
+
+def _call(form: Form, intercept: bool, data: dict[str, Any]) -> lib.Result:
+    penalties: dict[str, Callable[[], Any]] = {
+        "l1": lambda: None,
+        "group": lambda: lib.group_norm(data["groups"]),
+        "tv": lambda: lib.total_variation(),
+        "analysis": lambda: lib.analysis(data["W"]),
+    }
+    phi, penalty = _loss(form, intercept, data), penalties[form.penalty]()
+    given = data["x0"], data["tau"], data["mu"]
+    return lib.pdncg(phi, *given, tol=data["tol"], penalty=penalty, recognise=form.route != "opaque")
+
+
+def _loss(form: Form, intercept: bool, data: dict[str, Any]) -> Callable[..., Any]:
+    A, b, weights, l2, delta = (data[name] for name in ("A", "b", "weights", "l2", "delta"))
+    if form.route in ("lambda", "opaque", "jitlambda"):
+
+        def phi(x: jax.Array) -> jax.Array:
+            value = jnp.sum(weights * _WRITTEN[form.loss](A @ x, b, delta)) + data["constant"]
+            return value if l2 is None else value + l2 / 2 * jnp.sum(x**2)
+
+        return phi
+
+    options = {"sample_weight": weights, "l2": 0.0 if l2 is None else l2, "intercept": intercept}
+    if form.route == "rows":
+        return lib.linear_model(A, lambda z: _WRITTEN[form.loss](z, b, delta), **options)
+    if form.loss == "huber":
+        return lib.huber(A, b, delta, **options)
+    if form.loss == "multinomial":
+        return lib.multinomial(A, b, n_classes=3, **options)
+    others = {"logistic": lib.logistic, "poisson": lib.poisson, "hinge": lib.squared_hinge}
+    return others.get(form.loss, lib.least_squares)(A, b, **options)  # type: ignore[operator]
