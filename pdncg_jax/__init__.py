@@ -17,6 +17,7 @@ from pdncg_jax._losses.builtin import (
     squared_hinge,
 )
 from pdncg_jax._solve.api import ConvergenceWarning, Result, pdncg
+from pdncg_jax._solve.coupled_penalties import analysis, total_variation
 from pdncg_jax._solve.penalties import group_norm
 
 __all__ = [
@@ -34,6 +35,8 @@ __all__ = [
     "path",
     "tau_grid",
     "tau_max",
+    "total_variation",
+    "analysis",
     "as_optax",
     "group_norm",
     "huber",

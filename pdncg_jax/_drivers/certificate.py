@@ -88,23 +88,6 @@ def certify(
     return Certificate(gap, residual, gap)
 
 
-def certify_coupled(penalty: Penalty, mu: Array, y: Array, evidence: Evidence) -> Certificate:
-    """Estimate the relative error when `W` is not the identity, from the dual variable `y`.
-
-    The pair `(g + H d, y)` is feasible but for a residual, which is charged as if the solution
-    lay as far from `x` as `x` does from zero.
-    """
-    x, corrected, energy, curvature, scale = evidence
-    xp, tau, limits, z = namespace(x), penalty.tau, np.finfo(x.dtype), penalty.apply(x)
-    slack = xp.sqrt(xp.maximum(1 - penalty.inner(y, y), 0))
-    mismatch = penalty.total(tau * (radius(penalty, z, mu) - mu * slack - penalty.inner(y, z)))
-    miss = corrected + penalty.adjoint(tau * y)
-    distance = abs(x) + xp.mean(abs(x)) + xp.sqrt(scale / xp.maximum(curvature.sum(), limits.tiny))
-    scale = xp.maximum(scale, limits.tiny)
-    residual = (abs(energy) + abs(mismatch) + xp.sum(abs(miss) * distance)) / scale + 2 * limits.eps
-    return Certificate(xp.full_like(residual, xp.nan), residual, residual)
-
-
 def dual_variable(penalty: Penalty, x: Array, gradient: Array, mu: Array) -> Array:
     """A separable penalty's dual: the direction of a block, or what balances a zero one."""
     xp = namespace(x, gradient)

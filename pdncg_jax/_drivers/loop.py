@@ -14,6 +14,7 @@ from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._drivers import certificate
+from pdncg_jax._drivers.coupled_certificate import certify_coupled, smoothing_gap
 from pdncg_jax._drivers.schedule import Observation, advance
 from pdncg_jax._drivers.state import History, State, Task, Witness
 from pdncg_jax._drivers.status import RUNNING
@@ -82,7 +83,12 @@ def iterate(task: Task, state: State) -> State:
 
     arrived = (task.mu > 0) & jnp.all((mu <= task.mu) | (penalty.tau == 0))
     worth_checking = (polishing | arrived) & (step.decrement <= 100 * task.tol * scale)
-    proof = _prove(task, phi, step.d, step.y, evidence, worth_checking)
+    if penalty.separable:
+        proof = _prove(task, phi, step.d, evidence, worth_checking)
+    else:
+        proof = certify_coupled(psi, step, task.mu, task.tol, evidence, partial(phi.divergence, step.d))
+        proof = proof._replace(error=jnp.where(arrived | (task.mu == 0), proof.error, jnp.inf))
+        arrived |= (task.mu == 0) & (smoothing_gap(penalty, step.x, mu) <= task.tol * scale / 2)
     concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2)
     concave |= jnp.any(diagonal < -jnp.sqrt(eps) * (task.metric + jnp.max(curvature)))
     seen = Observation(
@@ -125,11 +131,8 @@ def _face(task: Task, state: State, phi: Local) -> Face:
 
 
 def _prove(
-    task: Task, phi: Local, d: Array, y: Array, evidence: certificate.Evidence, wanted: Array
+    task: Task, phi: Local, d: Array, evidence: certificate.Evidence, wanted: Array
 ) -> certificate.Certificate:
-    if not task.penalty.separable:
-        return certificate.certify_coupled(task.penalty, task.mu, y, evidence)
-
     def prove() -> certificate.Certificate:
         divergence = partial(phi.divergence, d)
         return certificate.certify(task.penalty, task.mu, task.tol, evidence, divergence)

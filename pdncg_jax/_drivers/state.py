@@ -149,7 +149,9 @@ def first_level(penalty: Penalty, x: Array, gradient: Array, metric: Array) -> A
     """A hundredth of the largest move that one block alone would make, in its own units."""
     xp = namespace(x, gradient)
     if not penalty.separable:
-        return 0.01 * xp.max(abs(gradient) / xp.sqrt(metric))
+        sizes = penalty.norm(penalty.apply(x)) * xp.sqrt(penalty.blockwise(metric))
+        level = 0.01 * xp.maximum(xp.max(abs(gradient) / xp.sqrt(metric)), xp.max(sizes))
+        return xp.maximum(level, np.finfo(x.dtype).tiny ** 0.25)
     size = penalty.norm(x)
     force = penalty.norm(gradient + penalty.tau * x / xp.where(size > 0, size, 1))
     violation = force - xp.where(size > 0, 0, penalty.tau)

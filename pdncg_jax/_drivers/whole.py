@@ -9,6 +9,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._drivers import certificate
+from pdncg_jax._drivers.coupled_certificate import limit_smoothing
 from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.state import (
@@ -80,6 +81,8 @@ def _begin(
         content = jnp.all((penalty.norm(phi.gradient) <= penalty.tau) | (penalty.tau == 0))
         polish = (mu == 0) & (jnp.any(x != 0) | content)
     control = first_control(level, polish, *preconditioner.effort(), x.dtype)
+    if not penalty.separable:  # only a factorisation copes with the penalty's matrix
+        control = first_control(level, polish, 50, True, x.dtype)
     control = control._replace(status=jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype("i4"))
     witness = Witness(x, zero, phi.gradient, metric)
     history = empty_history(length, x.dtype)
@@ -110,6 +113,7 @@ def _conclude(task: Task, state: State) -> tuple[Outcome, Claim]:
     mu = task.mu
     if not penalty.separable:
         mu = jnp.maximum(control.level * jax.lax.rsqrt(penalty.blockwise(task.metric)), mu)
+        mu = limit_smoothing(penalty, x, y, mu, task.metric)
     outcome = Outcome(x, y, objective, status, gap, residual, control.steps, state.history, mu)
     curvature = state.witness.curvature
     return outcome, claim(state.witness.corrected, curvature, x, task.at_zero, objective, task.tol)

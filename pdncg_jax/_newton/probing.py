@@ -10,6 +10,7 @@ from jax import lax
 from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.operators import EXACT, Dense, WithIntercept
+from pdncg_jax._newton.coupled import coupled_inverse
 from pdncg_jax._newton.preconditioners import Linear, System, cholesky, substitute, unit_matrix
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
@@ -60,16 +61,15 @@ class Probed:
         if self.known_inverse is not None:
             return lambda r: self.known_inverse(jnp.stack([phi.x, system.extra, r]))
         members, block, psi = self.members, self.block, system.psi
+        if not len(members) and not psi.penalty.separable:
+            return coupled_inverse(system, jnp.maximum(self.diagonal(phi), 0))
         if not len(members):
             return lambda r: r / system.diagonal
         own = jnp.maximum(jnp.diagonal(block), 0) + system.extra[members]
-
-        def matrix() -> Array:
-            if psi.penalty.separable:
-                return unit_matrix(block, members, own, system)
-            return unit_matrix(block + _block(psi.times, phi.x, members), members, own, system)
-
-        factors = cholesky(matrix, system.strong)
+        if not psi.penalty.separable:  # the block covers everything; `psi.diagonal` is an estimate
+            block = block + _block(psi.times, phi.x, members)
+            own = jnp.maximum(jnp.diagonal(block), 0) + jnp.maximum(system.extra - psi.diagonal(), 0)
+        factors = cholesky(lambda: unit_matrix(block, members, own, system), system.strong)
 
         def apply(r: Array) -> Array:
             solved = substitute(factors, r[members] * lax.rsqrt(own)) * lax.rsqrt(own)
@@ -82,7 +82,7 @@ class Probed:
 def probed(phi: Local, penalty: Penalty, known_diagonal: Any, known_inverse: Any) -> Probed:
     """The preconditioner with its diagonal measured, and its block yet to be."""
     size, dtype = phi.x.size, phi.x.dtype
-    count = 0 if known_inverse is not None else size if size <= WHOLE else BLOCK
+    count = 0 if known_inverse is not None else size if size <= WHOLE else BLOCK * penalty.separable
     estimate = estimate_diagonal(phi, known_diagonal, jnp.ones(size, dtype), rounds=6)
     members, block = jnp.arange(count, dtype=jnp.int32), jnp.zeros((count, count), dtype)
     return Probed(estimate, members, block, known_diagonal, known_inverse)

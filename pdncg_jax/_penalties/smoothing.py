@@ -40,8 +40,21 @@ class Smoothed:
         penalty, w = self.penalty, self.penalty.apply(v)
         if penalty.scalar_blocks:
             return penalty.adjoint(penalty.tau * self.T * w)
+        return penalty.adjoint(penalty.tau * self.bend(w))
+
+    def bend(self, w: Array) -> Array:
+        """`T w`."""
+        penalty = self.penalty
+        if penalty.scalar_blocks:
+            return self.T * w
         both = self.y * penalty.inner(self.Dz, w) + self.Dz * penalty.inner(self.y, w)
-        return penalty.adjoint(penalty.tau * (self.D * (w - both / 2) + self._guard * w))
+        return self.D * (w - both / 2) + self._guard * w
+
+    def blocks(self) -> Array:
+        """`tau T` as (rows, rows, blocks), where each column of `W x` is a block or several."""
+        z = jnp.atleast_2d(self.z)
+        units = jnp.eye(len(z), dtype=z.dtype)[:, :, None]
+        return jnp.stack([self.penalty.tau * self.bend(unit) for unit in units])
 
     def diagonal(self) -> Array:
         extra = 0 if self.penalty.scalar_blocks else self._guard

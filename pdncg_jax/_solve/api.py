@@ -11,6 +11,7 @@ import numpy as np
 from pdncg_jax._arrays import is_concrete
 from pdncg_jax._drivers.state import History, Outcome
 from pdncg_jax._drivers.status import Status
+from pdncg_jax._penalties.coupled import Coupled
 from pdncg_jax._solve.layout import Layout
 from pdncg_jax._solve.penalties import PenaltySpec
 from pdncg_jax._solve.primitive import solve
@@ -28,11 +29,11 @@ class Result(NamedTuple):
 
     Attributes:
         x: The solution, with the structure and float type of `x0`.
-        y: The dual variable, in [-1, 1].
+        y: The dual variable, in [-1, 1]. `total_variation` and `analysis` give it their own shape.
         objective: `phi(x) + tau * |x|_1`, never the smoothed value.
         converged: Whether optimality was shown for the problem asked.
         status: A `Status` code.
-        gap: The relative duality gap for a built-in loss and an l1 or group penalty, else NaN.
+        gap: The relative duality gap for a built-in loss, else NaN.
         residual: The violation of the optimality conditions, relative to the problem's scale.
         steps: The Newton steps taken.
         history: With `history=True`, the `objective`, `mu`, `decrement` and `step_length` of
@@ -131,7 +132,7 @@ def report(outcome: Outcome, problem: Problem, layout: Layout) -> Result:
         outcome = jax.tree.map(np.asarray, outcome)  # reshaping then compiles nothing
     x, y, objective, status, gap, residual, steps, history, _ = outcome
     warn_of_failure(status, stacklevel=4)
-    y = layout.unflatten(y) if problem.penalty.separable else y
+    y = (problem.penalty if isinstance(problem.penalty, Coupled) else layout).unflatten(y)
     converged = status == int(Status.CONVERGED)
     result = Result(layout.unflatten(x), y, objective, converged, status, gap, residual, steps, history)
     return jax.device_put(result) if known else result

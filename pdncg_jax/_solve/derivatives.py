@@ -48,9 +48,15 @@ def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tu
         z = problem.penalty.apply(x)
         return z / radius(problem.penalty, z, smoothing(problem))
 
+    def dual(problem: Problem, x: Array) -> Array:
+        y = direction(problem, x)
+        if penalty.separable:
+            return y
+        return y + lax.stop_gradient(outcome.y - y)  # at a corner, `z` is mostly rounding
+
     def stationarity(data: dict[int, Any]) -> Array:
         problem = posed(data)
-        pull = problem.penalty.adjoint(problem.penalty.tau * direction(problem, x))
+        pull = problem.penalty.adjoint(problem.penalty.tau * dual(problem, x))
         return plain_model(problem).gradient(x) + pull
 
     def reported(x: Array, data: dict[int, Any]) -> tuple[Array, Array]:

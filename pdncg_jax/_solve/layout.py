@@ -35,7 +35,7 @@ class Layout:
     def size(self) -> int:
         return sum(int(np.prod(shape)) for shape in self.shapes)
 
-    def flatten(self, tree: Any, name: str, dtype: Any = None) -> Array:
+    def flatten(self, tree: Any, name: str, dtype: Any = None, like: str = "x0") -> Array:
         """One vector from a tree like `x0`, or from a prefix of it whose leaves broadcast."""
         if isinstance(tree, list | tuple) and jax.tree_util.treedef_is_leaf(self.structure):
             tree = as_real(tree, name)
@@ -46,8 +46,8 @@ class Layout:
             leaves = []
         if len(leaves) != len(self.shapes):
             raise ValueError(
-                f"{name} must be a scalar, an array or a pytree prefix of x0, but it has the "
-                f"structure {jax.tree.structure(tree)} and x0 has {self.structure}."
+                f"{name} must be a scalar, an array or a pytree prefix of {like}, but it has the "
+                f"structure {jax.tree.structure(tree)} and {like} has {self.structure}."
             )
         arrays = [_on_host_if_free(as_real(leaf, name)) for leaf in leaves]
         xp, parts = namespace(*arrays), []
@@ -55,7 +55,7 @@ class Layout:
             trailing = zip(array.shape[::-1], shape[::-1], strict=False)
             if array.ndim > len(shape) or any(own not in (1, full) for own, full in trailing):
                 raise ValueError(
-                    f"{name} has shape {array.shape}, which must broadcast to x0's shape {shape}."
+                    f"{name} has shape {array.shape}, which must broadcast to {like}'s shape {shape}."
                 )
             parts.append(xp.broadcast_to(xp.asarray(array, dtype or self.dtype), shape).ravel())
         return parts[0] if len(parts) == 1 else xp.concatenate(parts)

@@ -1,5 +1,6 @@
 """The penalties as users name them, before they meet `x0` and `tau`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,12 +12,15 @@ from pdncg_jax._matrices.inputs import as_real
 from pdncg_jax._penalties.norms import Groups, Penalty
 from pdncg_jax._solve.layout import Layout
 
+# Gives tau, checked and flat: for each entry of a layout, or with None for each coordinate of x.
+Weigh = Callable[[Layout | None], Array]
+
 
 class PenaltySpec:
-    def bind(self, tau: Array, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
         """The penalty on a flat `x`, and whether its traced values are valid.
 
-        `tau` has a weight for each coordinate. The last `intercepts` of them are not penalised.
+        The last `intercepts` coordinates are not penalised.
         """
         raise NotImplementedError
 
@@ -26,8 +30,8 @@ class GroupNorm(PenaltySpec):
     groups: Any
     weights: Array | None
 
-    def bind(self, tau: Array, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
-        size = layout.size - intercepts
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+        tau, size = weigh(None), layout.size - intercepts
         given = self._labels(layout, intercepts)
         xp, valid = namespace(given), np.True_
         sizing = {"size": size} if xp is jnp else {}
@@ -81,7 +85,9 @@ def group_norm(groups: Any, weights: Any = None) -> PenaltySpec:
         try:
             groups = np.asarray(groups)
         except ValueError:
-            raise ValueError("groups must give each coordinate's label, not lists of members.") from None
+            raise ValueError(
+                "groups must give each coordinate's label, not lists of members."
+            ) from None
     groups = jax.tree.map(lambda leaf: as_real(leaf, "groups"), groups)
     for leaf in jax.tree.leaves(groups):
         if leaf.dtype.kind not in "iu":

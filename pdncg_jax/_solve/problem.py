@@ -125,17 +125,23 @@ def bind_penalty(
         )
     if tau is None:
         raise TypeError(f"{name} must be a number or an array of weights, but it is None.")
-    weights = layout.flatten(tau, name)
-    valid = (weights.min() >= 0) & (weights.max() < np.inf)
-    if is_concrete(valid) and not valid:
-        worst = weights[~((weights >= 0) & (weights < np.inf))][0]
-        raise ValueError(f"{name} must be finite and not negative, but it holds {worst}.")
     intercepts = int(np.prod(loss.outputs)) if getattr(loss, "intercept", False) else 0
-    if intercepts:
-        weights = namespace(weights).pad(weights[:-intercepts], (0, intercepts))
+    valid = np.True_
+
+    def weigh(output: Layout | None) -> Array:
+        nonlocal valid
+        weights = (output or layout).flatten(tau, name, like="operator(x0)" if output else "x0")
+        valid = (weights.min() >= 0) & (weights.max() < np.inf)
+        if is_concrete(valid) and not valid:
+            worst = weights[~((weights >= 0) & (weights < np.inf))][0]
+            raise ValueError(f"{name} must be finite and not negative, but it holds {worst}.")
+        if intercepts and not output:
+            weights = namespace(weights).pad(weights[:-intercepts], (0, intercepts))
+        return weights
+
     if spec is None:
-        return L1(weights), valid
-    penalty, bound = spec.bind(weights, layout, intercepts)
+        return L1(weigh(None)), valid
+    penalty, bound = spec.bind(weigh, layout, intercepts)
     return penalty, valid & bound
 
 

@@ -1,0 +1,88 @@
+"""The proof of optimality when `W` is not the identity. docs/penalties.md states it.
+
+The Newton direction `d` predicts both the loss's gradient, `g + H d`, and the dual variable,
+`y = D z + T W d`. The Newton system says that they balance: `g + H d + W' tau y = 0`. So once it
+is solved to rounding, shrinking the pair until `y` lies in the unit ball gives a feasible dual
+point, however singular `H` and `W` are. A residual above rounding is never excused for being small
+beside `x`: along a flat direction of the loss, the solution may lie much further off than that.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._drivers.certificate import Certificate, Evidence
+from pdncg_jax._newton.step import Step
+from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._penalties.smoothing import Smoothed, radius
+
+
+def certify_coupled(
+    psi: Smoothed,
+    step: Step,
+    mu: Array,
+    tol: Array,
+    evidence: Evidence,
+    divergence: Callable[[Array], Array | None],
+) -> Certificate:
+    """Bound the relative error of the objective at the end of `step`.
+
+    `divergence(t)` is the loss's share of the gap when the dual point is shrunk by `t`.
+    """
+    x, corrected, energy, curvature, scale = evidence
+    penalty, tau, limits = psi.penalty, psi.penalty.tau, jnp.finfo(x.dtype)
+    y = jnp.where(tau > 0, psi.Dz + psi.bend(penalty.apply(step.d)), 0)
+    largest = jnp.max(penalty.norm(y))
+    t = 1 / jnp.maximum(largest, 1)
+
+    # What is left of the balance must be too small to matter along the flattest direction that
+    # the float type resolves, as for an unpenalised coordinate of a separable penalty. Where the
+    # loss is flat, it is measured against the forces that cancel in it.
+    miss = abs(corrected + penalty.adjoint(tau * y))
+    reach = jnp.sqrt(penalty.diagonal(jnp.broadcast_to(tau**2, y.shape)))
+    force = jnp.sqrt(penalty.diagonal((tau * y) ** 2))
+    force += jnp.minimum(force.mean(), largest * reach)
+    relative = 0.1 * jnp.sqrt(tol * limits.eps) + 4 * limits.eps
+    forgiven = relative * (jnp.sqrt(curvature) * jnp.sqrt(scale) + force)
+    imbalance = tol / 4 * jnp.max(miss / jnp.maximum(forgiven, limits.tiny))
+
+    # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
+    z, dual = penalty.apply(step.x), t * y
+    slack = jnp.sqrt(jnp.maximum(1 - penalty.inner(dual, dual), 0))
+    mismatch = abs(
+        penalty.total(tau * (radius(penalty, z, mu) - mu * slack - penalty.inner(dual, z)))
+    )
+    share = mismatch + abs(jnp.sum((corrected + penalty.adjoint(tau * y)) * step.x))
+
+    # A perfect fit in the null space of W leaves an objective that is all rounding of W x.
+    rounding = 4 * limits.eps * jnp.sum(reach * abs(x))
+    perfect = (scale <= rounding) & (rounding <= tol * jnp.sum(curvature * x * x))
+    share = jnp.where(perfect & (share <= rounding), 0, share)
+
+    scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
+    residual = (abs(energy) + share) / scale + (1 - t) + imbalance + noise
+    known = divergence(t)
+    if known is None:
+        return Certificate(jnp.full_like(residual, jnp.nan), residual, residual)
+    gap = (abs(known) + share) / scale + imbalance + noise
+    return Certificate(gap, residual, gap)
+
+
+def smoothing_gap(penalty: Penalty, x: Array, mu: Array) -> Array:
+    """The duality gap of the exact problem, were `x` the solution of the smoothed one."""
+    size = penalty.norm(z := penalty.apply(x))
+    whole = radius(penalty, z, mu)
+    return penalty.total(penalty.tau * size * (mu / whole) * (mu / (whole + size)))
+
+
+def limit_smoothing(penalty: Penalty, x: Array, y: Array, mu: Array, metric: Array) -> Array:
+    """A mu for each block, under which the Hessian at `x` gives the exact problem's derivatives.
+
+    A block at its corner becomes as stiff as a linear solve can bear, and any other loses the
+    curvature that only smoothing gave it.
+    """
+    size = penalty.norm(penalty.apply(x))
+    cornered = (penalty.norm(y) < 0.999) | (size <= 10 * mu)
+    stiff = jnp.finfo(x.dtype).eps ** 0.6 * penalty.tau / penalty.blockwise(metric)
+    return jnp.where(penalty.tau > 0, jnp.where(cornered, jnp.maximum(stiff, size), mu / 100), 1)

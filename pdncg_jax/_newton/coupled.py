@@ -1,0 +1,42 @@
+"""Preconditioners for a large problem whose penalty ties coordinates together.
+
+They invert the penalty's matrix, with a diagonal standing in for the loss's Hessian.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._newton.fronts import factorise
+from pdncg_jax._newton.preconditioners import Linear, System
+from pdncg_jax._penalties.coupled import Coupled, Transform, noise
+
+
+def coupled_inverse(system: System, curvature: Array) -> Linear:
+    """`curvature` is the loss's diagonal."""
+    psi, penalty = system.psi, system.psi.penalty
+    assert isinstance(penalty, Coupled)
+    own = curvature + jnp.maximum(system.extra - psi.diagonal(), 0)
+    if penalty.dissection is not None:
+        return factorise(penalty.dissection, psi.blocks(), own, system.diagonal)
+    if isinstance(penalty, Transform) and penalty.tau.size == own.size - penalty.intercepts:
+        return _in_basis(penalty, system, own)
+    return lambda r: r / system.diagonal
+
+
+def _in_basis(penalty: Transform, system: System, own: Array) -> Linear:
+    """If `W` is a multiple of an orthogonal matrix, the penalty's matrix is diagonal in its basis."""
+    seen = jnp.arange(own.size) < penalty.tau.size
+    probe = jnp.where(seen, noise(own, 1)[0], 0)
+    image = penalty.adjoint(penalty.apply(probe))
+    gain = jnp.sum(probe * image) / jnp.sum(probe**2)
+    orthogonal = jnp.linalg.norm(image - gain * probe) < 0.01 * jnp.linalg.norm(image)
+    spectrum = gain * (gain * penalty.tau * system.psi.T + jnp.mean(own, where=seen))
+
+    def diagonal(r: Array) -> Array:
+        return r / system.diagonal
+
+    def rotated(r: Array) -> Array:
+        return jnp.where(seen, penalty.adjoint(penalty.apply(r) / spectrum), diagonal(r))
+
+    return lambda r: lax.cond(orthogonal, rotated, diagonal, r)

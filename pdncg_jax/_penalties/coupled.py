@@ -1,0 +1,171 @@
+"""Penalties whose `W` is not the identity: total variation, and the l1 norm of an operator."""
+
+from collections.abc import Iterator
+from math import prod
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdncg_jax._arrays import Array, namespace, pytree, static
+from pdncg_jax._penalties.norms import Penalty
+
+PROBES = 8
+
+
+class Coupled(Penalty):
+    """A penalty that ties coordinates together."""
+
+    dissection: Any  # a plan for factorising `W' T W` plus a diagonal, if `W` is large and sparse
+    separable: ClassVar[bool] = False
+
+    def unflatten(self, y: Array) -> Any:
+        """The dual variable as the user sees it. Leading axes are kept."""
+        raise NotImplementedError
+
+
+@pytree
+class Differences(Coupled):
+    """Anisotropic total variation. `W x` has a row for each axis and a column for each entry."""
+
+    tau: Array
+    dissection: Any
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+    intercept: bool = static()  # the last row of the only array has no neighbours
+
+    def apply(self, x: Array) -> Array:
+        xp = namespace(x)
+
+        def difference(leaf: Array, axis: int) -> Array:
+            if axis >= leaf.ndim:
+                return xp.zeros_like(leaf)
+            inside = leaf[:-1] if self.intercept else leaf
+            return _filled(xp.diff(inside, axis=axis), leaf.shape)
+
+        leaves = [x[part].reshape(shape) for part, shape in self._parts()]
+        axes = range(max(*map(len, self.shapes), 1))
+        return xp.stack([xp.concatenate([difference(a, k).ravel() for a in leaves]) for k in axes])
+
+    def adjoint(self, z: Array) -> Array:
+        return self._spread(z, -1)
+
+    def diagonal(self, weights: Array) -> Array:
+        return self._spread(weights, 1)
+
+    def blockwise(self, curvature: Array) -> Array:
+        means = [jnp.full(prod(shape), curvature[part].mean()) for part, shape in self._parts()]
+        return jnp.broadcast_to(jnp.concatenate(means), self.tau.shape)
+
+    def unflatten(self, y: Array) -> Any:
+        return self.structure.unflatten(
+            y[..., : len(shape), part].reshape(*y.shape[:-2], len(shape), *shape)
+            for part, shape in self._parts()
+        )
+
+    def _spread(self, z: Array, sign: int) -> Array:
+        """Add each difference's value to its far end, and `sign` times it to its near end."""
+        leaves = []
+        for part, shape in self._parts():
+            total = jnp.zeros(shape, z.dtype)
+            for axis in range(len(shape)):
+                edges = z[axis, part].reshape(shape)
+                edges = edges[:-1] if self.intercept else edges
+                edges = edges[(slice(None),) * axis + (slice(-1),)]
+                total += sign * _filled(edges, shape) + _filled(edges, shape, shifted=axis)
+            leaves.append(total.ravel())
+        return jnp.concatenate(leaves)
+
+    def _parts(self) -> Iterator[tuple[slice, tuple[int, ...]]]:
+        start = 0
+        for shape in self.shapes:
+            yield slice(start, start := start + prod(shape)), shape
+
+
+@pytree
+class Gradients(Differences):
+    """Isotropic total variation: each column of `W x` is one block."""
+
+    scalar_blocks: ClassVar[bool] = False
+
+    def inner(self, a: Array, b: Array) -> Array:
+        products = a * b
+        return sum(products[axis : axis + 1] for axis in range(len(products)))
+
+
+@pytree
+class Transform(Coupled):
+    """The l1 norm of `operator.push(x)`, which does not see the intercepts that end `x`."""
+
+    tau: Array
+    operator: Any  # a matrix as the compiled loop sees it, or a `Function`
+    lengths: Array  # the squared length of each row
+    dissection: Any
+    output: Any = static()  # the layout of the operator's result
+    outputs: tuple[int, ...] = static()  # the shape of a row of `x`, if a matrix acts on columns
+    intercepts: int = static()
+
+    def apply(self, x: Array) -> Array:
+        return self.operator.push(x[: len(x) - self.intercepts].reshape(-1, *self.outputs)).ravel()
+
+    def adjoint(self, z: Array) -> Array:
+        return self._pull(self.operator, z)
+
+    def diagonal(self, weights: Array) -> Array:
+        return self._pull(self.operator.squared(), weights)
+
+    def blockwise(self, curvature: Array) -> Array:
+        typical = curvature[: len(curvature) - self.intercepts].mean()
+        return typical / jnp.where(self.lengths > 0, self.lengths, 1)
+
+    def unflatten(self, y: Array) -> Any:
+        return self.output.unflatten(y)
+
+    def _pull(self, operator: Any, z: Array) -> Array:
+        return jnp.pad(operator.pull(z.reshape(-1, *self.outputs)).ravel(), (0, self.intercepts))
+
+
+@pytree
+class Function:
+    """A linear function of a vector, as a matrix whose entries are never seen."""
+
+    function: Any  # a callable pytree
+    size: int = static()
+
+    def push(self, v: Array) -> Array:
+        return self.function(v)
+
+    def pull(self, r: Array) -> Array:
+        return jax.vjp(self.function, jnp.zeros(self.size, r.dtype))[1](r)[0]
+
+    def squared(self) -> "Sampled":
+        return Sampled(self)
+
+
+@pytree
+class Sampled:
+    """Estimates products of the squared entries of a `Function` with non-negative vectors."""
+
+    matrix: Function
+
+    def push(self, v: Array) -> Array:
+        return jnp.mean(jax.vmap(self.matrix.push)(noise(v) * jnp.sqrt(v)) ** 2, axis=0)
+
+    def pull(self, r: Array) -> Array:
+        return jnp.mean(jax.vmap(self.matrix.pull)(noise(r) * jnp.sqrt(r)) ** 2, axis=0)
+
+
+def noise(like: Array, count: int = PROBES) -> Array:
+    """Rows of fixed pseudo-random numbers of variance one. Unlike signs, they never cancel."""
+    bits = jnp.arange(1, count * like.size + 1, dtype=jnp.uint32).reshape(count, like.size)
+    for multiplier in (0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return (bits.astype(like.dtype) * 2.0**-32 - 0.5) * 12**0.5
+
+
+def _filled(array: Array, shape: tuple[int, ...], shifted: int | None = None) -> Array:
+    """`array` padded with zeros to `shape`, and moved on one place along the axis `shifted`."""
+    before = [int(axis == shifted) for axis in range(len(shape))]
+    after = np.subtract(shape, array.shape) - before
+    return namespace(array).pad(array, list(zip(before, after.tolist(), strict=True)))
