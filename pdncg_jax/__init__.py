@@ -16,6 +16,7 @@ from pdncg_jax._losses.builtin import (
     poisson,
     squared_hinge,
 )
+from pdncg_jax._matrices.sharded import shard_rows
 from pdncg_jax._solve.api import ConvergenceWarning, Result, pdncg
 from pdncg_jax._solve.coupled_penalties import analysis, total_variation
 from pdncg_jax._solve.penalties import group_norm
@@ -46,5 +47,6 @@ __all__ = [
     "multinomial",
     "pdncg",
     "poisson",
+    "shard_rows",
     "squared_hinge",
 ]

@@ -41,12 +41,10 @@ class Rounds:
     """Holds what depends on the loss alone, so that a path works it out once."""
 
     def __init__(self, loss: LinearLoss, dtype: Any) -> None:
-        self.store = as_store(loss.matrix, dtype)
+        self.store, self.scores, zero, self.dense = self.open(loss, dtype)
         self.dtype, self.intercept, self.outputs = dtype, loss.intercept, loss.outputs
         self.width = int(np.prod(loss.outputs))
         rows, self.columns = self.store.shape
-        zero = np.zeros((rows, *loss.outputs), dtype)
-        self.scores = as_scores(loss.rows_as(dtype), zero)
         self.l2 = None if loss.l2 is None else np.asarray(loss.flat_l2(dtype))
         self.origin = self.scores.expand(zero)
         self.origin_gradient = self.pull(self.origin.slope)
@@ -55,11 +53,24 @@ class Rounds:
         norms = np.append(norms, np.asarray(rows, dtype)) if loss.intercept else norms
         # Rows of weight zero apart, the mean curvature turns column norms into units.
         value, slope = abs(self.origin.value), self.origin.slope
-        curvature = unit_metric(self.origin.curvature.mean(), np.sqrt(inner(slope, slope) / rows), value / rows)
+        curvature = unit_metric(np.asarray(self.origin.curvature.mean()), np.sqrt(inner(slope, slope) / rows), value / rows)
         metric = (norms if self.width == 1 else np.repeat(norms, self.width)) * curvature
         metric = metric if self.l2 is None else metric + self.l2
         self.metric = np.where(metric > 0, metric, 1)
         self.restriction: tuple[np.ndarray, Restriction] | None = None
+
+    def open(self, loss: LinearLoss, dtype: Any) -> tuple[Any, Any, Any, bool]:
+        """The store, the scores, their value at zero, and whether the matrix is dense.
+
+        `DeviceRounds` replaces this and `restricted`. Its vectors of scores are JAX arrays that
+        may span processes, so in this file they meet only operators, methods and `inner`.
+        """
+        store = as_store(loss.matrix, dtype)
+        zero = np.zeros((store.shape[0], *loss.outputs), dtype)
+        return store, as_scores(loss.rows_as(dtype), zero), zero, isinstance(store, DenseStore)
+
+    def restricted(self, columns: np.ndarray, size: int) -> Restriction:
+        return Restriction(self.store.take(columns, self.intercept), self.scores, size)
 
     def pull(self, slope: np.ndarray) -> np.ndarray:
         product = self.store.pull(slope)
@@ -71,7 +82,7 @@ class Rounds:
         """These columns and the intercept, and their coordinates in a flat `x`."""
         last = self.restriction
         if last is None or last[1].size != size or not np.array_equal(last[0], columns):
-            last = columns, Restriction(self.store.take(columns, self.intercept), self.scores, size)
+            last = columns, self.restricted(columns, size)
         self.restriction = last
         columns = np.append(columns, self.columns) if self.intercept else columns
         return last[1], (columns[:, None] * self.width + np.arange(self.width)).ravel()
@@ -91,7 +102,7 @@ class _Solve:
         self.loss, self.penalty, self.mu, self.tol, self.pacer = loss, penalty, mu, tol, pacer
         self.history = empty_history(pacer.max_steps if history else 0, loss.dtype)
         self.unit = 1 / np.sqrt(penalty.blockwise(loss.metric))
-        self.dense = isinstance(loss.store, DenseStore)
+        self.dense = loss.dense
         self.struggles = 0
 
     def run(self, x0: np.ndarray) -> tuple[Outcome, Claim]:

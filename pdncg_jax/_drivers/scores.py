@@ -93,6 +93,8 @@ def as_scores(rows: Any, zero: np.ndarray) -> Scores:
 
 def inner(a: np.ndarray, b: np.ndarray) -> Any:
     """A dot product that sums in float64 and wakes no BLAS threads."""
+    if isinstance(a, jax.Array):  # it stays on its devices
+        return np.asarray((a * b).sum())
     return np.einsum("i,i->", a.ravel(), b.ravel(), dtype=np.float64).astype(a.dtype)
 
 

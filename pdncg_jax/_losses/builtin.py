@@ -1,6 +1,7 @@
 """The built-in losses. Each is a sum over rows, not a mean."""
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from pdncg_jax._losses import rows as kinds
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.tracing import trace
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_real, require_finite
+from pdncg_jax._matrices.sharded import ShardedMatrix, distinct
 
 
 def least_squares(
@@ -116,10 +118,12 @@ def multinomial(
     `y` needs, they are 0 to `n_classes - 1`. Otherwise as `least_squares`.
     """
     data = _Data(A, sample_weight)
-    y = data.per_row(y, "y")
+    if n_classes is not None and not isinstance(n_classes, Integral):
+        raise TypeError(f"n_classes must be an integer, but it is {n_classes!r}.")
+    y = data.per_row(_numbered(y), "y")
     if n_classes is None and not is_concrete(y):
         raise TypeError("y is traced, so its classes cannot be counted. Pass n_classes.")
-    classes = np.unique(y) if n_classes is None else np.arange(n_classes)
+    classes = distinct(y) if n_classes is None else np.arange(n_classes)
     if len(classes) < 2:
         raise ValueError(f"y holds only one class, {classes}, but at least two are needed.")
     hot = y[:, None] == classes
@@ -152,28 +156,47 @@ def linear_model(
 
     def total(z: Array) -> Array:
         values = jnp.asarray(loss(z))
-        if values.shape != (count,) and (values.shape or sample_weight is not None):
+        if values.shape != (count,) and (values.shape or data.weighted):
             raise ValueError(
                 f"loss must return one value for each of the {count} rows, but it returned shape "
                 f"{values.shape}."
             )
-        return jnp.sum(values if sample_weight is None else data.weights * values)
+        return jnp.sum(data.weights * values if data.weighted else values)
 
     dtype = jnp.result_type((matrix.values if isinstance(matrix, Sparse) else matrix).dtype, float)
     return data.loss(trace(total, jax.ShapeDtypeStruct((count,), dtype)), l2, intercept)
+
+
+def _numbered(labels: Any) -> Any:
+    """Labels that are strings, as their places in sorted order. Others are left alone."""
+    if isinstance(labels, jax.Array) or not is_concrete(labels):
+        return labels
+    array = np.asarray(labels)
+    if array.dtype.kind not in "OSU":
+        return labels
+    named = [isinstance(label, str | bytes) for label in array.flat]
+    if any(named) and not all(named):
+        raise ValueError(
+            f"y mixes strings with other values, such as {array.flat[named.index(False)]}."
+        )
+    return np.unique(array, return_inverse=True)[1] if all(named) else labels
 
 
 class _Data:
     """Checks the arguments of a loss: by raising if their values are known, else by a flag."""
 
     def __init__(self, A: Any, sample_weight: Any) -> None:
+        A, counted = (A.matrix, A.weights) if isinstance(A, ShardedMatrix) else (A, None)
         self.matrix, self.valid = as_matrix(A), np.True_
+        self.weighted = sample_weight is not None or counted is not None
         require_finite(self.matrix, "A")
         self.weights = weights = np.ones((), np.float32)
         if sample_weight is not None:
             self.weights = weights = self.per_row(sample_weight, "sample_weight", True)
             message = "sample_weight must not be negative, nor all zero."
             self.require(lambda: (weights >= 0).all() & (weights > 0).any(), weights, message)
+        if counted is not None:  # padding counts for nothing
+            self.weights = counted if sample_weight is None else counted * weights
 
     def require(self, test: Callable[[], Array], value: Array, message: str) -> None:
         if not is_concrete(value):
@@ -195,9 +218,7 @@ class _Data:
         return array
 
     def signs(self, labels: Any) -> Array:
-        if not isinstance(labels, jax.Array) and np.asarray(labels).dtype.kind in "OSU":
-            labels = np.unique(np.asarray(labels), return_inverse=True)[1]
-        y = self.per_row(labels, "y")
+        y = self.per_row(_numbered(labels), "y")
         with jax.ensure_compile_time_eval():
             low, high = y.min(), y.max()
             message = "y holds only one class, but two are needed."

@@ -1,5 +1,6 @@
 """The matrices that users pass, checked and held as pytrees without copying their entries."""
 
+from numbers import Real
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import scipy.sparse
 
 from pdncg_jax._arrays import Array, is_concrete, namespace, pytree, static
 from pdncg_jax._compat import BCOO, BCSR
+from pdncg_jax._matrices.blocks import Blocks
 from pdncg_jax._matrices.operators import Dense, Operator, Triplets
 
 Matrix = Any  # a dense array or a `Sparse`
@@ -16,7 +18,7 @@ Matrix = Any  # a dense array or a `Sparse`
 
 @pytree
 class Sparse:
-    """A sparse matrix in the format that it came in: "csr", "csc" or "coo"."""
+    """A sparse matrix in the format that it came in: "csr", "csc", "coo" or that of `Blocks`."""
 
     values: Array
     indices: Array  # in "coo", a row and a column for each value
@@ -27,7 +29,10 @@ class Sparse:
     def to_scipy(self, dtype: Any) -> Any:
         """A SciPy array with no repeated entries. The user's buffers are never written to."""
         values, indices = np.asarray(self.values, dtype), np.asarray(self.indices)
-        if self.format == "coo":
+        if self.format == "blocks":
+            flat = Sparse(values, indices, None, self.shape, "blocks").triplets()
+            values, indices = flat.values, np.stack([flat.rows, flat.columns], axis=1)
+        if self.pointers is None:
             real = (indices[:, 0] < self.shape[0]) & (indices[:, 1] < self.shape[1])
             if not real.all():
                 values, indices = values[real], indices[real]
@@ -46,6 +51,8 @@ class Sparse:
         return matrix
 
     def triplets(self) -> Triplets:
+        if self.format == "blocks":
+            return Blocks(self.values, self.indices, self.shape).triplets()
         if self.pointers is None:
             return Triplets(self.values, self.indices[:, 0], self.indices[:, 1], self.shape)
         size = len(self.values)
@@ -73,6 +80,8 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
 
 def as_operator(matrix: Matrix) -> Operator:
     """The whole matrix, for the compiled loop."""
+    if isinstance(matrix, Sparse) and matrix.format == "blocks":
+        return Blocks(matrix.values, matrix.indices, matrix.shape)
     return matrix.triplets() if isinstance(matrix, Sparse) else Dense(matrix)
 
 
@@ -81,7 +90,7 @@ def as_real(value: Any, name: str) -> Array:
     if not isinstance(value, jax.Array):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Fill them or drop their rows.")
-        value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        value = _as_numpy(value, name) if is_concrete(value) else jnp.asarray(value)
     if value.dtype.kind not in "biuf" and not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, but its type is {value.dtype}.")
     return value
@@ -103,6 +112,18 @@ def require_finite(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be finite, but {count} of its entries are NaN or inf.")
 
 
+def _as_numpy(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be an array, but its rows differ in length.") from None
+    if array.dtype == object and all(isinstance(item, Real) for item in array.flat):
+        return array.astype(float)  # as a data frame of mixed column types gives
+    if array.dtype.kind == "f" and array.dtype.itemsize > 8:
+        return array.astype(float)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
 def _require_matrix(A: Any, name: str) -> None:
     if len(A.shape) != 2 or 0 in A.shape:
         raise ValueError(f"{name} must be a matrix with rows and columns, not of shape {A.shape}.")
@@ -113,6 +134,8 @@ def _as_sparse(A: Any, name: str) -> Sparse:
     if scipy.sparse.issparse(A):
         A = A if A.format in ("csr", "csc") else A.tocsr()
         return Sparse(as_real(A.data, name), A.indices, A.indptr, shape, A.format)
+    if A.n_batch == 1 and A.indices.shape == (*A.data.shape, 1) and len(A.data) == shape[0]:
+        return Sparse(as_real(A.data, name), A.indices, None, shape, "blocks")  # one for each row
     if A.n_batch or A.n_dense:
         A = (A.to_bcoo() if isinstance(A, BCSR) else A).update_layout(n_batch=0, n_dense=0)
     if isinstance(A, BCSR):

@@ -14,6 +14,7 @@ import numpy as np
 from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._compat import Primitive, ShapedArray, ad, batching, is_staging, mlir
 from pdncg_jax._drivers.state import History, Outcome
+from pdncg_jax._matrices.meshes import auto_context
 from pdncg_jax._solve.derivatives import tangents
 from pdncg_jax._solve.problem import Problem
 from pdncg_jax._solve.routes import Route
@@ -81,14 +82,17 @@ def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tup
     elif jax.default_backend() == "cpu":
         results = jax.lax.map(one, lanes)
     else:
-        results = jax.vmap(lambda lane: _run(*filled(lane), structure=structure, eager=False))(lanes)
+        results = jax.vmap(lambda lane: _run(*filled(lane), structure=structure, eager=False))(
+            lanes
+        )
     return results, [0] * len(results)
 
 
 def _jvp(leaves: Sequence[Any], dots: Sequence[Any], *, structure: Any) -> tuple[Any, Any]:
     results = _solve.bind(*leaves, structure=structure)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, ad.Zero)}
-    moved = tangents(structure.unflatten(leaves), _outcome(results), moving)
+    with auto_context():
+        moved = tangents(structure.unflatten(leaves), _outcome(results), moving)
     rest = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results[len(moved) :]]
     return results, [*moved, *rest]
 

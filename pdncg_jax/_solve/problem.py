@@ -15,6 +15,7 @@ from pdncg_jax._matrices.inputs import as_real, require_finite
 from pdncg_jax._penalties.norms import L1, Penalty
 from pdncg_jax._solve.layout import Layout
 from pdncg_jax._solve.penalties import PenaltySpec
+from pdncg_jax._solve.placing import on_auto_axes
 from pdncg_jax._solve.precision import warn_if_rounded
 
 MAX_STEPS = 2000
@@ -57,6 +58,8 @@ def pose(
     preconditioner: Callable[..., Any] | None = None,
     tau_name: str = "tau",
 ) -> tuple[Problem, Layout]:
+    if isinstance(phi, LinearLoss) and isinstance(x0, list | tuple):
+        x0 = as_real(x0, "x0")
     layout = Layout.of(x0)
     start = layout.flatten(x0, "x0")
     require_finite(start, "x0")
@@ -79,7 +82,8 @@ def pose(
     require_count(max_steps, "max_steps")
     hints = _hints(hessian_diagonal, preconditioner, layout, args)
     flags = bool(history), bool(progress), bool(recognise)
-    return Problem(loss, norm, start, mu, tol, valid, hints, smoothed, int(max_steps), *flags), layout
+    problem = Problem(loss, norm, start, mu, tol, valid, hints, smoothed, int(max_steps), *flags)
+    return on_auto_axes(problem), layout
 
 
 def flat_loss(phi: Callable[..., Any], layout: Layout, args: Any) -> LinearLoss | Traced:
@@ -160,7 +164,9 @@ def positive(value: Any, name: str, layout: Layout) -> tuple[Array, Array]:
     array = np.asarray(array, layout.dtype) if is_concrete(array) else array.astype(layout.dtype)
     valid = (array > 0) & (array < np.inf)
     if is_concrete(valid) and not valid:
-        raise ValueError(f"{name} must be positive and finite in {layout.dtype}, but it is {value}.")
+        raise ValueError(
+            f"{name} must be positive and finite in {layout.dtype}, but it is {value}."
+        )
     return array, valid
 
 
@@ -178,7 +184,9 @@ def _hints(
     def traced(given: Any, name: str, flat: Any, shape: tuple[int, ...]) -> Traced | None:
         if given is not None and not callable(given):
             raise TypeError(f"{name} must be a function, but it is a {type(given).__name__}.")
-        return None if given is None else trace(flat, jax.ShapeDtypeStruct(shape, layout.dtype), *args)
+        return (
+            None if given is None else trace(flat, jax.ShapeDtypeStruct(shape, layout.dtype), *args)
+        )
 
     return (
         traced(diagonal, "hessian_diagonal", flat_diagonal, (layout.size,)),

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, is_concrete, on_host, pytree
+from pdncg_jax._arrays import Array
+from pdncg_jax._compat import is_staging
+from pdncg_jax._drivers.device_rounds import DevicePacer, DeviceRounds
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.rounds import Rounds
 from pdncg_jax._drivers.state import Outcome
@@ -18,7 +20,9 @@ from pdncg_jax._drivers.whole import solve_whole
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.model import Model
 from pdncg_jax._matrices.inputs import Sparse
+from pdncg_jax._matrices.meshes import Placement, auto_context, readable
 from pdncg_jax._matrices.operators import Identity
+from pdncg_jax._solve.placing import host_can_slice, placed
 from pdncg_jax._solve.problem import Problem
 from pdncg_jax._solve.structure import find_structure
 from pdncg_jax._threads import one_blas_thread
@@ -36,25 +40,35 @@ class Route:
 
     def __init__(self, problem: Problem) -> None:
         self.dtype = problem.x0.dtype
-        self.linear, self.order, self.reason = find_structure(problem)
+        self.placement: Placement | None = None
+        with auto_context():
+            self.linear, self.order, self.reason = find_structure(problem)
+            if self.linear is not None and not is_staging():
+                self.linear, self.placement = placed(self.linear)
 
     @cached_property
     def rounds(self) -> Rounds:
         assert self.linear is not None
+        if self.placement is not None:
+            return DeviceRounds(self.linear, self.dtype, self.placement)
         return Rounds(self.linear, self.dtype)
 
     def solve(self, problem: Problem, eager: bool) -> Outcome:
         pacer = Pacer(problem.max_steps, problem.progress and eager)
         if not eager:
-            return self._solve(problem, pacer, eager)
-        with one_blas_thread():
+            with auto_context():
+                return self._solve(problem, pacer, eager)
+        with one_blas_thread(), auto_context():
             outcome = jax.block_until_ready(self._solve(problem, pacer, eager))
+            outcome = jax.tree.map(readable, outcome)
         pacer.close(outcome)
         return outcome
 
     def has_working_set(self, problem: Problem) -> bool:
         linear = self.linear
-        if linear is None or not (problem.penalty.separable and on_host(linear)):
+        if linear is None or not problem.penalty.separable:
+            return False
+        if self.placement is None and not host_can_slice(linear):
             return False
         # Smoothing leaves nothing zero, so the set would be a dense matrix's every column.
         return not problem.smoothed or isinstance(linear.matrix, Sparse) or linear.shape[0] <= SMALL
@@ -66,6 +80,8 @@ class Route:
         if eager and self.has_working_set(problem) and problem.valid:
             given = ordered.penalty, ordered.x0, ordered.mu, ordered.tol
             given = jax.tree.map(np.asarray, given)
+            if self.placement is not None:
+                pacer = DevicePacer(pacer.max_steps, pacer.progress, self.placement)
             outcome, claim = self.rounds.solve(*given, pacer, problem.history)
         else:
             outcome, claim = _whole(self.linear.model(self.dtype), ordered, pacer, eager)

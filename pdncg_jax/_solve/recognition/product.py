@@ -9,9 +9,10 @@ import numpy as np
 
 from pdncg_jax._compat import BCOO, BCSR
 from pdncg_jax._losses.fingerprint import Atom, Step
+from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._solve.recognition.positions import Refusal, keeps_values, others
 
-MATRIX_PRODUCTS = frozenset({"dot_general", "bcoo_dot_general", "bcsr_dot_general"})
+MATRIX_PRODUCTS = frozenset({"dot_general", "bcoo_dot_general", "bcsr_dot_general", "blocks_product"})
 
 
 class Matrix(NamedTuple):
@@ -22,9 +23,12 @@ class Matrix(NamedTuple):
     shape: tuple[int, int]
     indices_sorted: bool = False
     unique_indices: bool = False
+    blocks: bool = False  # The two parts are those of `Blocks`.
 
     def build(self, parts: Sequence[Any]) -> Any:
         """`A` itself wherever the user has it in this shape."""
+        if self.blocks:
+            return Sparse(parts[0], parts[1], None, self.shape, "blocks")
         as_stored = self.axes == tuple(range(len(self.axes)))
         if len(parts) == 1:
             A = parts[0] if as_stored else parts[0].transpose(self.axes)
@@ -53,10 +57,14 @@ class Product(NamedTuple):
 
 def read_product(step: Step, side: int, picks: np.ndarray, makers: Mapping[Atom, Step]) -> Product:
     """The product made by `step`, whose input `side` is `x[picks]` and whose others are data."""
-    contracted, batch = step.params["dimension_numbers"]
     dense = step.name == "dot_general"
     if not dense and side != len(step.inputs) - 1:
         raise Refusal("x holds the entries of a sparse matrix")
+    if step.name == "blocks_product":
+        blocks = Matrix(step.inputs[:2], (0, 1), step.params["shape"], blocks=True)
+        result = step.outputs[0].aval.shape
+        return Product(blocks, picks.reshape(len(picks), -1), result, tuple(range(len(result))))
+    contracted, batch = step.params["dimension_numbers"]
     if batch[0]:
         raise Refusal("x is multiplied by a batch of matrices, not by one")
     inner, inner_x = map(tuple, contracted[::-1] if side == 0 else contracted)
