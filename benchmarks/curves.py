@@ -28,7 +28,8 @@ def plot(results: Record, title: str, file: Path, relative: bool) -> None:
     figure = Figure(figsize=(max(3.7 * columns, 7), 2.9 * rows + 0.9), layout="constrained")
     handles = {}
     for place, (name, row) in enumerate(results.items(), 1):
-        axes = figure.add_subplot(rows, columns, place, xscale="log", yscale="log", title=name)
+        axes = figure.add_subplot(rows, columns, place, xscale="log", yscale="log")
+        axes.set_title(name, fontsize=10)
         for method, label in LABELS.items():
             record = row.get(method, {})
             if not record.get("times"):

@@ -30,7 +30,7 @@ def _cell(record: Record) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command."""
-    parser = cli.parser(__doc__, 30, "seconds for each grid")
+    parser = cli.parser(__doc__, 60, "seconds for each grid")
     parser.add_argument("--quick", action="store_true", help="only the smallest problem")
     options = parser.parse_args(arguments)
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from benchmarks import cli, curves, problems
 from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import GIGABYTE, Record, run_alone
+from benchmarks.isolate import GIGABYTE, OVER_TIME, Record, run_alone
 from benchmarks.problems import LOGISTIC, Planted, Problem
 
 _TEXT = ("news20", "news20-bigram", "reuters")
@@ -137,7 +137,8 @@ def _outcome(record: Record, optimum: float) -> str:
             return number(seconds)
     if not errors:
         return record.get("stopped", "-")
-    return f"{min(errors):.0e} after {number(record['times'][-1])}"
+    stopped_at = record["cap"] if record.get("stopped") == OVER_TIME else 0
+    return f"{min(errors):.0e} after {number(max(record['times'][-1], stopped_at))}"
 
 
 def _steps(record: Record) -> str:
@@ -156,7 +157,7 @@ def _report(results: Record, methods: Sequence[str]) -> Iterator[str]:
     caps = sorted({(m, row[m]["cap"]) for row in results.values() for m in methods if m in row})
     yield (
         f"Warm seconds to a relative error of {FINISH:g}, or the error at which a method ended. "
-        f"Time caps: {', '.join(f'{curves.LABELS[method]} {cap:g} s' for method, cap in caps)}."
+        f"Time caps: {', '.join(f'{method} {cap:g} s' for method, cap in caps)}."
     )
     if "primal" in methods:
         rows = ([name, *(_steps(row.get(m, {})) for m in methods)] for name, row in results.items())

@@ -42,7 +42,7 @@ def times(results: Record, peers: Sequence[str]) -> str:
             cli.table(["kind", "problems compared", "geometric mean", "least"], means),
             f"Warm seconds to a relative error of {cli.FINISH:g}. The speed-up is over the best "
             'peer. ">" marks a solver that was stopped at that time, and a speed-up that is '
-            'therefore a lower bound; pdncg is stopped on its first call, compiling included. '
+            "therefore a lower bound; pdncg is stopped on its first call, compiling included. "
             '"inexact" means that no tolerance reached the finish.',
         ]
     )

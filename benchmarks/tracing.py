@@ -57,12 +57,15 @@ def _published(problem: Problem, mu: float) -> Iterator[Any]:
     start = init(phi, np.zeros(problem.A.shape[1]), problem.tau, mu)
     jax.block_until_ready(step(phi, step(phi, start, problem.tau, mu)[0], problem.tau, mu))
 
+    settled = SETTLED * np.nan_to_num(problem.optimum)
+
     def iterates() -> Iterator[Any]:
         state = start
         while True:
             state, info = jax.block_until_ready(step(phi, state, problem.tau, mu))
             yield state.x
-            if not (info.decrement > SETTLED * problem.optimum and info.step_length > 0):
+            decrement, length = float(info.decrement), float(info.step_length)
+            if not (decrement > settled and length > 0):
                 return
 
     return iterates()
