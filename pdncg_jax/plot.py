@@ -91,8 +91,15 @@ def validation_curve(validation: CrossValidation, *, ax: Axes | None = None) -> 
     spread = scores.std(axis=1, ddof=1) / np.sqrt(scores.shape[1])
     ax = _tau_axes(ax, grid)
     (line,) = ax.plot(grid, mean, marker=".", label=f"mean of {scores.shape[1]} folds")
-    band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0, "label": "standard error"}
-    ax.fill_between(grid, mean - spread, mean + spread, **band)
+    ax.fill_between(
+        grid,
+        mean - spread,
+        mean + spread,
+        color=line.get_color(),
+        alpha=0.2,
+        lw=0,
+        label="standard error",
+    )
     ax.axvline(validation.tau, color="black", linestyle=":", label=f"tau = {validation.tau:.3g}")
     ax.set_ylabel("held-out score (lower is better)")
     ax.legend(frameon=False)

@@ -24,7 +24,7 @@ y = X[:, :3] @ [2.0, -1.0, 0.5] + 3 + random.normal(size=60)
 weights = random.integers(0, 4, 60).astype(float)
 TWO = np.where(y > 4, "yes", "no")
 THREE = np.array(["low", "mid", "high"])[np.digitize(y, [3, 5])]
-SAGA = {"solver": "saga", "tol": 1e-11, "max_iter": 10**6, "random_state": 0}
+SAGA = {"solver": "saga", "tol": 1e-11, "max_iter": 10**5, "random_state": 0}
 PICKLE = Path(__file__).parent / "samples" / "estimators_v1.pickle"
 
 
@@ -100,7 +100,8 @@ def test_groups_reach_the_splitter():
 )
 def test_classifier(labels, options, equivalent):
     model = ours.LogisticRegression(**options).fit(X, labels, weights)
-    expected = theirs.LogisticRegression(**equivalent, **SAGA).fit(X, labels, weights)
+    rows = np.repeat(np.arange(60), weights.astype(int))  # SAGA can diverge with weights.
+    expected = theirs.LogisticRegression(**equivalent, **SAGA).fit(X[rows], labels[rows])
     assert_same(model, expected, "coef_ intercept_", atol=1e-6)
     assert_array_equal(model.predict(X), expected.predict(X))
     for method in ("decision_function", "predict_proba", "predict_log_proba"):

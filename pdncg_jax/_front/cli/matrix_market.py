@@ -7,7 +7,7 @@ for 1, and it trusts the stated size. Every line is therefore checked before it 
 import io
 import itertools
 import re
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.io
@@ -17,7 +17,7 @@ from pdncg_jax._front.cli import limits
 from pdncg_jax._front.cli.errors import InputError, quote
 from pdncg_jax._front.cli.text import line_at, number_fault
 
-Matrix = np.ndarray | scipy.sparse.csr_array
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 _BANNER = re.compile(rb"^[^\S\n]*%+ ?MatrixMarket(.*)", re.IGNORECASE | re.MULTILINE)
 _DATA = re.compile(rb"^[^\S\n]*[^\s%#].*", re.MULTILINE)
