@@ -14,7 +14,7 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, padded
 from pdncg_jax._drivers.pacing import Pacer
-from pdncg_jax._drivers.rounds import Rounds
+from pdncg_jax._drivers.prepared import Prepared
 from pdncg_jax._drivers.scores import Expansion
 from pdncg_jax._drivers.state import State, Task
 from pdncg_jax._drivers.subproblem import CLUSTER, LARGEST, SMALL, Subproblem
@@ -28,7 +28,7 @@ from pdncg_jax._matrices.operators import Identity
 from pdncg_jax._newton.preconditioners import Clusters, Gram, Jacobi
 
 
-class DeviceRounds(Rounds):
+class DevicePrepared(Prepared):
     def __init__(self, loss: LinearLoss, dtype: Any, placement: Placement) -> None:
         self.placement = placement
         super().__init__(loss, dtype)
@@ -87,7 +87,11 @@ class DeviceRestriction:
 
     def __init__(self, part: DeviceStore, scores: Any) -> None:
         self.part, self.scores, self.size = part, scores, part.size
+        self.rest, self.costly = 0.0, not part.dense
         self._preconditioner: Any = None
+
+    def on_all_rows(self, slope: Array, untouched: Array) -> Array:
+        return slope
 
     def at(self, x: np.ndarray, here: Expansion, l2: Any, struggles: int) -> Subproblem:
         """The subproblem around `x`, after CG has fallen short in `struggles` rounds."""

@@ -12,13 +12,19 @@ from pdncg_jax._compat import jit_for_cpu
 from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.state import Outcome, State, Task
 from pdncg_jax._drivers.status import RUNNING
+from pdncg_jax._newton.preconditioners import Jacobi
 
 SPELL = 0.25  # seconds
 
 
 @cache
 def _compiled(narrow: bool) -> Callable[..., State]:
-    return jit_for_cpu(run, narrow)
+    def spell(task: Task, state: State, until: np.int32) -> State:
+        state = run(task, state, until)
+        # A preconditioner that never changes is left out, or it would be copied.
+        return state._replace(preconditioner=None) if isinstance(state.preconditioner, Jacobi) else state
+
+    return jit_for_cpu(spell, narrow)
 
 
 class Pacer:
@@ -26,8 +32,9 @@ class Pacer:
 
     def __init__(self, max_steps: int, progress: bool) -> None:
         self.max_steps, self.progress = max_steps, progress
+        self.gap = np.nan  # the latest that the driver knows, for showing
 
-    def finish(self, task: Task, state: State, gap: float = np.nan) -> State:
+    def finish(self, task: Task, state: State) -> State:
         """Run until the loop stops by itself or the steps are spent."""
         leaves = [leaf for leaf in jax.tree.leaves(task) if hasattr(leaf, "size")]
         # A clock would make processes disagree, and the cost of a foreign function is unknown.
@@ -38,10 +45,13 @@ class Pacer:
         steps, placed = int(state.control.steps), False
         while True:
             began = time.perf_counter()
+            fixed = state.preconditioner
             state = compiled(task, state, np.int32(min(steps + spell, self.max_steps)))
+            if state.preconditioner is None:
+                state = state._replace(preconditioner=fixed)
             steps = int(state.control.steps)
             if self.progress:
-                self.show(steps, float(state.control.objective), gap, state)
+                self.show(steps, float(state.control.objective), self.gap, state)
             if int(state.control.status) != RUNNING or steps >= self.max_steps:
                 return state
             if timed:

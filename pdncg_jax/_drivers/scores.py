@@ -1,5 +1,6 @@
 """The loss of the scores, evaluated between rounds with NumPy arrays in and out."""
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -53,28 +54,42 @@ class Scores:
 
 
 class QuadraticScores(Scores):
-    """A weighted sum of squares, which needs no compiled code."""
+    """A weighted sum of squares, which needs no compiled code.
+
+    A built-in one is held as its targets. A foreign one is held as its expansion at zero, since a
+    row of no curvature may still have a slope.
+    """
 
     quadratic = True
 
     def __init__(self, rows: Any, zero: np.ndarray) -> None:
         self.foreign, self.rows = not isinstance(rows, Squares), rows
         if self.foreign:
-            self.origin = Scores(rows, len(zero)).expand(zero)
-            self.weights = self.origin.curvature
+            _, self.constant, self.terms, self.weights = Scores(rows, len(zero)).expand(zero)
         else:
-            self.targets = np.asarray(rows.targets)
+            self.constant, self.terms = zero.dtype.type(0), np.asarray(rows.targets)
             self.weights = np.broadcast_to(along_rows(np.asarray(rows.weights), zero), zero.shape)
+
+    def on_rows(self, rows: np.ndarray) -> tuple["QuadraticScores", Any]:
+        """The loss when all other scores are zero, and their share of it if that is known."""
+        part = copy(self)
+        part.terms, part.weights = self.terms[rows], self.weights[rows]
+        if self.foreign:
+            return part, 0.0
+        others = self.weights * self.terms
+        others[rows] = 0
+        part.constant = inner(others, self.terms) / 2
+        return part, part.constant
 
     def expand(self, z: np.ndarray) -> Expansion:
         if self.foreign:
-            slope = self.origin.slope + self.weights * z
-            value = self.origin.value + inner(z, slope + self.origin.slope) / 2
+            slope = self.terms + self.weights * z
+            twice = inner(z, slope + self.terms)
         else:
-            misfit = z - self.targets
+            misfit = z - self.terms
             slope = self.weights * misfit
-            value = inner(slope, misfit) / 2
-        return Expansion(z, value, slope, self.weights)
+            twice = inner(slope, misfit)
+        return Expansion(z, self.constant + twice / 2, slope, self.weights)
 
     def bend(self, at: Expansion, dz: np.ndarray) -> np.ndarray:
         return self.weights * dz

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdncg_jax._arrays import bucket, padded
 from pdncg_jax._drivers.schedule import K
-from pdncg_jax._drivers.scores import Expansion, Scores
+from pdncg_jax._drivers.scores import Expansion, QuadraticScores, Scores
 from pdncg_jax._losses.model import Model, Quadratic
 from pdncg_jax._matrices.chunks import aligned_zeros
 from pdncg_jax._matrices.clusters import cluster
@@ -32,67 +32,73 @@ class Restriction:
 
     def __init__(self, part: Store, scores: Scores, size: int) -> None:
         self.part, self.scores, self.size = part, scores, size
-        self.busy, self.rows = part, slice(None)
-        if isinstance(part, SparseStore) and scores.quadratic:
-            self.busy, self.rows = part.without_empty_rows()
+        self.rows: np.ndarray | None = None  # those that the set touches, if the rest are left out
+        self.rest = 0.0  # the loss of the rest
+        self.costly = isinstance(part, SparseStore) and not scores.quadratic
+        if isinstance(part, SparseStore) and isinstance(scores, QuadraticScores):
+            self.part, self.rows = part.without_empty_rows()
+            self.scores, self.rest = scores.on_rows(self.rows)
+            self.costly = self.part.csr.nnz > part.shape[0]
         self._operator: Any = None
         self._preconditioner: Any = None
+
+    def on_all_rows(self, slope: np.ndarray, untouched: np.ndarray) -> np.ndarray:
+        if self.rows is None:
+            return slope
+        whole = untouched.copy()
+        whole[self.rows] = slope
+        return whole
 
     def at(self, x: np.ndarray, here: Expansion, l2: Any, struggles: int) -> Subproblem:
         """The subproblem around `x`, after CG has fallen short in `struggles` rounds."""
         outputs, size, scores = here.z.shape[1:], self.size, self.scores
-        kind = self._kind(struggles)
+        kind, limit = self._kind(struggles), max(size // 32, 10)
         if not (scores.quadratic and type(self._preconditioner) is kind):
-            self._preconditioner = self._precondition(kind, here.curvature[self.rows])
+            self._preconditioner = self._precondition(kind, here.curvature)
         preconditioner = self._preconditioner
-        dense = isinstance(self.part, DenseStore)
 
-        if scores.quadratic and kind is Gram and (dense or size**2 < 16 * self.busy.csr.nnz):
+        if scores.quadratic and kind is Gram:  # the loss is its Gram matrix, and needs no rows
             slope = padded(self.part.pull(here.slope), size)
             centre = x.reshape(slope.shape)
             outer = Quadratic(here.value, slope, preconditioner.blocks, centre, full=True)
-            model = Model(Identity(), outer, l2, outputs)
-            return Subproblem(model, preconditioner, max(size // 32, 10), size <= 256 or struggles > 0, False)
+            model, strong = Model(Identity(), outer, l2, outputs), size <= 256 or struggles > 0
+            return Subproblem(model, preconditioner, limit, strong, False)
 
-        length = bucket(self.busy.shape[0], 2, 64) if scores.quadratic else scores.length
+        length = bucket(max(self.part.shape[0], 4 * size)) if scores.quadratic else scores.length
         if self._operator is None:
-            self._operator = self.busy.operator((length, size))
-        outer = scores.rows
+            self._operator = self.part.operator((length, size))
+        outer, foreign = scores.rows, scores.foreign
         if scores.quadratic:
-            slope, curvature, z = (
-                padded(a[self.rows], length) for a in (here.slope, here.curvature, here.z)
-            )
-            outer = Quadratic(here.value, slope, curvature, z)
-        foreign = scores.foreign and not scores.quadratic
+            terms = (padded(array, length) for array in (here.slope, here.curvature, here.z))
+            outer, foreign = Quadratic(here.value, *terms), False
         model = Model(self._operator, outer, l2, outputs, by_row=True, foreign=foreign)
         if kind is Gram:
-            limit = max(size // 32, 10) * (1 + struggles // 4)
-            return Subproblem(model, preconditioner, limit, True, not scores.quadratic)
-        renewable = self._kind(struggles + 1) is not kind or (kind is Clusters and not scores.quadratic)
-        return Subproblem(model, preconditioner, int(K("LIM", 200)), True, renewable)
+            return Subproblem(model, preconditioner, limit * (1 + struggles // 4), True, True)
+        ages = kind is Clusters and not scores.quadratic
+        return Subproblem(model, preconditioner, 200, True, ages or self._kind(2) is not kind)
 
     def _kind(self, struggles: int) -> type:
-        if isinstance(self.busy, DenseStore):
+        if isinstance(self.part, DenseStore):
             return Gram if self.size <= LARGEST else Jacobi
-        cost = self.busy.gram_cost
-        if cost <= 3 and self.size > 256 and not (struggles > 1 and self.size <= LARGEST):
-            return Clusters
-        if (self.size <= SMALL and cost <= K("GC", 40)) or (struggles > 1 and self.size <= LARGEST):
+        cost, stuck = self.part.gram_cost, struggles > 1
+        if stuck and self.size <= LARGEST:
             return Gram
-        return Clusters if cost <= 16 or (struggles > 1 and cost <= 64) else Jacobi
+        if self.size <= (256 if cost <= 3 else SMALL) and cost <= K("GC", 40):
+            return Gram
+        return Clusters if cost <= (64 if stuck else 16) else Jacobi
 
     def _precondition(self, kind: type, curvature: np.ndarray) -> Any:
         if kind is Jacobi:
             return Jacobi()
-        weights = np.maximum(curvature, 0).reshape(len(curvature), -1).T
-        outputs, size, count = len(weights), self.size, self.busy.shape[1]
+        weights = np.maximum(curvature, 0).reshape(len(curvature), int(np.prod(curvature.shape[1:]))).T
+        outputs, size, count = len(weights), self.size, self.part.shape[1]
         if kind is Gram:
             blocks = aligned_zeros((outputs, size, size), weights.dtype)
+            used = blocks[:, :count, :count]
             for k, own in enumerate(weights):
-                same = k > 0 and np.array_equal(own, weights[0])
-                blocks[k, :count, :count] = blocks[0, :count, :count] if same else self.busy.gram(own)
+                used[k] = used[0] if k and np.array_equal(own, weights[0]) else self.part.gram(own)
             return Gram(blocks)
-        assert isinstance(self.busy, SparseStore)
-        members, blocks = cluster(self.busy.sparse_gram(weights.mean(axis=0)), size, CLUSTER)
+        assert isinstance(self.part, SparseStore)
+        members, blocks = cluster(self.part.sparse_gram(weights.mean(axis=0)), size, CLUSTER)
         members = np.hstack([members * outputs + k for k in range(outputs)])
         return Clusters(members, np.tile(blocks, outputs))

@@ -1,78 +1,141 @@
 """Which columns the next round works on."""
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from pdncg_jax._arrays import bucket
 from pdncg_jax._drivers.schedule import K
+from pdncg_jax._penalties.norms import Groups, Penalty
 
 FIRST = 128
+PATIENCE = 12  # rounds without progress, after which no column is ever dropped
 
 
 class WorkingSet:
     """Keeps the active columns, and fills up with those nearest to entering.
 
-    Columns that are dropped can come back, so progress is not assured by itself. When the
-    objective stops falling nothing more is dropped, and a set that only grows must end as the right one.
+    Columns that are dropped can come back, so progress is not assured by itself. When progress
+    stops nothing more is dropped, and a set that only grows must end as the right one.
     """
 
-    def __init__(self, total: int, first: int, bundles: np.ndarray | None, spare: int) -> None:
+    def __init__(self, total: int, bundles: np.ndarray | None, spare: int, dense: bool) -> None:
         """`bundles` labels columns that enter together. `spare` places are kept free."""
-        self.total, self.bundles, self.spare = total, bundles, spare
-        self.size = bucket(min(max(first, FIRST), total + spare), 1, 32)
+        self.total, self.bundles, self.spare, self.dense = total, bundles, spare, dense
+        self.size = self._size_for(min(FIRST, total + spare))
         self.columns = np.zeros(0, np.intp)
-        self.least, self.idle = np.inf, 0
+        self.records = (np.inf, np.inf)
+        self.idle = self.idle_in_a_row = 0
 
-    def update(self, active: np.ndarray, score: np.ndarray, objective: float, free_room: bool) -> bool:
+    def resume(self, columns: np.ndarray) -> None:
+        self.columns, self.size = columns, max(self.size, self._size_for(len(columns) + self.spare))
+
+    def note(self, objective: float, level: float) -> None:
+        """A round made progress if either of these is the lowest yet."""
+        idle = not (objective < self.records[0] or level < self.records[1])
+        self.records = min(self.records[0], objective), min(self.records[1], level)
+        self.idle, self.idle_in_a_row = self.idle + idle, (self.idle_in_a_row + 1) * idle
+
+    def update(self, active: np.ndarray, score: np.ndarray) -> bool:
         """Choose the columns, and say whether they changed.
 
-        `score` is positive for a column that violates optimality. Where room costs nothing,
-        columns that nearly do are taken as well.
+        `score` is positive for a column that violates optimality, and is overwritten. Columns that
+        nearly do are taken as well: a few, or for a dense matrix as many as the padding holds.
         """
-        self.idle += not objective < self.least
-        self.least = min(self.least, objective)
-        score = score.copy()
         score[active] = np.inf
         wanted = np.flatnonzero(score > 0)
-        if len(self.columns) and np.isin(wanted, self.columns, kind="table").all():
+        outside = len(wanted) - np.count_nonzero(score[self.columns] > 0)
+        if len(self.columns) and not outside:
             return False
-        if self.idle >= 4:
+        fresh = min(len(wanted) - len(active), max(int(K("GROW", 0.5) * len(active)), 16))
+        if self.idle_in_a_row >= 3 or self.idle >= PATIENCE:
             active = np.union1d(active, self.columns)
             score[active] = np.inf
             wanted = np.flatnonzero(score > 0)
 
-        needed = min(len(wanted), max(int(K("GROW", 1.6) * len(active)), len(active) + 16))
-        self.size = max(self.size, bucket(needed + self.spare, 1 if needed < 256 else 2))
-        room = min(self.size - self.spare, self.total)
-        if not free_room:
-            room = min(room, int(K("ROOM", 1.3) * len(wanted)) + 32)
+        needed = len(active) + fresh + self.spare
+        if not self.dense:  # as many as cost little beside one pass over the whole matrix
+            cheap = min(int(K("ROOM", 1.2) * len(wanted)) + 32, max(self.total // int(K("FIRSTD", 32)), 1024))
+            needed = min(max(needed, min(int(K("ROOM", 1.2) * len(wanted)), int(K("SG", 2) * len(active))), cheap), self.total + self.spare)
+        self.size = max(self.size, self._size_for(needed))
+        room = min(self.size if self.dense or self.size <= 1024 else needed, self.total + self.spare) - self.spare
         if room == self.total:
             columns = np.arange(self.total)
+        elif len(wanted) <= room:
+            columns = _best(score, _near_the_top(score, room), room)
+        elif self.dense:
+            columns = _varied(score, wanted, room, len(active))
         else:
-            candidates = wanted if len(wanted) > room else _near_the_top(score, room)
-            columns = candidates[np.argpartition(-score[candidates], room - 1)[:room]]
+            columns = _best(score, wanted, room)
         if self.bundles is not None:
             columns = self._whole_bundles(columns, active, score)
         self.columns = np.sort(columns)
-        self.size = max(self.size, bucket(len(columns) + self.spare, 2))
+        self.size = max(self.size, self._size_for(len(columns) + self.spare))
         return True
 
-    def _whole_bundles(self, chosen: np.ndarray, active: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """Leave out a bundle that the cut went through, unless progress depends on it."""
+    def _size_for(self, count: int) -> int:
+        """Each size is compiled. Steps on a large sparse set cost its entries, not its size."""
+        if count <= 256:
+            return 32 if count <= 32 else bucket(count, 1, FIRST)
+        if self.dense or count <= 1024:
+            return bucket(count, 2)
+        size = 2048
+        while size < count:
+            size *= 4 if size < 2**15 else 2
+        return size
+
+    def _whole_bundles(
+        self, chosen: np.ndarray, active: np.ndarray, score: np.ndarray
+    ) -> np.ndarray:
+        """The bundles of the chosen columns: the active ones, and the best others that fit."""
         assert self.bundles is not None
         sizes = np.bincount(self.bundles)
-        taken = np.bincount(self.bundles[chosen], minlength=len(sizes)) == sizes
+        ranked = self.bundles[chosen[np.argsort(-score[chosen])]]
+        ranked = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
+        taken = np.zeros(len(sizes), bool)
+        taken[ranked[np.cumsum(sizes[ranked]) <= len(chosen)]] = True
         taken[self.bundles[active]] = True
-        outside = np.where(np.isin(np.arange(self.total), self.columns), -np.inf, score)
-        taken[self.bundles[np.argmax(outside)]] = True
+        outside = score.copy()
+        outside[self.columns] = outside[active] = -np.inf
+        taken[self.bundles[np.argmax(outside)]] = True  # one must enter, however large
         return np.flatnonzero(taken[self.bundles])
+
+
+def bundles(penalty: Penalty, columns: int, width: int) -> np.ndarray | None:
+    """A label for each column, shared by the columns that groups tie together."""
+    if not isinstance(penalty, Groups):
+        return None
+    labels = penalty.labels[: columns * width]
+    if width == 1:
+        return labels
+    nodes, owners = columns + labels.max() + 1, np.arange(len(labels)) // width
+    links = coo_array((np.ones(len(labels)), (owners, columns + labels)), (nodes, nodes))
+    return connected_components(links, directed=False)[1][:columns]
+
+
+def _best(score: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
+    return candidates[np.argpartition(-score[candidates], count - 1)[:count]]
+
+
+def _varied(score: np.ndarray, wanted: np.ndarray, room: int, kept: int) -> np.ndarray:
+    """The best violators, and then ever more widely spaced ones down their ranking.
+
+    The very best are often near copies of one another, of which one would do.
+    """
+    places = room - kept
+    depth = min(len(wanted) - kept, int(K("DEPTH", 8) * places))
+    ranked = _best(score, wanted, kept + depth)
+    ranked = ranked[np.argsort(-score[ranked])]
+    skipped = (depth - places) * np.linspace(0, 1, places) ** K("POW", 2)
+    return np.concatenate([ranked[:kept], ranked[kept + np.arange(places) + skipped.astype(int)]])
 
 
 def _near_the_top(score: np.ndarray, count: int) -> np.ndarray:
     """A superset of the `count` best, found from a sample, to spare a long partition."""
     stride = 16
-    if len(score) > 64 * count:
+    if len(score) > 32 * count:
         sample = score[::stride]
-        place = len(sample) - 2 * count // stride - 8
+        place = max(len(sample) - 2 * count // stride - 8, 0)
         found = np.flatnonzero(score >= np.partition(sample, place)[place])
         if len(found) >= count:
             return found

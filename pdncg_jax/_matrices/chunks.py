@@ -2,36 +2,44 @@
 
 A product is then an unrolled sum of gathers, which XLA vectorises and spreads over the cores,
 and one addition per chunk instead of one per entry. A matrix and its transpose each get a copy.
+Chunks lie in tiles, of which a product visits only the filled ones, so one compiled program
+serves any number of entries. The rest of the buffer is never touched, and takes no memory.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from pdncg_jax._arrays import Array, along_rows, bucket, pytree, static
+from pdncg_jax._arrays import Array, along_rows, pytree, static
+from pdncg_jax._threads import in_parts
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_SMALL_TILE, _TILE = 1032, 16392  # not powers of two, whose planes would share cache sets
 
 
 @pytree
 class Chunks:
-    values: Array  # (chunks, width)
-    sources: Array  # (chunks, width): the column of each value
-    targets: Array  # (chunks,): the row of each chunk, in order
+    values: Array  # (tiles, width, chunks in a tile)
+    sources: Array  # the column of each value
+    targets: Array  # (tiles, chunks in a tile): the row of each chunk, in order
+    filled: Array  # tiles
     length: int = static()
+    power: int = static(1)
 
     def times(self, v: Array) -> Array:
         v = jnp.asarray(v)
-        sums = 0
-        for place in range(self.values.shape[1]):
-            gathered = v.at[self.sources[:, place]].get(**_IN_BOUNDS)
-            sums += along_rows(self.values[:, place], gathered) * gathered
-        result = jnp.zeros((self.length, *v.shape[1:]), v.dtype)
-        return result.at[self.targets].add(sums, indices_are_sorted=True, **_IN_BOUNDS)
 
-    def squared(self) -> "Chunks":
-        return Chunks(jnp.square(self.values), self.sources, self.targets, self.length)
+        def add(tile: Array, result: Array) -> Array:
+            values, sources, sums = self.values[tile], self.sources[tile], 0
+            for place in range(len(values)):
+                gathered = v.at[sources[place]].get(**_IN_BOUNDS)
+                sums += along_rows(values[place] ** self.power, gathered) * gathered
+            return result.at[self.targets[tile]].add(sums, indices_are_sorted=True, **_IN_BOUNDS)
+
+        return lax.fori_loop(0, self.filled, add, jnp.zeros((self.length, *v.shape[1:]), v.dtype))
 
 
 @pytree
@@ -48,32 +56,46 @@ class Chunked:
         return self.by_column.times(r)
 
     def squared(self) -> "Chunked":
-        return Chunked(self.by_row.squared(), self.by_column.squared())
+        return Chunked(replace(self.by_row, power=2), replace(self.by_column, power=2))
 
 
 def chunked(csr: Any, csc: Any, shape: tuple[int, int]) -> Chunked:
     """Lay out a SciPy matrix, given in both formats, padded with zeros to `shape`."""
-    width = 8 if csr.nnz > 4 * min(csr.shape) else 2
-    counts = [-(-np.diff(matrix.indptr) // width) for matrix in (csr, csc)]
-    # One capacity for both copies halves the number of shapes to compile.
-    capacity = bucket(max(int(count.sum()) for count in counts), 2, 1024)
-    return Chunked(
-        _cut(csr, counts[0], width, capacity, shape[0]),
-        _cut(csc, counts[1], width, capacity, shape[1]),
-    )
+    width, both = 8 if csr.nnz > 4 * min(csr.shape) else 2, (csr, csc)
+    counts = [-(-np.diff(matrix.indptr) // width) for matrix in both]
+    most = max(int(count.sum()) for count in counts)
+    tile, capacity = _SMALL_TILE if max(shape) <= 4096 else _TILE, 64
+    while capacity * tile < most:
+        capacity *= 4
+
+    def cut(sides: slice) -> list[Chunks]:
+        room = (capacity, width, tile)
+        return [_cut(both[k], counts[k], room, shape[k]) for k in range(2)[sides]]
+
+    return Chunked(*(side for part in in_parts(cut, 2, 8 * csr.nnz) for side in part))
 
 
-def _cut(matrix: Any, counts: np.ndarray, width: int, capacity: int, length: int) -> Chunks:
-    starts = (np.cumsum(counts, dtype=np.int64) - counts) * width
-    places = np.repeat(starts - matrix.indptr[:-1], np.diff(matrix.indptr))
-    places += np.arange(matrix.nnz)
-    values = aligned_zeros((capacity, width), matrix.dtype)
-    sources = aligned_zeros((capacity, width), np.int32)
-    values.ravel()[places] = matrix.data
-    sources.ravel()[places] = matrix.indices
-    targets = np.full(capacity, length - 1, np.int32)
-    targets[: counts.sum()] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    return Chunks(values, sources, targets, length)
+def _cut(matrix: Any, counts: np.ndarray, room: tuple[int, int, int], length: int) -> Chunks:
+    _, width, tile = room
+    total = int(counts.sum())
+    filled = -(-total // tile)
+    rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    first = (matrix.indptr[:-1] - width * (np.cumsum(counts) - counts))[rows]
+    first += np.arange(0, width * total, width)
+    left = matrix.indptr[1:][rows] - first
+
+    values, sources = aligned_zeros(room, matrix.dtype), aligned_zeros(room, np.int32)
+    targets = aligned_zeros((room[0], tile), np.int32)
+    targets[:filled] = length - 1
+    targets.ravel()[:total] = rows
+    places = np.arange(width)[:, None]
+    for k in range(filled):
+        own = slice(k * tile, (k + 1) * tile)
+        entries = first[own] + places
+        count = entries.shape[1]
+        sources[k, :, :count] = matrix.indices.take(entries, mode="clip")
+        np.copyto(values[k, :, :count], matrix.data.take(entries, mode="clip"), where=places < left[own])
+    return Chunks(values, sources, targets, np.int32(filled), length)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from pdncg_jax._arrays import is_concrete
 from pdncg_jax._drivers.state import History, Outcome
 from pdncg_jax._drivers.status import Status
+from pdncg_jax._matrices.inputs import require_finite
 from pdncg_jax._penalties.coupled import Coupled
 from pdncg_jax._solve.layout import Layout
 from pdncg_jax._solve.penalties import PenaltySpec
@@ -131,11 +132,22 @@ def report(outcome: Outcome, problem: Problem, layout: Layout) -> Result:
     if known:
         outcome = jax.tree.map(np.asarray, outcome)  # reshaping then compiles nothing
     x, y, objective, status, gap, residual, steps, history, _ = outcome
+    if known and np.any(status == Status.NOT_FINITE):
+        blame_data(problem)
     warn_of_failure(status, stacklevel=4)
     y = (problem.penalty if isinstance(problem.penalty, Coupled) else layout).unflatten(y)
     converged = status == int(Status.CONVERGED)
-    result = Result(layout.unflatten(x), y, objective, converged, status, gap, residual, steps, history)
+    result = Result(
+        layout.unflatten(x), y, objective, converged, status, gap, residual, steps, history
+    )
     return jax.device_put(result) if known else result
+
+
+def blame_data(problem: Problem) -> None:
+    """Raise for NaN or inf in a user's function. It may mask them, so only a failure calls this."""
+    for leaf in jax.tree.leaves(problem.loss):
+        if np.ndim(leaf):
+            require_finite(leaf, f"The data of phi (an array of shape {leaf.shape})")
 
 
 def warn_of_failure(status: Any, stacklevel: int) -> None:

@@ -95,7 +95,9 @@ def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
     damping = 8 * eps * curvature + jnp.where(curvature + psi.diagonal() > 0, 0, 1)
     extra = psi.diagonal() + damping
     units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
-    precondition = preconditioner.inverse(phi, System(psi, extra, curvature + extra, free, jnp.bool_(True)))
+    precondition = preconditioner.inverse(
+        phi, System(psi, extra, curvature + extra, free, jnp.bool_(True))
+    )
     solver = Solver(precondition, 10 * eps**0.75, 10_000, units, damping)
 
     def inverse(hessian: Any, right: Array) -> Array:

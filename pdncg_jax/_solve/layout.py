@@ -82,4 +82,8 @@ def _float_type(array: Array) -> Any:
 def _on_host_if_free(array: Array) -> Array:
     """NumPy reshapes a known vector without compiling anything."""
     known = isinstance(array, jax.Array) and not is_tracer(array)
-    return np.asarray(array) if known and array.is_fully_addressable | array.is_fully_replicated else array
+    return (
+        np.asarray(array)
+        if known and array.is_fully_addressable | array.is_fully_replicated
+        else array
+    )

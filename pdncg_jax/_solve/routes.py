@@ -10,9 +10,10 @@ import numpy as np
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._compat import is_staging
-from pdncg_jax._drivers.device_rounds import DevicePacer, DeviceRounds
+from pdncg_jax._drivers.device_rounds import DevicePacer, DevicePrepared
 from pdncg_jax._drivers.pacing import Pacer
-from pdncg_jax._drivers.rounds import Rounds
+from pdncg_jax._drivers.prepared import Prepared
+from pdncg_jax._drivers.rounds import solve_in_rounds
 from pdncg_jax._drivers.state import Outcome
 from pdncg_jax._drivers.status import Status
 from pdncg_jax._drivers.subproblem import SMALL
@@ -47,11 +48,11 @@ class Route:
                 self.linear, self.placement = placed(self.linear)
 
     @cached_property
-    def rounds(self) -> Rounds:
+    def prepared(self) -> Prepared:
         assert self.linear is not None
         if self.placement is not None:
-            return DeviceRounds(self.linear, self.dtype, self.placement)
-        return Rounds(self.linear, self.dtype)
+            return DevicePrepared(self.linear, self.dtype, self.placement)
+        return Prepared(self.linear, self.dtype)
 
     def solve(self, problem: Problem, eager: bool) -> Outcome:
         pacer = Pacer(problem.max_steps, problem.progress and eager)
@@ -82,7 +83,7 @@ class Route:
             given = jax.tree.map(np.asarray, given)
             if self.placement is not None:
                 pacer = DevicePacer(pacer.max_steps, pacer.progress, self.placement)
-            outcome, claim = self.rounds.solve(*given, pacer, problem.history)
+            outcome, claim = solve_in_rounds(self.prepared, *given, pacer, problem.history)
         else:
             outcome, claim = _whole(self.linear.model(self.dtype), ordered, pacer, eager)
         if isinstance(problem.loss, LinearLoss):
