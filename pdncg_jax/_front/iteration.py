@@ -70,7 +70,9 @@ def step(
     """
     problem, layout = _pose(phi, state.x, tau, mu, args)
     linear, order, _ = find_structure(problem)
-    model = plain_model(problem) if linear is None or order is not None else linear.model(layout.dtype)
+    model = (
+        plain_model(problem) if linear is None or order is not None else linear.model(layout.dtype)
+    )
     y = layout.flatten(state.y, "state.y")
     x, y, d, decrement, length = _step(model, problem.penalty, problem.x0, y, problem.mu, adaptive)
     state = State(layout.unflatten(x), layout.unflatten(y))

@@ -12,13 +12,14 @@ import numpy as np
 from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._compat import is_staging
 from pdncg_jax._drivers.state import Outcome
-from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._drivers.status import Status
 from pdncg_jax._matrices.inputs import as_real
-from pdncg_jax._solve.api import Result, report, warn_of_failure
+from pdncg_jax._solve.api import Result, blame_data, report, warn_of_failure
 from pdncg_jax._solve.penalties import PenaltySpec
 from pdncg_jax._solve.primitive import solve
 from pdncg_jax._solve.problem import Problem, pose, require_count
 from pdncg_jax._solve.routes import Route
+from pdncg_jax._solve.structure import find_structure
 
 
 def tau_max(
@@ -53,7 +54,7 @@ def tau_grid(
 ) -> jax.Array:
     """The values that `path` takes by default: `tau_max`, then down in equal ratios.
 
-    The last is `min_ratio` of the first: 1e-3, or 1e-2 for a built-in loss with more columns than
+    The last is `min_ratio` of the first: 1e-3, or 1e-2 for a matrix with more columns than
     rows. If there is nothing to fit, so that `tau_max` is 0, the grid starts at 1.
 
     >>> tau_grid(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2), 3, 0.25).round(6).tolist()
@@ -130,22 +131,34 @@ def _tau_max(problem: Problem, solver: Callable[[Problem], Outcome]) -> Array:
     if not problem.penalty.separable:
         raise ValueError("tau_max is known only for the l1 norm and group_norm. Pass taus to path.")
     # Under an overwhelming penalty, the dual variable is the gradient over that penalty.
-    dtype, penalty = problem.x0.dtype, problem.penalty
+    dtype = problem.x0.dtype
+    penalty: Any = problem.penalty
     huge = dtype.type(2.0 ** (np.finfo(dtype).maxexp * 3 // 8))
     start, exact = np.zeros(problem.x0.shape, dtype), np.zeros((), dtype)
-    outcome = solver(replace(_scaled(problem, huge), x0=start, mu=exact, smoothed=False))
+    penalised = penalty.tau > 0
+    overwhelming = replace(penalty, tau=huge * penalised.astype(dtype))
+    outcome = solver(replace(problem, penalty=overwhelming, x0=start, mu=exact, smoothed=False))
+    if is_concrete(outcome):
+        outcome = jax.tree.map(np.asarray, outcome)
+        if outcome.status == Status.NOT_FINITE:
+            blame_data(problem)
     warn_of_failure(outcome.status, stacklevel=4)
-    y = np.asarray(outcome.y) if is_concrete(outcome.y) else outcome.y
-    xp = namespace(y, penalty.tau)
-    return xp.where(outcome.status == 0, xp.max(penalty.norm(y * huge) * (penalty.tau > 0)), xp.nan)
+    xp = namespace(outcome.y, penalty.tau)
+    escaped = xp.any(penalised & (outcome.x != 0))
+    if is_concrete(escaped) and escaped:
+        raise ValueError(
+            f"The gradient of phi is over {huge:.0e}, too large for {dtype}. Rescale phi."
+        )
+    top = xp.max(penalty.norm(outcome.y * huge) / xp.where(penalised, penalty.tau, xp.inf))
+    return xp.where((outcome.status == Status.CONVERGED) & ~escaped, top, xp.nan)
 
 
 def _grid(problem: Problem, solver: Any, count: int, ratio: float | None) -> Array:
     require_count(count, "n_taus")
     if ratio is None:
-        shape = problem.loss.matrix.shape if isinstance(problem.loss, LinearLoss) else (1, 1)
-        ratio = 1e-2 if shape[1] > shape[0] else 1e-3
-    if not 0 < ratio <= 1:
+        linear = find_structure(problem).linear
+        ratio = 1e-2 if linear and linear.matrix.shape[1] > linear.matrix.shape[0] else 1e-3
+    if as_real(ratio, "min_ratio").shape or not 0 < ratio <= 1:
         raise ValueError(f"min_ratio must be above 0 and at most 1, but it is {ratio}.")
     top = _tau_max(problem, solver)
     top = namespace(top).where(top > 0, top, 1)
