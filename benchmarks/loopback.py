@@ -1,0 +1,38 @@
+"""Joining processes of one machine with `jax.distributed`, on the loopback interface alone."""
+
+import functools
+import os
+import socket
+
+HOST = "127.0.0.1"
+
+
+def free_port() -> int:
+    """A port of the loopback interface on which nothing listens now."""
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return probe.getsockname()[1]
+
+
+def join(port: int, rank: int, count: int, heartbeat: int = 100) -> None:
+    """Join `count` processes. Call it before JAX's first operation.
+
+    A process that is silent for `heartbeat` seconds is taken to be dead.
+    """
+    import jax
+    from jax._src.lib import _jax
+
+    os.environ["no_grpc_proxy"] = HOST  # noqa: SIM112  (gRPC's own spelling)
+    # Gloo listens on the address of the host's name, and JAX has no setting to change that.
+    _jax.make_gloo_tcp_collectives = functools.partial(
+        _jax.make_gloo_tcp_collectives, hostname=HOST
+    )
+    jax.distributed.initialize(
+        coordinator_address=f"{HOST}:{port}",
+        coordinator_bind_address=f"{HOST}:{port}",
+        num_processes=count,
+        process_id=rank,
+        cluster_detection_method="deactivate",
+        heartbeat_timeout_seconds=heartbeat,
+        shutdown_timeout_seconds=heartbeat,
+    )
