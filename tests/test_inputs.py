@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
 import warnings
 
@@ -17,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pdncg_jax
 from pdncg_jax import ConvergenceWarning, Status, least_squares, logistic, pdncg
+from pdncg_jax._solve import precision
 from tests import reference
 from tests.reference import COLUMNS, ROWS, ZERO, Logistic, Squares, softplus, squares
 
@@ -179,9 +181,7 @@ def test_any_two_labels(labels):
 
 @pytest.mark.parametrize("loss", [least_squares, squares])
 def test_rounding_float64_data_warns_once(loss, monkeypatch):
-    from pdncg_jax._solve import precision
-
-    monkeypatch.setattr(precision, "_FIRST", type(precision._FIRST)())
+    monkeypatch.setattr(precision, "_FIRST", threading.Lock())
     line, x0 = np.array([1.0, 2.0, 3.0]), np.zeros(1, np.float32)
     with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -55,7 +55,8 @@ class Layout:
             trailing = zip(array.shape[::-1], shape[::-1], strict=False)
             if array.ndim > len(shape) or any(own not in (1, full) for own, full in trailing):
                 raise ValueError(
-                    f"{name} has shape {array.shape}, which must broadcast to {like}'s shape {shape}."
+                    f"{name} has shape {array.shape}, which must broadcast to {like}'s shape "
+                    f"{shape}."
                 )
             parts.append(xp.broadcast_to(xp.asarray(array, dtype or self.dtype), shape).ravel())
         return parts[0] if len(parts) == 1 else xp.concatenate(parts)
