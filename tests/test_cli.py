@@ -104,6 +104,17 @@ def test_indices_are_the_files_own(run):
     assert_allclose(stored()[0][::100_000], expected, atol=1e-7)
 
 
+def test_standardising_undoes_the_units_of_the_columns(run):
+    units = np.array([1e6, 1, 1, 1e-3, 1, 1])
+    save("train", A * units, b)
+    assert "--standardise" in run("train --intercept --n-taus 2")["note"]
+    scipy.io.mmwrite("dense.mtx", A * units)
+    expected = linear_model.Lasso(3 / 30, tol=1e-14).fit(A / A.std(axis=0), b)
+    for files in ("train", "dense.mtx --rhs rhs.mtx"):
+        run(f"{files} --intercept --standardise --tau 3 -o out.json")
+        assert_allclose(stored()[0] * units * A.std(axis=0), expected.coef_, atol=1e-7)
+
+
 def test_cross_validation(run):
     report = run("classes.svm --intercept --n-taus 5 --min-ratio 0.05 --folds 3 --seed 2")
     options = {"n_taus": 5, "min_ratio": 0.05, "folds": 3, "seed": 2, "intercept": True}

@@ -9,11 +9,14 @@ import numpy as np
 import pdncg_jax
 from pdncg_jax import Result, cross_validate, pdncg, tau_max
 from pdncg_jax._front.cli import limits, model
+from pdncg_jax._front.cli.columns import imbalance, standardise, without_empty_columns
 from pdncg_jax._front.cli.dataset import Dataset, align, read_dataset
 from pdncg_jax._front.cli.errors import InputError
 from pdncg_jax._front.cli.matrix_market import Matrix
 from pdncg_jax._front.cli.output import check_destination, write_whole
 from pdncg_jax._front.cli.report import Report, describe
+
+_BALANCED = 100  # Past this, the automatic grid may end before typical columns enter the model.
 
 
 def fit_file(options: argparse.Namespace) -> Report:
@@ -32,7 +35,10 @@ def fit_file(options: argparse.Namespace) -> Report:
         model.check_labels(test, loss, classes)
 
     start = time.perf_counter()
-    matrix, kept = _without_empty_columns(data)
+    matrix, kept = without_empty_columns(data)
+    factors = np.ones(len(kept))
+    if options.standardise:
+        matrix, factors = standardise(matrix, centred=options.intercept)
     _check_room(matrix.shape, len(classes or ()) if loss == "multinomial" else 1, options)
     labels = data.labels if classes is None else np.searchsorted(classes, data.labels)
     if classes is not None and options.tau is None and options.tau_ratio is None:
@@ -47,13 +53,14 @@ def fit_file(options: argparse.Namespace) -> Report:
         tau=tau,
         l2=options.l2,
         delta=options.delta,
+        standardised=options.standardise,
         converged=bool(result.converged),
         columns=columns,
         index_base=data.index_base,
         classes=classes,
         intercept=(x[-1] if options.intercept else np.zeros(x.shape[1:])).tolist(),
         indices=(kept[support] + data.index_base).tolist(),
-        coefficients=x[support].tolist(),
+        coefficients=(x[support].T * factors[support]).T.tolist(),
     )
     report = {"file": data.file, "rows": rows, "columns": columns, "loss": loss, "tau": tau}
     report |= validation | describe(result)
@@ -64,6 +71,8 @@ def fit_file(options: argparse.Namespace) -> Report:
     if options.output is not None and np.isfinite(x).all():
         write_whole(options.output, model.format_model(fitted))
         report["output"] = options.output
+    if validation and not options.standardise and imbalance(matrix) > _BALANCED:
+        report["note"] = "the largest columns set the range of tau; consider --standardise"
     return report
 
 
@@ -100,18 +109,6 @@ def _check_class_sizes(data: Dataset, labels: np.ndarray) -> None:
     if alone.size:
         cause = "is alone in its class, which cannot be cross-validated; give --tau or --tau-ratio"
         raise data.label_error(int(alone[0]), cause)
-
-
-def _without_empty_columns(data: Dataset) -> tuple[Matrix, np.ndarray]:
-    """The columns that hold entries, and their positions. Hashed features leave most empty."""
-    matrix = data.matrix
-    if isinstance(matrix, np.ndarray):
-        return matrix, np.arange(matrix.shape[1])
-    if not matrix.nnz:
-        raise InputError("holds no features: its matrix has no entries", data.file)
-    kept, indices = np.unique(matrix.indices, return_inverse=True)
-    parts = (matrix.data, indices.astype(matrix.indices.dtype), matrix.indptr)
-    return type(matrix)(parts, shape=(matrix.shape[0], len(kept))), kept
 
 
 def _check_room(shape: tuple[int, ...], outputs: int, options: argparse.Namespace) -> None:

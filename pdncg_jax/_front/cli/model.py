@@ -23,6 +23,7 @@ class Model(NamedTuple):
     tau: float
     l2: float
     delta: float | None
+    standardised: bool
     converged: bool
     columns: int
     index_base: int

@@ -24,7 +24,18 @@ exit status: 0 converged, 1 not converged, 2 a fault in a file or an option"""
 _GENERATED = ("columns", "kappa")
 _READING = ("rhs", "index_base")
 _GRID = ("folds", "n_taus", "min_ratio")
-_FITTING = ("loss", "tau_ratio", "l2", "delta", "intercept", "test", "test_rhs", "output", *_GRID)
+_FITTING = (
+    "loss",
+    "tau_ratio",
+    "l2",
+    "delta",
+    "intercept",
+    "standardise",
+    "test",
+    "test_rhs",
+    "output",
+    *_GRID,
+)
 _SOLVING = ("tau", "tol", "max_steps", "seed", "progress")
 _DEFAULTS = {"columns": 4096, "kappa": 1e8, "l2": 0.0, "folds": 5, "n_taus": 100, "seed": 0}
 
@@ -118,6 +129,7 @@ def _parser() -> argparse.ArgumentParser:
     either("--tau", type=_at_least(0), help="the weight of the l1 norm (default: cross-validate)")
     either("--tau-ratio", type=positive, metavar="R", help="tau as a fraction of tau_max")
     add("--intercept", action="store_true", help="fit an unpenalised intercept")
+    add("--standardise", "--standardize", action="store_true", help="fit on columns of equal scale")
     add("--l2", type=_at_least(0), help="add L2/2 |x|^2 (default: 0)")
     add("--delta", type=positive, help="where the huber loss turns linear (default: 1)")
 
