@@ -54,6 +54,15 @@ def iterate(task: Task, state: State) -> State:
     diagonal = preconditioner.diagonal(phi)
     curvature = jnp.maximum(diagonal, 0)
     damping = 8 * eps * curvature + (control.damping + eps**2) * task.metric
+    rough = jnp.bool_(False)
+    if penalty.separable:
+        size = penalty.norm(x)
+        rough = preconditioner.is_rough(control.strong, free & (polishing | (size > mu)))
+        # Dependent columns leave flat directions, along which CG alone would labour for a step
+        # that is far too long. This keeps a move near the block's size, and fades with the force.
+        force = penalty.norm(phi.gradient + psi.gradient)
+        reach = size + 10 * force / penalty.blockwise(curvature + damping)
+        damping += jnp.where(rough & (reach > 0), force / reach, 0)
     extra = psi.diagonal() + damping
     system = System(psi, extra, curvature + extra, free, control.strong)
     units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
@@ -99,7 +108,7 @@ def iterate(task: Task, state: State) -> State:
         proof=proof,
         solved=jnp.linalg.norm(miss) <= 2 * control.eta * jnp.linalg.norm(gradient),
         arrived=arrived,
-        entered=jnp.any(entering),
+        rough=rough,
         finite=jnp.isfinite(objective) & jnp.all(jnp.isfinite(phi.gradient + diagonal + corrected)),
         concave=concave,
     )

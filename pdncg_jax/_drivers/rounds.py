@@ -80,8 +80,9 @@ class _Rounds:
                 self._begin(gradient)
             # While many columns wait outside, solving this set accurately would be wasted. Where
             # steps cost more than a screening, that is always worth checking.
-            crowded = outside > K("CROWD", 0.1) * len(chosen.columns) or on.costly
-            pause = K("PAUSE", 0.01) * gap if crowded and len(chosen.columns) < loss.columns else 0
+            crowded = outside > 0.1 * len(chosen.columns) or on.costly
+            waiting = crowded and len(chosen.columns) < loss.columns
+            pause = (0.003 if on.costly else 0.01) * gap if waiting else 0
             witness = self._round(on, pause, resume=bool(round_) and not changed)
 
             status, polished = int(self.control.status), self.control.polish > 0
@@ -105,7 +106,7 @@ class _Rounds:
             self.pacer.gap = np.fmin(seen.proof.error, 1)
             gap = self.pacer.gap * seen.scale
             size = penalty.restrict(coordinates, len(coordinates)).norm(self.iterate.x)
-            least = 0 if polished else K("ACT", 2) * self.control.level * self.unit[coordinates]
+            least = 0 if polished else 2 * self.control.level * self.unit[coordinates]
             active = loss.columns_of(coordinates[size > least])
         return self._conclude(x, Status.OUT_OF_STEPS, seen, chosen)
 
@@ -154,7 +155,7 @@ class _Rounds:
         own, force = self.penalty.restrict(coordinates, len(coordinates)), gradient[coordinates]
         zero, level = np.zeros_like(force), self.control.level
         y = dual_variable(own, zero, force, 0 * self.mu) if self.control.steps else zero
-        seed = K("SEED", 1) * level * self.unit[coordinates] * y
+        seed = 3 * level * self.unit[coordinates] * y
         moved = np.stack([zero if self.control.polish else seed, y, seed, y, zero])
         moved[:, new] = np.stack(self.iterate)[:, old]
         self.coordinates, self.iterate = coordinates, Iterate(*moved.astype(force.dtype))

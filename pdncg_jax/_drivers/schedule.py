@@ -13,11 +13,6 @@ from pdncg_jax._newton.step import Step
 import os
 def K(name, default): return float(os.environ.get(name, default))
 
-def KD(name, default):
-    if not os.environ.get("TUNE"): return default
-    import jax, numpy as np
-    return jax.pure_callback(lambda: np.float64(K(name, default)), jax.ShapeDtypeStruct((), np.float64))
-
 LOWERING = 10.0  # what divides the smoothing each time
 SUPPORT = 10.0  # a block this many times its mu is taken to be in the support
 SETBACKS = 6  # short steps before a polish is given up
@@ -34,7 +29,7 @@ class Observation(NamedTuple):
     proof: Certificate
     solved: Array  # whether CG reached eta
     arrived: Array  # whether the smoothing is down to the user's mu
-    entered: Array
+    rough: Array  # whether CG had no factorisation to lean on
     finite: Array
     concave: Array
 
@@ -45,7 +40,7 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
 
     # The bias is what the present smoothing costs the objective.
     ratio = jnp.where(penalty.tau > 0, penalty.norm(penalty.apply(step.x)) / seen.mu, 0)
-    bias = KD("BIAS", 2) * penalty.total(penalty.tau * seen.mu * jnp.minimum(ratio, 1) ** 2)
+    bias = 2 * penalty.total(penalty.tau * seen.mu * jnp.minimum(ratio, 1) ** 2)
     spent = old.level**2 <= eps**2 * seen.scale  # lower smoothing would be lost in rounding
     last_stage = seen.arrived | (spent & exact & (polishing | (not penalty.separable)))
 
@@ -53,16 +48,16 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     idle = jnp.where(gained | (seen.proof.error < 0.7 * old.least_error), 0, old.idle + 1)
     trusted = seen.solved | (old.limit >= MOST_CG)
     caught_up = ~polishing & ~last_stage & ((trusted & (step.decrement <= bias)) | (idle >= 3))
-    paused = caught_up & (bias < task.pause)
 
     blurred = penalty.total(((ratio > 3) & (ratio < 30)).astype(ratio.dtype))
-    clear = blurred <= KD("B0", 2) + KD("B1", 0.02) * penalty.total((ratio > KD("SUP", SUPPORT)).astype(ratio.dtype))
+    clear = blurred <= 2 + 0.2 * penalty.total((ratio > SUPPORT).astype(ratio.dtype))
+    paused = caught_up & (bias < jnp.where(clear & seen.rough, 10, 1) * task.pause)
     begin = caught_up & ~paused & exact & penalty.separable & (clear | spent)
     settled = (step.length == 1) & ~step.bent
-    setback = polishing & ((step.length < KD("SHORT", 0.5)) | (idle > 0))
-    give_up = polishing & ~last_stage & (old.polish > KD("SETB", SETBACKS))
+    setback = polishing & ((step.length < 0.5) | (idle > 0))
+    give_up = polishing & ~last_stage & (old.polish > SETBACKS)
     lower = (caught_up & ~paused & ~begin) | give_up
-    paused |= polishing & settled & (step.decrement < KD("PP", 1e-3) * task.pause)
+    paused |= polishing & settled & (step.decrement < 1e-3 * task.pause)
 
     converged = seen.proof.error <= task.tol
     struggling = ~seen.solved & old.strong & task.renewable
@@ -75,7 +70,7 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
 
     x = step.x
     if penalty.separable:
-        x = jnp.where(begin & (penalty.tau > 0) & (ratio <= KD("SUP", SUPPORT)), 0, x)
+        x = jnp.where(begin & (penalty.tau > 0) & (ratio <= SUPPORT), 0, x)
     merit = jnp.where(exact, seen.objective, -old.steps)  # steps never raise the smoothed value
     better = seen.finite & (merit <= old.best)
     following = Iterate(
@@ -88,16 +83,17 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
 
     # Once the support holds still, the proof is only as good as the linear solve.
     finishing = (polishing & settled & ~give_up) | (seen.arrived & (step.decrement <= bias))
-    eta = jnp.where(finishing, jnp.maximum(old.eta * KD("ETAF", 0.1), jnp.sqrt(eps)), KD("ETA", 0.1))
+    loose = jnp.where(seen.rough, 0.25, 0.1)
+    eta = jnp.where(finishing, jnp.maximum(old.eta * loose, jnp.sqrt(eps)), loose)
     # Where the loss is flat the direction is far too long, and damping stands in for curvature.
     overshot = (step.length < 1e-4) & ~step.bent & (step.decrement > jnp.sqrt(eps) * seen.scale)
     damping = jnp.where(overshot, jnp.clip(100 * old.damping, 1e-8, 1e8), old.damping / 10)
     # A failure of CG first turns the factorisation on or renews it, and then raises the limit.
     exhausted = ~seen.solved & old.stale & old.strong
     control = Control(
-        level=jnp.where(lower & ~spent | lower & ~exact, old.level / KD("LOW", LOWERING), old.level),
+        level=jnp.where(lower & ~spent | lower & ~exact, old.level / LOWERING, old.level),
         polish=jnp.where(begin, 1, jnp.where(give_up, 0, old.polish + setback)),
-        settled=(settled | (step.length == 0) | ((KD("GATE", 1) == 0) & (step.length >= 0.5))) & ~begin,
+        settled=(settled | (step.length == 0) | (seen.rough & (step.length >= 0.5))) & ~begin,
         eta=eta,
         damping=damping,
         limit=jnp.where(exhausted, jnp.minimum(2 * old.limit, MOST_CG), old.limit),
@@ -114,5 +110,5 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     )
     if K("DEBUG", 0):
         import jax
-        jax.debug.print("  {} pol {} lev {:.1e} f {:.10e} dec {:.1e} bias {:.1e} len {:.1e} bent {} act {} nz {} blur {} eta {:.0e} solved {} lim {} err {:.1e} damp {:.0e}", old.steps, old.polish, old.level, seen.objective, step.decrement, bias, step.length, step.bent, (ratio>KD("SUP", SUPPORT)).sum(), (step.x!=0).sum(), blurred, old.eta, seen.solved, old.limit, seen.proof.error, old.damping, ordered=True)
+        jax.debug.print("  {} pol {} lev {:.1e} f {:.10e} dec {:.1e} bias {:.1e} len {:.1e} bent {} act {} nz {} blur {} eta {:.0e} solved {} lim {} err {:.1e} damp {:.0e}", old.steps, old.polish, old.level, seen.objective, step.decrement, bias, step.length, step.bent, (ratio>SUPPORT).sum(), (step.x!=0).sum(), blurred, old.eta, seen.solved, old.limit, seen.proof.error, old.damping, ordered=True)
     return following, Control(*(new.astype(was.dtype) for new, was in zip(control, old, strict=True)))

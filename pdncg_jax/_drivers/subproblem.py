@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdncg_jax._arrays import bucket, padded
-from pdncg_jax._drivers.schedule import K
 from pdncg_jax._drivers.scores import Expansion, QuadraticScores, Scores
 from pdncg_jax._losses.model import Model, Quadratic
 from pdncg_jax._matrices.chunks import aligned_zeros
@@ -83,7 +82,7 @@ class Restriction:
         cost, stuck = self.part.gram_cost, struggles > 1
         if stuck and self.size <= LARGEST:
             return Gram
-        if self.size <= (256 if cost <= 3 else SMALL) and cost <= K("GC", 40):
+        if self.size <= (256 if cost <= 3 else SMALL) and cost <= 40:
             return Gram
         return Clusters if cost <= (64 if stuck else 16) else Jacobi
 

@@ -5,7 +5,6 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pdncg_jax._arrays import bucket
-from pdncg_jax._drivers.schedule import K
 from pdncg_jax._penalties.norms import Groups, Penalty
 
 FIRST = 128
@@ -47,7 +46,7 @@ class WorkingSet:
         outside = len(wanted) - np.count_nonzero(score[self.columns] > 0)
         if len(self.columns) and not outside:
             return False
-        fresh = min(len(wanted) - len(active), max(int(K("GROW", 0.5) * len(active)), 16))
+        fresh = min(len(wanted) - len(active), max(len(active) // 2, 16))
         if self.idle_in_a_row >= 3 or self.idle >= PATIENCE:
             active = np.union1d(active, self.columns)
             score[active] = np.inf
@@ -55,8 +54,9 @@ class WorkingSet:
 
         needed = len(active) + fresh + self.spare
         if not self.dense:  # as many as cost little beside one pass over the whole matrix
-            cheap = min(int(K("ROOM", 1.2) * len(wanted)) + 32, max(self.total // int(K("FIRSTD", 32)), 1024))
-            needed = min(max(needed, min(int(K("ROOM", 1.2) * len(wanted)), int(K("SG", 2) * len(active))), cheap), self.total + self.spare)
+            cheap = max(self.total // 16, 1024, 3 * len(active))
+            needed = max(needed, min(len(wanted) * 6 // 5 + 32, cheap))
+        needed = min(needed, self.total + self.spare)
         self.size = max(self.size, self._size_for(needed))
         room = min(self.size if self.dense or self.size <= 1024 else needed, self.total + self.spare) - self.spare
         if room == self.total:
@@ -123,10 +123,10 @@ def _varied(score: np.ndarray, wanted: np.ndarray, room: int, kept: int) -> np.n
     The very best are often near copies of one another, of which one would do.
     """
     places = room - kept
-    depth = min(len(wanted) - kept, int(K("DEPTH", 8) * places))
+    depth = min(len(wanted) - kept, 16 * places)
     ranked = _best(score, wanted, kept + depth)
     ranked = ranked[np.argsort(-score[ranked])]
-    skipped = (depth - places) * np.linspace(0, 1, places) ** K("POW", 2)
+    skipped = (depth - places) * np.linspace(0, 1, places) ** 3
     return np.concatenate([ranked[:kept], ranked[kept + np.arange(places) + skipped.astype(int)]])
 
 

@@ -80,9 +80,14 @@ def as_auto(leaf: Any) -> Any:
 
 
 def auto_context() -> AbstractContextManager[Any]:
-    """Suspends the Explicit axes of a mesh that the user has set with `jax.set_mesh`."""
+    """Suspends a mesh that the user has set with `jax.set_mesh`, or at least its Explicit axes."""
     mesh = jax.sharding.get_abstract_mesh()
-    return jax.sharding.use_abstract_mesh(auto_mesh(mesh)) if mesh.explicit_axes else nullcontext()
+    if mesh.empty:
+        return nullcontext()
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # inside a transformation
+        return jax.sharding.use_abstract_mesh(auto_mesh(mesh))
 
 
 def readable(leaf: Any) -> Any:

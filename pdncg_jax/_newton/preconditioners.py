@@ -39,6 +39,10 @@ class Jacobi:
     def refreshed(self, phi: Local, psi: Smoothed, free: Array, wanted: Array) -> Any:
         return self
 
+    def is_rough(self, strong: Array, active: Array) -> Array:
+        """Whether CG is left to resolve the coupling between the `active` coordinates."""
+        return jnp.bool_(True)
+
     def inverse(self, phi: Local, system: System) -> Linear:
         return lambda r: r / system.diagonal
 
@@ -48,6 +52,9 @@ class Gram(Jacobi):
     """The whole Hessian of a small working set, one block for each output."""
 
     blocks: Array  # (outputs, size, size), without the ridge term
+
+    def is_rough(self, strong: Array, active: Array) -> Array:
+        return ~strong
 
     def diagonal(self, phi: Local) -> Array:
         diagonal = jnp.diagonal(self.blocks, axis1=1, axis2=2).T.ravel()
@@ -73,6 +80,9 @@ class Clusters(Jacobi):
 
     members: Array  # (width, count); a member past the end marks an empty place
     blocks: Array  # (width, width, count)
+
+    def is_rough(self, strong: Array, active: Array) -> Array:
+        return jnp.bool_(False)
 
     def inverse(self, phi: Local, system: System) -> Linear:
         members, width = self.members, len(self.members)

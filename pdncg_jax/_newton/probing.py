@@ -35,6 +35,11 @@ class Probed:
         count = len(self.members)
         return max(count // 16, 10), count <= 128
 
+    def is_rough(self, strong: Array, active: Array) -> Array:
+        if self.known_inverse is not None:
+            return jnp.bool_(False)
+        return ~strong | (active.sum() > 2 * len(self.members))
+
     def diagonal(self, phi: Local) -> Array:
         if self.known_diagonal is not None:
             return self.known_diagonal(phi.x)
