@@ -22,7 +22,8 @@ def join(port: int, rank: int, count: int, heartbeat: int = 100) -> None:
     import jax
     from jax._src.lib import _jax
 
-    os.environ["no_grpc_proxy"] = HOST  # noqa: SIM112  (gRPC's own spelling)
+    for name in ("grpc_proxy", "https_proxy", "http_proxy"):  # gRPC would use them even here
+        os.environ.pop(name, None)
     # Gloo listens on the address of the host's name, and JAX has no setting to change that.
     _jax.make_gloo_tcp_collectives = functools.partial(
         _jax.make_gloo_tcp_collectives, hostname=HOST

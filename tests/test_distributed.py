@@ -85,6 +85,7 @@ def pair(tmp_path_factory):
     log, port = tmp_path_factory.mktemp("pair") / "errors", loopback.free_port()
     root = str(Path(__file__).parent.parent)
     settings = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1", "PYTHONPATH": root}
+    settings["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     processes = []
     try:
         with log.open("ab") as errors:

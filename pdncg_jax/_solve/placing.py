@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from pdncg_jax._arrays import is_concrete, on_host
+from pdncg_jax._compat import is_staging
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.tracing import Traced
 from pdncg_jax._losses.unsharding import unsharded
@@ -46,7 +47,7 @@ def placed(loss: LinearLoss) -> tuple[LinearLoss, Placement | None]:
     if not isinstance(values, jax.Array) or not is_concrete(loss) or host_can_slice(loss):
         return loss, None
     placement = Placement.of(values)
-    if placement is None or matrix.shape[0] % placement.count:
+    if placement is None or is_staging() or matrix.shape[0] % placement.count:
         return loss, None
     if isinstance(matrix, Sparse):
         return replace(loss, matrix=regrouped(matrix, placement)), placement

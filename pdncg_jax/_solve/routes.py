@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._compat import is_staging
 from pdncg_jax._drivers.device_rounds import DevicePacer, DevicePrepared
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.prepared import Prepared
@@ -44,7 +43,7 @@ class Route:
         self.placement: Placement | None = None
         with auto_context():
             self.linear, self.order, self.reason = find_structure(problem)
-            if self.linear is not None and not is_staging():
+            if self.linear is not None:
                 self.linear, self.placement = placed(self.linear)
 
     @cached_property
