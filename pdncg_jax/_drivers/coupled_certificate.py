@@ -8,14 +8,20 @@ beside `x`: along a flat direction of the loss, the solution may lie much furthe
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._drivers.certificate import Certificate, Evidence
 from pdncg_jax._newton.step import Step
-from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed, radius
+
+
+class CoupledProof(NamedTuple):
+    certificate: Certificate
+    imbalance: Array  # the part of the error that a tighter linear solve would remove
+    y: Array  # the dual point
 
 
 def certify_coupled(
@@ -25,7 +31,7 @@ def certify_coupled(
     tol: Array,
     evidence: Evidence,
     divergence: Callable[[Array], Array | None],
-) -> Certificate:
+) -> CoupledProof:
     """Bound the relative error of the objective at the end of `step`.
 
     `divergence(t)` is the loss's share of the gap when the dual point is shrunk by `t`.
@@ -63,26 +69,6 @@ def certify_coupled(
     scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
     residual = (abs(energy) + share) / scale + (1 - t) + imbalance + noise
     known = divergence(t)
-    if known is None:
-        return Certificate(jnp.full_like(residual, jnp.nan), residual, residual)
-    gap = (abs(known) + share) / scale + imbalance + noise
-    return Certificate(gap, residual, gap)
-
-
-def smoothing_gap(penalty: Penalty, x: Array, mu: Array) -> Array:
-    """The duality gap of the exact problem, were `x` the solution of the smoothed one."""
-    size = penalty.norm(z := penalty.apply(x))
-    whole = radius(penalty, z, mu)
-    return penalty.total(penalty.tau * size * (mu / whole) * (mu / (whole + size)))
-
-
-def limit_smoothing(penalty: Penalty, x: Array, y: Array, mu: Array, metric: Array) -> Array:
-    """A mu for each block, under which the Hessian at `x` gives the exact problem's derivatives.
-
-    A block at its corner becomes as stiff as a linear solve can bear, and any other loses the
-    curvature that only smoothing gave it.
-    """
-    size = penalty.norm(penalty.apply(x))
-    cornered = (penalty.norm(y) < 0.999) | (size <= 10 * mu)
-    stiff = jnp.finfo(x.dtype).eps ** 0.6 * penalty.tau / penalty.blockwise(metric)
-    return jnp.where(penalty.tau > 0, jnp.where(cornered, jnp.maximum(stiff, size), mu / 100), 1)
+    gap = ((jnp.nan if known is None else abs(known)) + share) / scale + imbalance + noise
+    error = residual if known is None else gap
+    return CoupledProof(Certificate(gap, residual, error), imbalance, dual)

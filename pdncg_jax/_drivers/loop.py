@@ -14,7 +14,8 @@ from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._drivers import certificate
-from pdncg_jax._drivers.coupled_certificate import certify_coupled, smoothing_gap
+from pdncg_jax._drivers.coupled_certificate import certify_coupled
+from pdncg_jax._drivers.coupled_schedule import revised, smoothing_excess
 from pdncg_jax._drivers.schedule import Observation, advance
 from pdncg_jax._drivers.state import History, State, Task, Witness
 from pdncg_jax._drivers.status import RUNNING
@@ -95,9 +96,11 @@ def iterate(task: Task, state: State) -> State:
     if penalty.separable:
         proof = _prove(task, phi, step.d, evidence, worth_checking)
     else:
-        proof = certify_coupled(psi, step, task.mu, task.tol, evidence, partial(phi.divergence, step.d))
+        divergence = partial(phi.divergence, step.d)
+        proof, imbalance, dual = certify_coupled(psi, step, task.mu, task.tol, evidence, divergence)
         proof = proof._replace(error=jnp.where(arrived | (task.mu == 0), proof.error, jnp.inf))
-        arrived |= (task.mu == 0) & (smoothing_gap(penalty, step.x, mu) <= task.tol * scale / 2)
+        excess = smoothing_excess(task, step.x, mu, scale)
+        arrived |= excess <= 1
     concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2)
     concave |= jnp.any(diagonal < -jnp.sqrt(eps) * (task.metric + jnp.max(curvature)))
     seen = Observation(
@@ -113,6 +116,9 @@ def iterate(task: Task, state: State) -> State:
         concave=concave,
     )
     following, control = advance(task, state.iterate, control, seen)
+    if not penalty.separable:
+        control = revised(task, state.control, control, excess, proof.error, imbalance)
+        following = following._replace(y=jnp.where(proof.error <= task.tol, dual, following.y))
     history = state.history and _record(task, state, seen)
     witness = Witness(x, step.d, corrected, curvature)
     return State(following, control, witness, preconditioner, history)

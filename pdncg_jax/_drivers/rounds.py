@@ -82,7 +82,7 @@ class _Rounds:
             # steps cost more than a screening, that is always worth checking.
             crowded = outside > 0.1 * len(chosen.columns) or on.costly
             waiting = crowded and len(chosen.columns) < loss.columns
-            pause = (0.003 if on.costly else 0.01) * gap if waiting else 0
+            pause = (0.003 if on.costly else 0.01) * gap * waiting * (1 if outside else 0.01)
             witness = self._round(on, pause, resume=bool(round_) and not changed)
 
             status, polished = int(self.control.status), self.control.polish > 0
@@ -114,7 +114,7 @@ class _Rounds:
         """Start from the user's point unless zero is better. Gives the gradient there."""
         loss, support = self.loss, np.flatnonzero(x0)
         labels = bundles(self.penalty, loss.columns, loss.width)
-        chosen = WorkingSet(loss.columns, labels, loss.intercept, loss.dense)
+        chosen = WorkingSet(loss.store.shape, labels, loss.intercept, loss.dense)
         gradient = None
         if len(support) and loss.last is not None and loss.last[0] is x0:  # the next of a path
             gradient = loss.last[1]

@@ -16,6 +16,8 @@ from pdncg_jax._newton.preconditioners import Clusters, Gram, Jacobi
 SMALL = 1024  # the most columns whose Gram matrix is factorised as a matter of course
 LARGEST = 4096  # and the most once CG has struggled without it
 CLUSTER = 16
+STUCK = 4  # struggles, of which a changing Hessian may excuse two
+NEGLIGIBLE = 3e-3
 
 
 class Subproblem(NamedTuple):
@@ -39,6 +41,7 @@ class Restriction:
             self.scores, self.rest = scores.on_rows(self.rows)
             self.costly = self.part.csr.nnz > part.shape[0]
         self._operator: Any = None
+        self._struggles = 0  # when the operator was made
         self._preconditioner: Any = None
 
     def on_all_rows(self, slope: np.ndarray, untouched: np.ndarray) -> np.ndarray:
@@ -64,8 +67,10 @@ class Restriction:
             return Subproblem(model, preconditioner, limit, strong, False)
 
         length = bucket(max(self.part.shape[0], 4 * size)) if scores.quadratic else scores.length
-        if self._operator is None:
-            self._operator = self.part.operator((length, size))
+        lean = not scores.quadratic and kind is Jacobi and struggles <= 2
+        if self._operator is None or (struggles != self._struggles and kind is Jacobi):
+            light = _light_rows(here.curvature) if lean else None
+            self._operator, self._struggles = self.part.operator((length, size), light), struggles
         outer, foreign = scores.rows, scores.foreign
         if scores.quadratic:
             terms = (padded(array, length) for array in (here.slope, here.curvature, here.z))
@@ -73,13 +78,13 @@ class Restriction:
         model = Model(self._operator, outer, l2, outputs, by_row=True, foreign=foreign)
         if kind is Gram:
             return Subproblem(model, preconditioner, limit * (1 + struggles // 4), True, True)
-        ages = kind is Clusters and not scores.quadratic
-        return Subproblem(model, preconditioner, 200, True, ages or self._kind(2) is not kind)
+        ages = not scores.quadratic and (kind is Clusters or struggles <= 2)
+        return Subproblem(model, preconditioner, 200, True, ages or self._kind(STUCK) is not kind)
 
     def _kind(self, struggles: int) -> type:
         if isinstance(self.part, DenseStore):
             return Gram if self.size <= LARGEST else Jacobi
-        cost, stuck = self.part.gram_cost, struggles > 1
+        cost, stuck = self.part.gram_cost, struggles >= STUCK - 2 * self.scores.quadratic
         if stuck and self.size <= LARGEST:
             return Gram
         if self.size <= (256 if cost <= 3 else SMALL) and cost <= 40:
@@ -101,3 +106,12 @@ class Restriction:
         members, blocks = cluster(self.part.sparse_gram(weights.mean(axis=0)), size, CLUSTER)
         members = np.hstack([members * outputs + k for k in range(outputs)])
         return Clusters(members, np.tile(blocks, outputs))
+
+
+def _light_rows(curvature: np.ndarray) -> np.ndarray | None:
+    """The rows that together hold a negligible share of the curvature, if they are many."""
+    weights = abs(curvature).reshape(len(curvature), -1).sum(axis=1)
+    ranked = np.sort(weights)
+    sums = np.cumsum(ranked)
+    count = np.searchsorted(sums, NEGLIGIBLE * sums[-1])
+    return weights < ranked[count] if len(weights) < 5 * count < 5 * len(weights) else None

@@ -9,7 +9,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._drivers import certificate
-from pdncg_jax._drivers.coupled_certificate import limit_smoothing
+from pdncg_jax._drivers.coupled_schedule import FIRST_LIMIT, limit_smoothing
 from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.state import (
@@ -29,6 +29,7 @@ from pdncg_jax._drivers.status import RUNNING, Status
 from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._penalties.smoothing import radius
 
 
 def solve_whole(
@@ -82,7 +83,8 @@ def _begin(
         polish = (mu == 0) & (jnp.any(x != 0) | content)
     control = first_control(level, polish, *preconditioner.effort(), x.dtype)
     if not penalty.separable:  # only a factorisation copes with the penalty's matrix
-        control = first_control(level, polish, 50, True, x.dtype)
+        y = z / radius(penalty, z, jnp.maximum(level * jax.lax.rsqrt(penalty.blockwise(metric)), mu))
+        control = first_control(level, polish, FIRST_LIMIT, True, x.dtype)
     control = control._replace(status=jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype("i4"))
     witness = Witness(x, zero, phi.gradient, metric)
     history = empty_history(length, x.dtype)

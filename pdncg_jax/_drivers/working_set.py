@@ -18,10 +18,11 @@ class WorkingSet:
     stops nothing more is dropped, and a set that only grows must end as the right one.
     """
 
-    def __init__(self, total: int, bundles: np.ndarray | None, spare: int, dense: bool) -> None:
+    def __init__(self, shape: tuple[int, int], bundles: np.ndarray | None, spare: int, dense: bool) -> None:
         """`bundles` labels columns that enter together. `spare` places are kept free."""
-        self.total, self.bundles, self.spare, self.dense = total, bundles, spare, dense
-        self.size = self._size_for(min(FIRST, total + spare))
+        (rows, self.total), self.bundles, self.spare, self.dense = shape, bundles, spare, dense
+        self.cheap = max(min(self.total // 16, rows // 4), 1024)  # sparse columns, beside a pass
+        self.size = self._size_for(min(FIRST, self.total + spare))
         self.columns = np.zeros(0, np.intp)
         self.records = (np.inf, np.inf)
         self.idle = self.idle_in_a_row = 0
@@ -53,8 +54,8 @@ class WorkingSet:
             wanted = np.flatnonzero(score > 0)
 
         needed = len(active) + fresh + self.spare
-        if not self.dense:  # as many as cost little beside one pass over the whole matrix
-            cheap = max(self.total // 16, 1024, 3 * len(active))
+        if not self.dense:
+            cheap = max(self.cheap, 3 * len(active))
             needed = max(needed, min(len(wanted) * 6 // 5 + 32, cheap))
         needed = min(needed, self.total + self.spare)
         self.size = max(self.size, self._size_for(needed))

@@ -4,6 +4,7 @@ A function of unknown structure is the case where `A` is the identity.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array, pytree, static
 from pdncg_jax._losses.rows import Rows
+from pdncg_jax._matrices.chunks import Chunked
 from pdncg_jax._matrices.operators import EXACT, Operator
 
 
@@ -58,6 +60,15 @@ class Local:
 
     def hvp(self, v: Array) -> Array:
         return self.model.pull(self.bend(self.model.push(v))) + self.model.ridge(v)
+
+    def cheap_hvp(self) -> Callable[[Array], Array]:
+        """The product for CG: rows that the operator marks as light count by their diagonal."""
+        model, operator = self.model, self.model.operator
+        if not isinstance(operator, Chunked):
+            return self.hvp
+        heavy = replace(model, operator=operator.heavy())
+        rest = operator.light().squared().pull(self.curvature).ravel()
+        return lambda v: heavy.pull(self.bend(heavy.push(v))) + rest * v + model.ridge(v)
 
     def diagonal(self) -> Array:
         """The Hessian's diagonal, for a model that goes `by_row`."""

@@ -24,9 +24,10 @@ _SMALL_TILE, _TILE = 1032, 16392  # not powers of two, whose planes would share 
 class Chunks:
     values: Array  # (tiles, width, chunks in a tile)
     sources: Array  # the column of each value
-    targets: Array  # (tiles, chunks in a tile): the row of each chunk, in order
-    filled: Array  # tiles
+    targets: Array  # (tiles, chunks in a tile): the row of each chunk
+    bounds: Array  # where each part's tiles begin, and where the last one's end
     length: int = static()
+    parts: tuple[int, int] = static()
     power: int = static(1)
 
     def times(self, v: Array) -> Array:
@@ -37,14 +38,15 @@ class Chunks:
             for place in range(len(values)):
                 gathered = v.at[sources[place]].get(**_IN_BOUNDS)
                 sums += along_rows(values[place] ** self.power, gathered) * gathered
-            return result.at[self.targets[tile]].add(sums, indices_are_sorted=True, **_IN_BOUNDS)
+            return result.at[self.targets[tile]].add(sums, **_IN_BOUNDS)
 
-        return lax.fori_loop(0, self.filled, add, jnp.zeros((self.length, *v.shape[1:]), v.dtype))
+        first, last = self.bounds[self.parts[0]], self.bounds[self.parts[1]]
+        return lax.fori_loop(first, last, add, jnp.zeros((self.length, *v.shape[1:]), v.dtype))
 
 
 @pytree
 class Chunked:
-    """A sparse `Operator`."""
+    """A sparse `Operator`: the sum of a heavy part and a light one, which may be empty."""
 
     by_row: Chunks
     by_column: Chunks
@@ -56,46 +58,69 @@ class Chunked:
         return self.by_column.times(r)
 
     def squared(self) -> "Chunked":
-        return Chunked(replace(self.by_row, power=2), replace(self.by_column, power=2))
+        return self._with(power=2)
+
+    def heavy(self) -> "Chunked":
+        return self._with(parts=(0, 1))
+
+    def light(self) -> "Chunked":
+        return self._with(parts=(1, 2))
+
+    def _with(self, **changes: Any) -> "Chunked":
+        return Chunked(replace(self.by_row, **changes), replace(self.by_column, **changes))
 
 
-def chunked(csr: Any, csc: Any, shape: tuple[int, int]) -> Chunked:
-    """Lay out a SciPy matrix, given in both formats, padded with zeros to `shape`."""
-    width, both = 8 if csr.nnz > 4 * min(csr.shape) else 2, (csr, csc)
-    counts = [-(-np.diff(matrix.indptr) // width) for matrix in both]
-    most = max(int(count.sum()) for count in counts)
-    tile, capacity = _SMALL_TILE if max(shape) <= 4096 else _TILE, 64
-    while capacity * tile < most:
+def chunked(csr: Any, shape: tuple[int, int], light: np.ndarray | None) -> Chunked:
+    """Lay out a SciPy matrix, padded with zeros to `shape`. `light` marks the light part's rows."""
+    width, counts = 8 if csr.nnz > 4 * min(csr.shape) else 2, np.diff(csr.indptr)
+    tile, capacity = _SMALL_TILE if max(shape) <= 4096 else _TILE, 32
+    while (capacity - 2) * tile < csr.nnz / width + max(csr.shape[0], 2 * csr.shape[1]):
         capacity *= 4
+    room, marks = (capacity, width, tile), np.zeros(len(counts), bool) if light is None else light
 
-    def cut(sides: slice) -> list[Chunks]:
-        room = (capacity, width, tile)
-        return [_cut(both[k], counts[k], room, shape[k]) for k in range(2)[sides]]
+    def by_row() -> Chunks:
+        parts = [(csr, np.where(marks, 0, counts)), (csr, np.where(marks, counts, 0))]
+        return _cut(parts, room, shape[0])
 
-    return Chunked(*(side for part in in_parts(cut, 2, 8 * csr.nnz) for side in part))
+    def by_column() -> Chunks:
+        parts = [_rows_as_csc(csr, chosen) for chosen in (~marks, marks)]
+        return _cut([(part, np.diff(part.indptr)) for part in parts], room, shape[1])
+
+    sides = in_parts(lambda own: [make() for make in (by_column, by_row)[own]], 2, 8 * csr.nnz)
+    return Chunked(*reversed([side for part in sides for side in part]))
 
 
-def _cut(matrix: Any, counts: np.ndarray, room: tuple[int, int, int], length: int) -> Chunks:
+def _rows_as_csc(csr: Any, chosen: np.ndarray) -> Any:
+    if chosen.all():
+        return csr.tocsc()
+    rows = np.flatnonzero(chosen).astype(csr.indices.dtype)
+    part = csr[rows].tocsc()
+    part.indices = rows[part.indices]
+    return part
+
+
+def _cut(parts: list[tuple[Any, np.ndarray]], room: tuple[int, int, int], length: int) -> Chunks:
+    """Each part is a compressed matrix, and how many entries to take from each of its rows."""
     _, width, tile = room
-    total = int(counts.sum())
-    filled = -(-total // tile)
-    rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    first = (matrix.indptr[:-1] - width * (np.cumsum(counts) - counts))[rows]
-    first += np.arange(0, width * total, width)
-    left = matrix.indptr[1:][rows] - first
-
-    values, sources = aligned_zeros(room, matrix.dtype), aligned_zeros(room, np.int32)
-    targets = aligned_zeros((room[0], tile), np.int32)
-    targets[:filled] = length - 1
-    targets.ravel()[:total] = rows
-    places = np.arange(width)[:, None]
-    for k in range(filled):
-        own = slice(k * tile, (k + 1) * tile)
-        entries = first[own] + places
-        count = entries.shape[1]
-        sources[k, :, :count] = matrix.indices.take(entries, mode="clip")
-        np.copyto(values[k, :, :count], matrix.data.take(entries, mode="clip"), where=places < left[own])
-    return Chunks(values, sources, targets, np.int32(filled), length)
+    values, sources = aligned_zeros(room, parts[0][0].dtype), aligned_zeros(room, np.int32)
+    targets, places, bounds = aligned_zeros((room[0], tile), np.int32), np.arange(width)[:, None], [0]
+    # Additions to one row would wait for each other, so its chunks are dealt far apart.
+    deal = np.arange(tile).reshape(8, -1).T.ravel()
+    for matrix, sizes in parts:
+        counts = -(-sizes // width)
+        rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        offsets = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        first, left = matrix.indptr[rows] + width * offsets, sizes[rows] - width * offsets
+        for k, start in enumerate(range(0, len(rows), tile), bounds[-1]):
+            own = start + deal
+            real = places < np.where(own < len(rows), left.take(own, mode="clip"), 0)
+            own %= len(rows)
+            entries = first[own] + places
+            targets[k] = rows[own]
+            sources[k] = matrix.indices.take(entries, mode="clip")
+            np.multiply(matrix.data.take(entries, mode="clip"), real, out=values[k])
+        bounds.append(bounds[-1] - (-len(rows) // tile))
+    return Chunks(values, sources, targets, np.array(bounds, np.int32), length, (0, 2))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -52,7 +52,7 @@ class DenseStore:
 
         return _total(in_parts(part, len(A), A.size * A.shape[1] / 64))
 
-    def operator(self, shape: tuple[int, int]) -> Operator:
+    def operator(self, shape: tuple[int, int], light: np.ndarray | None) -> Operator:
         entries = aligned_zeros(shape, self.entries.dtype)
         entries[: self.shape[0], : self.shape[1]] = self.entries
         return Dense(entries)
@@ -116,8 +116,9 @@ class SparseStore:
     def gram(self, weights: np.ndarray) -> np.ndarray:
         return self.sparse_gram(weights).toarray()
 
-    def operator(self, shape: tuple[int, int]) -> Operator:
-        return chunked(self.csr, self.csc, shape)
+    def operator(self, shape: tuple[int, int], light: np.ndarray | None) -> Operator:
+        """`light` marks rows that CG may leave out of its products."""
+        return chunked(self.csr, shape, light)
 
 
 Store = DenseStore | SparseStore

@@ -61,12 +61,11 @@ def _eliminate(level: Level, remainders: Array, own: Array) -> tuple[Array, Arra
     A = front[:, :inner, :inner] + eye * _take(own, level.inner, 1)[:, None]
     lower = lax.linalg.cholesky(A, symmetrize_input=False)
     right = jnp.concatenate([jnp.broadcast_to(eye, A.shape), -front[:, :inner, inner:]], axis=2)
-    solved = lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
-    inverse, reduced = solved[:, :, :inner], solved[:, :, inner:]
-    coupling = jnp.einsum("bki,bkj->bij", inverse, reduced, precision=EXACT)
-    factor = jnp.concatenate([jnp.swapaxes(inverse, 1, 2), coupling], axis=2)
-    explained = jnp.einsum("bki,bkj->bij", reduced, reduced, precision=EXACT)
-    return factor, front[:, inner:, inner:] - explained
+    # Solving the transposed system spares LAPACK a copy.
+    turned = lax.linalg.triangular_solve(lower, right.mT, lower=True, transpose_a=True)
+    products = jnp.matmul(turned, turned[:, inner:].mT, precision=EXACT)
+    factor = jnp.concatenate([turned[:, :inner], products[:, :inner]], axis=2)
+    return factor, front[:, inner:, inner:] - products[:, inner:]
 
 
 def _take(vector: Array, indices: Array, fill: int = 0) -> Array:

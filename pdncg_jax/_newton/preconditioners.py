@@ -64,12 +64,18 @@ class Gram(Jacobi):
         outputs, size, _ = self.blocks.shape
         members = jnp.arange(size * outputs).reshape(size, outputs).T
         whole = system.diagonal.reshape(size, outputs).T
-        solves = jax.vmap(lambda *block: unit_matrix(*block, system))
-        factors = cholesky(lambda: solves(self.blocks, members, whole), system.strong)
+
+        def factorise(block: Array, members: Array, own: Array) -> tuple[Array, Array]:
+            return cholesky(lambda: unit_matrix(block, members, own, system), system.strong)
+
+        if outputs == 1:  # XLA would transpose a batch of one
+            factor = factorise(self.blocks[0], members[0], whole[0])
+            return lambda r: substitute(factor, r * lax.rsqrt(whole[0])) * lax.rsqrt(whole[0])
+        factors = jax.vmap(factorise)(self.blocks, members, whole)
 
         def apply(r: Array) -> Array:
-            scaled = r.reshape(size, outputs).T / jnp.sqrt(whole)
-            return (substitute(factors, scaled) / jnp.sqrt(whole)).T.ravel()
+            scaled = r.reshape(size, outputs).T * lax.rsqrt(whole)
+            return (jax.vmap(substitute)(factors, scaled) * lax.rsqrt(whole)).T.ravel()
 
         return apply
 
@@ -121,28 +127,23 @@ def unit_matrix(block: Array, members: Array, diagonal: Array, system: System) -
     return jnp.where(eye, 1 + shift(block), coupled * root[:, None] * root[None])
 
 
-def cholesky(matrices: Callable[[], Array], wanted: Array) -> tuple[Array, Array]:
-    """Cholesky factors, and whether they exist. Rounding errors get a larger shift."""
-    shape = jax.eval_shape(matrices)
-    eye = jnp.eye(shape.shape[-1], dtype=shape.dtype)
+def cholesky(matrix: Callable[[], Array], wanted: Array) -> tuple[Array, Array]:
+    """The Cholesky factor, and whether it exists. Rounding errors get a larger shift."""
+    shape = jax.eval_shape(matrix)
+    eye = jnp.eye(shape.shape[0], dtype=shape.dtype)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         extra = state[1]
-        lower = lax.linalg.cholesky(matrices() + extra * eye, symmetrize_input=False)
-        found = jnp.all(jnp.isfinite(lower[..., -1, -1]))
-        # Held transposed, the factor is already in the order that LAPACK reads.
-        return jnp.swapaxes(lower, -1, -2), 100 * (extra + shift(eye)), found
+        # Transposed, the symmetric matrix is already in the order that LAPACK reads.
+        lower = lax.linalg.cholesky((matrix() + extra * eye).T, symmetrize_input=False)
+        return lower, 100 * (extra + shift(eye)), jnp.isfinite(lower[-1, -1])
 
     start = jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype), jnp.bool_(False)
-    upper, _, found = lax.while_loop(lambda s: wanted & ~s[2] & (s[1] < 1), attempt, start)
-    return upper, found
+    lower, _, found = lax.while_loop(lambda s: wanted & ~s[2] & (s[1] < 1), attempt, start)
+    return lower, found
 
 
-def substitute(factors: tuple[Array, Array], r: Array) -> Array:
+def substitute(factor: tuple[Array, Array], r: Array) -> Array:
     """Solve with the result of `cholesky`, or leave `r` alone if there is none."""
-    upper, found = factors
-
-    def solve(r: Array) -> Array:
-        return cho_solve((jnp.swapaxes(upper, -1, -2), True), r[..., None])[..., 0]
-
-    return lax.cond(found, solve, lambda r: r, r)
+    lower, found = factor
+    return jnp.where(found, cho_solve((lower, True), r), r)

@@ -78,10 +78,9 @@ class Probed:
 
         def apply(r: Array) -> Array:
             solved = substitute(factors, r[members] * lax.rsqrt(own)) * lax.rsqrt(own)
-            plain = r / system.diagonal
-            return jnp.where(system.strong, plain.at[members].set(solved), plain)
+            return (r / system.diagonal).at[members].set(solved)
 
-        return apply
+        return lambda r: lax.cond(system.strong, apply, lambda r: r / system.diagonal, r)
 
 
 def probed(phi: Local, penalty: Penalty, known_diagonal: Any, known_inverse: Any) -> Probed:

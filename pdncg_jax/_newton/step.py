@@ -49,7 +49,8 @@ def newton_step(
     gradient = phi.gradient + psi.gradient
 
     # Solve H(x, y) d = -grad f approximately.
-    d = solve(lambda v: primal_dual_product(phi, psi, v), -gradient, solver)
+    hvp = phi.cheap_hvp()
+    d = solve(lambda v: hvp(v) + psi.times(v), -gradient, solver)
     decrement = -jnp.sum(d * gradient)
 
     # Update the dual variable, and project it on the unit box.

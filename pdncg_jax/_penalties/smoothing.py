@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from pdncg_jax._arrays import Array, namespace
 from pdncg_jax._penalties.norms import Groups, Penalty
 
+MARGIN = 0.4  # the share of its distance from the boundary that a coupled penalty's dual keeps
+
 
 def radius(penalty: Penalty, z: Array, mu: Array) -> Array:
     """`sqrt(mu**2 + |z|**2)` for each block: the paper's `1 / D`."""
@@ -72,6 +74,11 @@ class Smoothed:
     def dual(self, d: Array) -> Array:
         """The dual variable after the Newton direction `d`, projected on the unit ball."""
         penalty, w = self.penalty, self.penalty.apply(d)
+        if not penalty.separable:
+            # A dual on the boundary takes away its block's curvature. With no polish to find the
+            # corners, the next direction would overshoot them, so the dual only nears the boundary.
+            y, room = self.Dz + self.bend(w), 1 - MARGIN * (1 - penalty.norm(self.y))
+            return y * (room / jnp.maximum(penalty.norm(y), room))
         if penalty.scalar_blocks:
             return jnp.clip(self.T * w + self.Dz, -1, 1)
         y = self.D * (w - self.y * penalty.inner(self.Dz, w)) + self.Dz

@@ -73,6 +73,8 @@ def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tu
     phi = Local(plain_model(problem), x)
     psi = Smoothed(penalty, x, direction(problem, x), smoothing(problem))
     trusted = jnp.where(outcome.status == Status.CONVERGED, 1, jnp.nan).astype(x.dtype)
+    # Masking by the support would stop a NaN, so it is put on both ends: one for each mode.
+    moving = {place: trusted.astype(dot.dtype) * dot for place, dot in moving.items()}
     force = jax.jvp(stationarity, (data,), (moving,))[1]
     inverse = _inverse(lax.stop_gradient((problem, x, psi.y, psi.mu)), free)
 
