@@ -68,6 +68,8 @@ def draw(form: Form, seed: int, number: int) -> Case:
     plain = _matrix(dice, rows, columns, sparse="sparse" in form.route)
     scales = {"one": 1.0, "common": dice.scale(), "wild": dice.scale(columns)}
     A = plain * scales[dice.pick("columns", one=5, common=2, wild=3)]
+    if dice.happens("outlier", 0.1):
+        A[rng.integers(rows), rng.integers(columns)] *= 2.0 ** rng.integers(7, 28)
     if intercept:
         A, plain = (np.column_stack([matrix, np.ones(rows)]) for matrix in (A, plain))
     b, unit = _targets(dice, form.loss, plain)

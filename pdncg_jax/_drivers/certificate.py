@@ -32,18 +32,26 @@ class Certificate(NamedTuple):
 
 
 def problem_scale(
-    objective: Array, penalty: Array, at_zero: Array, energy: Array, tol: Array
+    penalty: Penalty, x: Array, mu: Array, loss: Array, at_zero: Array, curvature: Array, tol: Array
 ) -> Array:
     """What errors are relative to. For a loss that is never negative, at most the objective.
 
     The gain over `x = 0` takes the objective's place when a constant inflates it, and the
-    penalty when a constant cancels it. A perfect fit need only be as good as rounding `x`
-    allows, which `energy = x' diag(H) x` measures.
+    penalty when a constant cancels it. Where both are lost in the objective's rounding, that
+    rounding is the error allowed. A perfect fit need only be as good as rounding `x` allows,
+    unless `x` has strayed so far along a null direction that this would excuse a poor one.
     """
-    xp = namespace(objective, penalty)
-    gain = xp.where(xp.isfinite(at_zero), abs(at_zero - objective), xp.inf)
-    floor = (16 * np.finfo(objective.dtype).eps) ** 2 / tol * energy
-    return xp.maximum(xp.maximum(penalty, xp.minimum(abs(objective), gain)), floor)
+    xp, limits, z = namespace(x, loss), np.finfo(x.dtype), penalty.apply(x)
+    size = penalty.norm(z)
+    softening = size / xp.maximum(radius(penalty, z, mu) + mu, limits.tiny)
+    weight = penalty.total(penalty.tau * size * softening)
+    objective = abs(loss + weight)
+    gain = xp.where(xp.isfinite(at_zero), abs(at_zero - loss - weight), xp.inf)
+    scale = xp.maximum(weight, xp.minimum(objective, gain))
+    unseen = scale <= 16 * limits.eps * objective
+    scale = xp.where(unseen, xp.maximum(scale, xp.minimum(limits.eps / tol, 1) * objective), scale)
+    rounding = (16 * limits.eps) ** 2 * xp.sum(curvature * x * x)
+    return xp.maximum(scale, xp.minimum(rounding, limits.eps * gain) / tol)
 
 
 def certify(
@@ -65,19 +73,22 @@ def certify(
     # No shrinking makes an unpenalised coordinate feasible, so a violation is forgiven when it
     # could not matter even along the flattest direction that the float type resolves.
     relative = 0.1 * xp.sqrt(tol * limits.eps) + 4 * limits.eps
-    forgiven = relative * xp.sqrt(penalty.blockwise(curvature)) * xp.sqrt(scale)
+    forgiven = relative * xp.sqrt(curvature) * xp.sqrt(scale)
     forgiven = xp.where(tau > 0, xp.minimum(forgiven, tau), forgiven)
     size = penalty.norm(corrected)
-    excess = size - forgiven
+    excess = penalty.norm(xp.maximum(abs(corrected) - forgiven, 0))
     t = xp.min(xp.where(excess <= tau, 1, tau / xp.where(excess <= tau, 1, excess)))
     t = xp.minimum(t, outside)
 
-    # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
+    # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order. It is
+    # `r - mu * slack - dual . x`, written as a distance between unit vectors so as not to cancel.
     dual = -t * corrected / xp.maximum(xp.maximum(tau, t * size), limits.tiny)
     slack = xp.sqrt(xp.maximum(1 - penalty.inner(dual, dual), 0))
-    mismatch = tau * (radius(penalty, x, mu) - mu * slack - penalty.inner(dual, x))
-    charge = xp.maximum(t * size - tau, 0) * penalty.norm(x)
-    share = abs(penalty.total(mismatch)) + penalty.total(charge)
+    r = radius(penalty, x, mu)
+    turn, lift = x / xp.where(r > 0, r, 1) - dual, mu / xp.where(r > 0, r, 1) - slack
+    mismatch = tau * r * (penalty.inner(turn, turn) + lift**2) / 2
+    beyond = xp.maximum(t * size - tau, 0) / xp.maximum(size, limits.tiny)
+    share = penalty.total(mismatch) + xp.sum(beyond * abs(corrected * x))
 
     scale, noise = xp.maximum(scale, limits.tiny), 2 * limits.eps * xp.any(x != 0)
     residual = (abs(energy) + share) / scale + (1 - t) + noise
@@ -86,6 +97,19 @@ def certify(
         return Certificate(xp.full_like(residual, xp.nan), residual, residual)
     gap = (abs(known) + share) / scale + noise
     return Certificate(gap, residual, gap)
+
+
+def foreseen(actual: Array, gradient: Array, tol: Array, evidence: Evidence, free: Array) -> Array:
+    """Whether the `actual` gradient at `x + d` is the one predicted from the `gradient` at `x`.
+
+    Without a conjugate the proof rests on the quadratic model. That can promise next to nothing
+    where curvature is about to vanish, as when one outlying row of a logistic loss supplies it.
+    """
+    x, corrected, energy, curvature, scale = evidence
+    xp, eps = namespace(x, actual), np.finfo(x.dtype).eps
+    noise = 16 * eps * xp.sqrt(curvature) * xp.sqrt(xp.sum(curvature * x * x) + scale)
+    room = (abs(corrected - gradient) + xp.sqrt(tol) * abs(gradient)) / 10 + noise
+    return xp.all((abs(actual - corrected) <= room) | ~free) | (energy <= eps * scale / 16)
 
 
 def dual_variable(penalty: Penalty, x: Array, gradient: Array, mu: Array) -> Array:

@@ -75,20 +75,20 @@ def iterate(task: Task, state: State) -> State:
         pull = 2 * penalty.tau / penalty.blockwise(curvature + damping)
         corners = Corners(penalty, watched, jnp.where(polishing, jnp.inf, pull), polishing)
 
-    weight = penalty(x)
-    objective = phi.value + weight
+    objective = phi.value + penalty(x)
     magnitude = jnp.where(jnp.isfinite(task.at_zero), abs(task.at_zero), 0)
     start = psi.z if penalty.separable else x
     phi.x = start
-    step = newton_step(phi, psi, solver, corners, magnitude)
+    step = newton_step(phi, psi, solver, corners, magnitude, knees=not task.model.expanded)
     moved = jnp.where((step.length > 0) & ~(entering & (step.x == start)), step.x, x)
 
     bent = phi.hvp(step.d)
     corrected, energy = phi.gradient + bent, jnp.sum(step.d * bent)
     gradient = units * (phi.gradient + psi.gradient)
     miss = gradient + units * (bent + psi.times(step.d) + damping * step.d)
-    own_energy = jnp.sum(curvature * x * x)
-    scale = certificate.problem_scale(objective, weight, task.at_zero, own_energy, task.tol)
+    scale = certificate.problem_scale(
+        penalty, x, task.mu, phi.value, task.at_zero, curvature, task.tol
+    )
     evidence = certificate.Evidence(x, corrected, energy, curvature, scale)
 
     arrived = (task.mu > 0) & jnp.all((mu <= task.mu) | (penalty.tau == 0))
@@ -101,19 +101,23 @@ def iterate(task: Task, state: State) -> State:
         proof = proof._replace(error=jnp.where(arrived | (task.mu == 0), proof.error, jnp.inf))
         excess = smoothing_excess(task, step.x, mu, scale)
         arrived |= excess <= 1
-    concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2)
+    if task.model.foreign:
+        proof = _doubt(task, phi, step.d, free, evidence, proof)
+    concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2 + abs(step.d * bent))
     concave |= jnp.any(diagonal < -jnp.sqrt(eps) * (task.metric + jnp.max(curvature)))
     seen = Observation(
         step=step._replace(x=moved),
         mu=mu,
         objective=objective,
         scale=scale,
+        noise=16 * eps * scale + (2 * eps) ** 2 * jnp.sum(curvature * x * x),
         proof=proof,
         solved=jnp.linalg.norm(miss) <= 2 * control.eta * jnp.linalg.norm(gradient),
         arrived=arrived,
         rough=rough,
         finite=jnp.isfinite(objective) & jnp.all(jnp.isfinite(phi.gradient + diagonal + corrected)),
         concave=concave,
+        worn=phi.worn(scale),
     )
     following, control = advance(task, state.iterate, control, seen)
     if not penalty.separable:
@@ -136,7 +140,8 @@ def _face(task: Task, state: State, phi: Local) -> Face:
     polishing, tau = control.polish > 0, penalty.tau
     zero, force = (penalty.norm(x) == 0) & (tau > 0), penalty.norm(phi.gradient)
     eps = jnp.finfo(x.dtype).eps
-    entering = polishing & control.settled & zero & (force > tau * (1 + task.tol / 10 + 4 * eps))
+    margin = jnp.minimum(task.tol, jnp.sqrt(eps)) / 10 + 4 * eps
+    entering = polishing & control.settled & zero & (force > tau * (1 + margin))
     seeded = jnp.where(entering, -eps * phi.gradient / metric, x)
     size = penalty.norm(seeded)
     signed = polishing & (size > 0)
@@ -154,6 +159,24 @@ def _prove(
 
     unknown = (jnp.asarray(value, d.dtype) for value in (jnp.nan, jnp.inf, jnp.inf))
     return lax.cond(wanted, prove, lambda: certificate.Certificate(*unknown))
+
+
+def _doubt(
+    task: Task,
+    phi: Local,
+    d: Array,
+    free: Array,
+    evidence: certificate.Evidence,
+    proof: certificate.Certificate,
+) -> certificate.Certificate:
+    """Withdraw a proof about a user's function if its quadratic model fails along `d`."""
+
+    def checked() -> Array:
+        actual = task.model.gradient(evidence.x + d)
+        holds = certificate.foreseen(actual, phi.gradient, task.tol, evidence, free)
+        return jnp.where(holds, proof.error, jnp.inf)
+
+    return proof._replace(error=lax.cond(proof.error <= task.tol, checked, lambda: proof.error))
 
 
 def _record(task: Task, state: State, seen: Observation) -> History:

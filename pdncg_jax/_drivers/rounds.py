@@ -83,6 +83,7 @@ class _Rounds:
             crowded = outside > 0.1 * len(chosen.columns) or on.costly
             waiting = crowded and len(chosen.columns) < loss.columns
             pause = (0.003 if on.costly else 0.01) * gap * waiting * (1 if outside else 0.01)
+            start = self.iterate.x
             witness = self._round(on, pause, resume=bool(round_) and not changed)
 
             status, polished = int(self.control.status), self.control.polish > 0
@@ -91,7 +92,7 @@ class _Rounds:
             ended = status in (Status.CONVERGED, Status.STALLED)
             provable = ended or (status == PAUSED and polished)
             x = self.iterate.x if status in (PAUSED, Status.CONVERGED) else self.iterate.best_x
-            seen = screen(loss, penalty, on, coordinates, x, witness, provable, self.mu, self.tol)
+            seen = screen(loss, penalty, on, coordinates, start, x, witness, provable, self.mu, self.tol)
             gradient, excess, outside = seen.gradient, seen.excess, seen.outside
             if K("DEBUG", 0) or K("ROUNDS", 0):
                 import time

@@ -26,12 +26,14 @@ class Observation(NamedTuple):
     mu: Array
     objective: Array  # before the step
     scale: Array
+    noise: Array  # the gain that rounding alone can promise
     proof: Certificate
     solved: Array  # whether CG reached eta
     arrived: Array  # whether the smoothing is down to the user's mu
     rough: Array  # whether CG had no factorisation to lean on
     finite: Array
     concave: Array
+    worn: Array  # whether the model must be expanded afresh
 
 
 def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[Iterate, Control]:
@@ -44,7 +46,7 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     spent = old.level**2 <= eps**2 * seen.scale  # lower smoothing would be lost in rounding
     last_stage = seen.arrived | (spent & exact & (polishing | (not penalty.separable)))
 
-    gained = step.length * step.decrement > 16 * eps * seen.scale
+    gained = step.length * step.decrement > seen.noise
     idle = jnp.where(gained | (seen.proof.error < 0.7 * old.least_error), 0, old.idle + 1)
     trusted = seen.solved | (old.limit >= MOST_CG)
     caught_up = ~polishing & ~last_stage & ((trusted & (step.decrement <= bias)) | (idle >= 3))
@@ -59,6 +61,7 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     lower = (caught_up & ~paused & ~begin) | give_up
     paused |= polishing & settled & (step.decrement < 1e-3 * task.pause)
 
+    paused |= seen.worn
     converged = seen.proof.error <= task.tol
     struggling = ~seen.solved & old.strong & task.renewable
     status = jnp.select(
@@ -83,8 +86,9 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
 
     # Once the support holds still, the proof is only as good as the linear solve.
     finishing = (polishing & settled & ~give_up) | (seen.arrived & (step.decrement <= bias))
+    finishing |= ((polishing & ~give_up) | seen.arrived) & (step.decrement <= task.tol * seen.scale)
     loose = jnp.where(seen.rough, 0.25, 0.1)
-    eta = jnp.where(finishing, jnp.maximum(old.eta * loose, jnp.sqrt(eps)), loose)
+    eta = jnp.where(finishing, jnp.maximum(old.eta * loose, eps**0.6), loose)
     # Where the loss is flat the direction is far too long, and damping stands in for curvature.
     overshot = (step.length < 1e-4) & ~step.bent & (step.decrement > jnp.sqrt(eps) * seen.scale)
     damping = jnp.where(overshot, jnp.clip(100 * old.damping, 1e-8, 1e8), old.damping / 10)

@@ -37,6 +37,7 @@ def screen(
     penalty: L1 | Groups,
     on: Restriction,
     coordinates: np.ndarray,
+    start: np.ndarray,
     x: np.ndarray,
     witness: Witness,
     corrected: bool,
@@ -65,15 +66,19 @@ def screen(
     beyond = np.flatnonzero(beyond)
     shrink = 1 / (1 + np.max(excess[beyond] / penalty.tau[beyond], initial=0))
 
-    weight, curvature = own(x), witness.curvature[:count]
-    objective = here.value + inner(l2 * x, x) / 2 + weight
-    scale = problem_scale(objective, weight, loss.origin.value, inner(curvature * x, x), tol)
+    value, curvature = here.value + inner(l2 * x, x) / 2, witness.curvature[:count]
+    objective = value + own(x)
+    scale = problem_scale(own, x, mu, value, loss.origin.value, curvature, tol)
+    # The direction cancels the loop's rounding of the gradient, not this pass's. So the loop's
+    # is the better, once it has stayed too near its start for a Gram matrix to have misled it.
+    near = corrected and inner(curvature * (aim - start), aim - start) <= scale
+    within = witness.corrected[:count] if near else gradient[coordinates]
 
     def divergence(t: Any) -> Any:
         known, miss = on.scores.divergence(here, t * dual - here.slope), t * aim - x
         return None if known is None else known + inner(l2 * miss, miss) / 2 + (1 - t) ** 2 * on.rest
 
-    evidence = Evidence(x, gradient[coordinates], energy, curvature, scale)
+    evidence = Evidence(x, within, energy, curvature, scale)
     proof = certify(own, mu, tol, evidence, divergence, shrink)
     return Screening(proof, objective, scale, gradient, excess, len(beyond))
 

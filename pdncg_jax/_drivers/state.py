@@ -6,7 +6,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, namespace, pytree
 from pdncg_jax._drivers.status import RUNNING
-from pdncg_jax._losses.model import Model
+from pdncg_jax._losses.model import Model, nudge
 from pdncg_jax._penalties.norms import Penalty
 
 
@@ -140,7 +140,8 @@ def empty_history(length: int, dtype: Any) -> History | None:
 def unit_metric(curvature: Array, force: Array, size: Array) -> Array:
     """The curvature, or where there is next to none, one at which `force` would gain `size`."""
     xp, limits = namespace(curvature, force), np.finfo(curvature.dtype)
-    implied = xp.where(size > 0, force / xp.sqrt(xp.where(size > 0, size, 1)), 0) ** 2
+    real = size > 4 * nudge(limits.dtype) * xp.sum(force)  # else the loss is zero at zero
+    implied = xp.where(real, force / xp.sqrt(xp.where(real, size, 1)), 0) ** 2
     metric = xp.where(curvature > 1e-8 * implied, curvature, implied)
     return xp.where((metric > limits.tiny) & (metric < limits.max), metric, 1)
 

@@ -25,6 +25,11 @@ class Model:
     by_row: bool = static(False)  # `outer` is a sum of functions of one row each
     foreign: bool = static(False)  # `outer` is the user's, so its derivatives may have holes
 
+    @property
+    def expanded(self) -> bool:
+        """Whether `outer` is a quadratic held as its expansion at some point."""
+        return isinstance(self.outer, Quadratic)
+
     def push(self, x: Array) -> Array:
         return self.operator.push(x.reshape(-1, *self.outputs))
 
@@ -90,6 +95,16 @@ class Local:
         rise = jnp.where(jnp.isfinite(trapezoid), rise, jnp.inf)
         return rise + jnp.sum(self.model.ridge(move) * (self.x + move / 2))
 
+    def worn(self, scale: Array) -> Array:
+        """Whether an expansion has fallen so far that its rounding would show against `scale`.
+
+        That rounding also tilts the null directions of the Hessian, down which `x` would run off.
+        """
+        if not self.model.expanded:
+            return jnp.bool_(False)
+        fall = self.model.outer.value - self.outer_value
+        return scale < jnp.finfo(scale.dtype).eps ** (1 / 3) * fall
+
     def divergence(self, d: Array, t: Array) -> Array | None:
         """The Fenchel-Young gap at `t` times the slope predicted for `x + d`, if it is known."""
         model = self.model
@@ -124,15 +139,19 @@ class Quadratic:
         return self.value + jnp.sum((self.slope + bent / 2) * dz), self.slope + bent
 
 
+def nudge(dtype: Any) -> float:
+    """How far from zero, within a factor of two, a user's function is evaluated in its stead."""
+    return 1e-15 if dtype == jnp.float32 else 1e-70
+
+
 def value_and_slope(outer: Any, z: Array, foreign: bool) -> tuple[Array, Array]:
     if isinstance(outer, Quadratic):
         return outer.value_and_slope(z)
     if foreign:
         # Autodiff of `abs`, `maximum` and `norm` is wrong or NaN at exactly zero even where the
         # function that they build is smooth. A nudge far below rounding steps over the hole.
-        nudge = 1e-15 if z.dtype == jnp.float32 else 1e-70
         uneven = 1.5 + jnp.sin(jnp.arange(z.size, dtype=z.dtype)).reshape(z.shape) / 2
-        z = z + jnp.where(z == 0, nudge * uneven, 0)
+        z = z + jnp.where(z == 0, nudge(z.dtype) * uneven, 0)
     return jax.value_and_grad(lambda z: outer(z).astype(z.dtype))(z)
 
 

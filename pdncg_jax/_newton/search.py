@@ -10,7 +10,8 @@ from pdncg_jax._arrays import Array
 from pdncg_jax._penalties.norms import Penalty
 
 SUFFICIENT = 1e-3  # the share of the predicted decrease that a step must achieve
-MAX_TRIALS = 64
+STRAIGHT = 0.95  # a step that achieves this share has not yet met what stopped a longer one
+MAX_TRIALS = 100
 
 
 class Corners(NamedTuple):
@@ -27,13 +28,23 @@ class Corners(NamedTuple):
 
 
 def backtrack(
-    change: Callable[[Array], Array], x: Array, d: Array, gradient: Array, corners: Corners | None
+    change: Callable[[Array], Array],
+    x: Array,
+    d: Array,
+    gradient: Array,
+    corners: Corners | None,
+    knees: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Halve the step until the objective falls enough. Returns the point, length and bentness.
 
     Unlike the paper's search it stays put when it runs out, so the objective never rises.
+    With `knees` it also bisects until the step has passed the place where curvature sets in, as
+    at a hinge. Stopping short would hide that place from the next Newton step too, and zigzag.
     """
     reach = None if corners is None else _reach(corners, x, d)
+    first: Array = jnp.inf
+    if corners is not None:
+        first = jnp.where(corners.hard, jnp.min(jnp.asarray(reach)), jnp.inf)
 
     def point(length: Array) -> Array:
         trial = x + length * d
@@ -46,23 +57,24 @@ def backtrack(
     def shorter(length: Array) -> Array:
         if corners is None:
             return length / 2
-        first = jnp.where(corners.hard, jnp.min(jnp.asarray(reach)), jnp.inf)
         half = length * jnp.where(length > 0.01, 0.5, 0.125)
         return jnp.where(length > first, jnp.maximum(half, first), half)
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        length, trials, *_ = state
-        length = jnp.where(trials > 0, shorter(length), length)
+        good, bad, trials, _ = state  # the longest length accepted, and the shortest refused
+        length = jnp.where(trials == 0, 1, jnp.where(good > 0, (good + bad) / 2, shorter(bad)))
         move = point(length) - x
         predicted = jnp.sum(gradient * move)
         rise = change(move)
         accepted = (predicted < 0) & (rise <= SUFFICIENT * predicted) & jnp.isfinite(rise)
-        return length, trials + 1, accepted, accepted | jnp.all(move == 0)
+        short = knees & (trials > 0) & (length < first) & (rise < STRAIGHT * predicted)
+        done = (accepted & ~short) | jnp.all(move == 0) | (length == good) | (length == bad)
+        return jnp.where(accepted, length, good), jnp.where(accepted, bad, length), trials + 1, done
 
-    start = jnp.ones((), x.dtype), jnp.int32(0), jnp.bool_(False), jnp.bool_(False)
-    length, _, accepted, _ = lax.while_loop(lambda s: ~s[3] & (s[1] < MAX_TRIALS), attempt, start)
-    bent = jnp.bool_(False) if reach is None else accepted & jnp.any(length >= reach)
-    return jnp.where(accepted, point(length), x), jnp.where(accepted, length, 0), bent
+    start = jnp.zeros((), x.dtype), jnp.full((), 2, x.dtype), jnp.int32(0), jnp.bool_(False)
+    length = lax.while_loop(lambda s: ~s[3] & (s[2] < MAX_TRIALS), attempt, start)[0]
+    bent = jnp.bool_(False) if reach is None else (length > 0) & jnp.any(length >= reach)
+    return jnp.where(length > 0, point(length), x), length, bent
 
 
 def _reach(corners: Corners, x: Array, d: Array) -> Array:

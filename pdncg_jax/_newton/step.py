@@ -44,6 +44,7 @@ def newton_step(
     solver: Solver,
     corners: Corners | None = None,
     magnitude: Array | float = 0.0,
+    knees: bool = False,
 ) -> Step:
     """One iteration from the point at which the loss `phi` and penalty `psi` were expanded."""
     gradient = phi.gradient + psi.gradient
@@ -60,7 +61,7 @@ def newton_step(
     def change(move: Array) -> Array:
         return phi.change(move, magnitude) + psi.change(move)
 
-    x, length, bent = backtrack(change, phi.x, d, gradient, corners)
+    x, length, bent = backtrack(change, phi.x, d, gradient, corners, knees)
     return Step(x, y, d, decrement, length, bent)
 
 
