@@ -5,6 +5,7 @@ import os
 import socket
 
 HOST = "127.0.0.1"
+HEARTBEAT = 100  # the seconds of silence after which a process is taken to be dead
 
 
 def free_port() -> int:
@@ -14,11 +15,8 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
-def join(port: int, rank: int, count: int, heartbeat: int = 100) -> None:
-    """Join `count` processes. Call it before JAX's first operation.
-
-    A process that is silent for `heartbeat` seconds is taken to be dead.
-    """
+def join(port: int, rank: int, count: int) -> None:
+    """Join `count` processes. Call it before JAX's first operation."""
     import jax
     from jax._src.lib import _jax
 
@@ -34,6 +32,6 @@ def join(port: int, rank: int, count: int, heartbeat: int = 100) -> None:
         num_processes=count,
         process_id=rank,
         cluster_detection_method="deactivate",
-        heartbeat_timeout_seconds=heartbeat,
-        shutdown_timeout_seconds=heartbeat,
+        heartbeat_timeout_seconds=HEARTBEAT,
+        shutdown_timeout_seconds=5,
     )

@@ -19,7 +19,6 @@ import scipy.sparse
 from benchmarks import loopback
 
 COUNTS, COLUMNS, TAU = (70, 41), 150, 1.0
-HEARTBEAT = 30  # seconds; long enough for a loaded machine
 PATIENCE = 900
 
 
@@ -34,7 +33,7 @@ def serve(rank, port):
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    loopback.join(port, rank, 2, HEARTBEAT)
+    loopback.join(port, rank, 2)
     from pdncg_jax import least_squares, logistic, multinomial, pdncg, shard_rows
 
     def refusal(*arguments):
@@ -153,7 +152,7 @@ def test_killing_one_stops_the_other_with_an_error(pair):
     survivor, victim = pair[0]
     assert survivor.poll() is None and victim.poll() is None
     victim.kill()
-    assert survivor.wait(timeout=5 * HEARTBEAT) != 0
+    assert survivor.wait(timeout=2 * loopback.HEARTBEAT) != 0
 
 
 if __name__ == "__main__":

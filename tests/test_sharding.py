@@ -131,7 +131,8 @@ def require_logistic_optimum(result, rows):
 
 def with_rounds(solve):
     """The result of `solve`, and the task and state of each round that it ran on the devices."""
-    with mock.patch.object(DevicePacer, "finish", autospec=True, wraps=DevicePacer.finish) as spy:
+    finish = DevicePacer.finish
+    with mock.patch.object(DevicePacer, "finish", autospec=True, side_effect=finish) as spy:
         return solve(), [call.args[1:3] for call in spy.call_args_list]
 
 

@@ -38,7 +38,7 @@ class DeviceStore:
         return _push(self.operator, padded(v, self.size), self.placement)
 
     def pull(self, r: jax.Array) -> np.ndarray:
-        return np.asarray(_pull(self.operator, r, self.placement))[: self.shape[1]]
+        return np.array(_pull(self.operator, r, self.placement))[: self.shape[1]]  # writable
 
     def squared_norms(self) -> np.ndarray:
         return np.asarray(_squared_norms(self.operator, self.placement))[: self.shape[1]]

@@ -14,6 +14,7 @@ from jax.scipy.linalg import cho_solve
 
 from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._losses.model import Local
+from pdncg_jax._matrices.meshes import mesh_of
 from pdncg_jax._penalties.smoothing import Smoothed
 
 Linear = Callable[[Array], Array]
@@ -71,11 +72,13 @@ class Gram(Jacobi):
         if outputs == 1:  # XLA would transpose a batch of one
             factor = factorise(self.blocks[0], members[0], whole[0])
             return lambda r: substitute(factor, r * lax.rsqrt(whole[0])) * lax.rsqrt(whole[0])
-        factors = jax.vmap(factorise)(self.blocks, members, whole)
+        # Batched LAPACK waits for XLA's threads, for ever if each is running a CPU device.
+        each: Any = _one_by_one if mesh_of(self.blocks) else jax.vmap
+        factors = each(factorise)(self.blocks, members, whole)
 
         def apply(r: Array) -> Array:
             scaled = r.reshape(size, outputs).T * lax.rsqrt(whole)
-            return (jax.vmap(substitute)(factors, scaled) * lax.rsqrt(whole)).T.ravel()
+            return (each(substitute)(factors, scaled) * lax.rsqrt(whole)).T.ravel()
 
         return apply
 
@@ -112,6 +115,10 @@ class Clusters(Jacobi):
             return (r / system.diagonal).at[members].set(solved, mode="drop")
 
         return apply
+
+
+def _one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *stacks: lax.map(lambda entries: function(*entries), stacks)
 
 
 def shift(like: Array) -> float:
