@@ -22,6 +22,7 @@ class CoupledProof(NamedTuple):
     certificate: Certificate
     imbalance: Array  # the part of the error that a tighter linear solve would remove
     y: Array  # the dual point
+    rounding: Array  # how much the penalty changes when `x` is rounded
 
 
 def certify_coupled(
@@ -62,13 +63,13 @@ def certify_coupled(
     share = mismatch + abs(jnp.sum((corrected + penalty.adjoint(tau * y)) * step.x))
 
     # A perfect fit in the null space of W leaves an objective that is all rounding of W x.
-    rounding = 4 * limits.eps * jnp.sum(reach * abs(x))
-    perfect = (scale <= rounding) & (rounding <= tol * jnp.sum(curvature * x * x))
-    share = jnp.where(perfect & (share <= rounding), 0, share)
+    rounding = limits.eps * jnp.sum(reach * abs(x))
+    perfect = (scale <= 4 * rounding) & (rounding <= tol * jnp.sum(curvature * x * x))
+    share = jnp.where(perfect & (share <= 4 * rounding), 0, share)
 
     scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
     residual = (abs(energy) + share) / scale + (1 - t) + imbalance + noise
     known = divergence(t)
     gap = ((jnp.nan if known is None else abs(known)) + share) / scale + imbalance + noise
     error = residual if known is None else gap
-    return CoupledProof(Certificate(gap, residual, error), imbalance, dual)
+    return CoupledProof(Certificate(gap, residual, error), imbalance, dual, rounding)

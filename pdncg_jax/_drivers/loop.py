@@ -97,7 +97,8 @@ def iterate(task: Task, state: State) -> State:
         proof = _prove(task, phi, step.d, evidence, worth_checking)
     else:
         divergence = partial(phi.divergence, step.d)
-        proof, imbalance, dual = certify_coupled(psi, step, task.mu, task.tol, evidence, divergence)
+        coupled = certify_coupled(psi, step, task.mu, task.tol, evidence, divergence)
+        proof, imbalance, dual, rounding = coupled
         proof = proof._replace(error=jnp.where(arrived | (task.mu == 0), proof.error, jnp.inf))
         excess = smoothing_excess(task, step.x, mu, scale)
         arrived |= excess <= 1
@@ -119,6 +120,8 @@ def iterate(task: Task, state: State) -> State:
         concave=concave,
         worn=phi.worn(scale),
     )
+    if not penalty.separable:
+        seen = seen._replace(noise=seen.noise + rounding)
     following, control = advance(task, state.iterate, control, seen)
     if not penalty.separable:
         control = revised(task, state.control, control, excess, proof.error, imbalance)

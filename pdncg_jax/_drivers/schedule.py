@@ -44,6 +44,8 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     ratio = jnp.where(penalty.tau > 0, penalty.norm(penalty.apply(step.x)) / seen.mu, 0)
     bias = 2 * penalty.total(penalty.tau * seen.mu * jnp.minimum(ratio, 1) ** 2)
     spent = old.level**2 <= eps**2 * seen.scale  # lower smoothing would be lost in rounding
+    if not penalty.separable:  # only smoothing below rounding makes neighbours equal to the bit
+        spent = old.level**2 <= eps**3 * seen.scale
     last_stage = seen.arrived | (spent & exact & (polishing | (not penalty.separable)))
 
     gained = step.length * step.decrement > seen.noise

@@ -11,6 +11,7 @@ from pdncg_jax._arrays import Array
 from pdncg_jax._drivers import certificate
 from pdncg_jax._drivers.coupled_schedule import FIRST_LIMIT, limit_smoothing
 from pdncg_jax._drivers.loop import run
+from pdncg_jax._drivers.narrowing import narrowed
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.state import (
     Claim,
@@ -50,8 +51,10 @@ def solve_whole(
         model = jax.device_put(model)  # once, not at every call
     start, state = _begin(model, penalty, x0, mu, tol, valid, hints, length)
     task = Task(model, penalty, *start)
-    state = pacer.finish(task, state) if eager else run(task, state, np.int32(pacer.max_steps))
-    return _conclude(task, state)
+    if eager:
+        return _conclude(task, pacer.finish(task, state))
+    until = np.int32(pacer.max_steps)
+    return _conclude(task, run(task, narrowed(task, state, until), until))
 
 
 @partial(jax.jit, static_argnames="length", inline=True)

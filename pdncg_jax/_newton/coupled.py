@@ -25,7 +25,7 @@ def coupled_inverse(system: System, curvature: Array) -> Linear:
 
 
 def _in_basis(penalty: Transform, system: System, own: Array) -> Linear:
-    """If `W` is a multiple of an orthogonal matrix, the penalty's matrix is diagonal in its basis."""
+    """If `W` is orthogonal but for a factor, the penalty's matrix is diagonal in its basis."""
     seen = jnp.arange(own.size) < penalty.tau.size
     probe = jnp.where(seen, noise(own, 1)[0], 0)
     image = penalty.adjoint(penalty.apply(probe))
