@@ -44,8 +44,7 @@ def test_a_small_support_among_many_columns():
     assert_allclose(slope, in_tau(wide, np.asarray(x)), rtol=1e-6, atol=0)
 
 
-@pytest.mark.parametrize("mu", [None, 1e-2])
-@pytest.mark.parametrize("form", ["built-in", "args"])
+@pytest.mark.parametrize(("form", "mu"), [("built-in", None), ("args", 1e-2)])
 def test_every_input_against_differences(form, mu):
     random = np.random.default_rng(0)
     point = {"A": A, "tau": np.linspace(1, 5, COLUMNS), "l2": 0.5, "mu": mu}

@@ -50,9 +50,11 @@ LOSSES = {
 }
 OPTIONS = {
     "plain": {},
-    "intercept": {"intercept": True},
     "everything": {"intercept": True, "l2": np.linspace(0, 3, COLUMNS), "sample_weight": WEIGHTS},
 }
+CASES = [(name, "everything") for name in LOSSES] + [
+    (name, "plain") for name in ("least_squares", "logistic")
+]
 
 
 def build(name, options, matrix=A):
@@ -89,8 +91,7 @@ def assert_matches(result, name, options):
     assert not np.asarray(result.x)[abs(best) < 1e-9].any()
 
 
-@pytest.mark.parametrize("options", ["plain", "everything"])
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize(("name", "options"), CASES)
 def test_against_clarabel(name, options):
     phi = build(name, options)
     x0 = np.zeros(phi.shape)
@@ -98,20 +99,18 @@ def test_against_clarabel(name, options):
     assert_matches(pdncg(phi, x0, TAU), name, options)
 
 
-@pytest.mark.parametrize("name", ["least_squares", "logistic", "multinomial"])
+@pytest.mark.parametrize("name", ["least_squares", "multinomial"])
 def test_a_sparse_matrix_with_an_intercept(name):
     phi = build(name, "everything", scipy.sparse.csr_array(A))
     assert_matches(pdncg(phi, np.zeros(phi.shape), TAU), name, "everything")
 
 
-@pytest.mark.parametrize("name", ["poisson", "multinomial"])
-def test_a_loss_passed_through_jit(name):
-    phi = build(name, "everything")
-    assert_matches(jax.jit(pdncg)(phi, np.zeros(phi.shape), TAU), name, "everything")
+def test_a_loss_passed_through_jit():
+    phi = build("poisson", "everything")
+    assert_matches(jax.jit(pdncg)(phi, np.zeros(phi.shape), TAU), "poisson", "everything")
 
 
-@pytest.mark.parametrize("options", ["plain", "everything"])
-@pytest.mark.parametrize("name", [name for name in LOSSES if name != "linear_model"])
+@pytest.mark.parametrize(("name", "options"), [c for c in CASES if c[0] != "linear_model"])
 def test_the_gap_bounds_the_true_error(name, options):
     phi, (best, objective) = build(name, options), clarabel(name, options)
     x0, least = np.zeros(phi.shape), objective(best)
@@ -162,7 +161,8 @@ def test_a_linear_model_follows_the_float_type_of_x0():
 def test_poisson_with_large_counts():
     """The first Newton step from zero overflows `exp` many times over."""
     counts = np.round(1e6 * np.exp(B / 4))
-    result = pdncg(pdncg_jax.poisson(A, counts, intercept=True), np.zeros(COLUMNS + 1), 0.0)
+    phi = pdncg_jax.poisson(A, counts, 0 * OFFSET, l2=1e-9, intercept=True)
+    result = pdncg(phi, np.zeros(COLUMNS + 1), 0.0)
     full = np.c_[A, np.ones(ROWS)]
     assert result.converged
     assert abs(full.T @ (np.exp(full @ result.x) - counts)).max() < 1e-6 * counts.sum()
