@@ -54,6 +54,19 @@ def problem_scale(
     return xp.maximum(scale, xp.minimum(rounding, limits.eps * gain) / tol)
 
 
+def with_flat_floor(
+    penalty: Penalty, curvature: Array, metric: Array, scale: Array, first: Array
+) -> Array:
+    """The curvature by which `certify` forgives, raised where an unpenalised coordinate has none.
+
+    Rows in a straight part of the loss still leave their rounding in its gradient. The floor
+    forgives about 20 roundings, and shrinks with the slopes as `scale` falls from the `first`.
+    """
+    xp = namespace(curvature, scale)
+    fallen = scale / xp.maximum(xp.maximum(first, scale), np.finfo(curvature.dtype).tiny)
+    return xp.where(penalty.tau > 0, curvature, xp.maximum(curvature, 1e-3 * fallen * metric))
+
+
 def certify(
     penalty: Penalty,
     mu: Array,

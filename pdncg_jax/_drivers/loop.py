@@ -89,6 +89,10 @@ def iterate(task: Task, state: State) -> State:
     scale = certificate.problem_scale(
         penalty, x, task.mu, phi.value, task.at_zero, curvature, task.tol
     )
+    # A preconditioner's diagonal that is far too small is out of date, even if CG coped.
+    current = energy <= 1e3 * x.size * jnp.sum((curvature + damping) * step.d**2)
+    if penalty.separable:
+        curvature = certificate.with_flat_floor(penalty, curvature, task.metric, scale, magnitude)
     evidence = certificate.Evidence(x, corrected, energy, curvature, scale)
 
     arrived = (task.mu > 0) & jnp.all((mu <= task.mu) | (penalty.tau == 0))
@@ -113,7 +117,7 @@ def iterate(task: Task, state: State) -> State:
         scale=scale,
         noise=16 * eps * scale + (2 * eps) ** 2 * jnp.sum(curvature * x * x),
         proof=proof,
-        solved=jnp.linalg.norm(miss) <= 2 * control.eta * jnp.linalg.norm(gradient),
+        solved=current & (jnp.linalg.norm(miss) <= 2 * control.eta * jnp.linalg.norm(gradient)),
         arrived=arrived,
         rough=rough,
         finite=jnp.isfinite(objective) & jnp.all(jnp.isfinite(phi.gradient + diagonal + corrected)),

@@ -49,7 +49,8 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     last_stage = seen.arrived | (spent & exact & (polishing | (not penalty.separable)))
 
     gained = step.length * step.decrement > seen.noise
-    idle = jnp.where(gained | (seen.proof.error < 0.7 * old.least_error), 0, old.idle + 1)
+    shedding = polishing & step.bent & ~old.settled  # gains nothing, but cannot go on for ever
+    idle = jnp.where(gained | (seen.proof.error < 0.7 * old.least_error), 0, old.idle + ~shedding)
     trusted = seen.solved | (old.limit >= MOST_CG)
     caught_up = ~polishing & ~last_stage & ((trusted & (step.decrement <= bias)) | (idle >= 3))
 

@@ -27,7 +27,7 @@ from pdncg_jax._drivers.state import (
     unit_metric,
 )
 from pdncg_jax._drivers.status import RUNNING, Status
-from pdncg_jax._losses.model import Local, Model, nudge
+from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import radius
@@ -100,9 +100,6 @@ def _conclude(task: Task, state: State) -> tuple[Outcome, Claim]:
     control, penalty, model = state.control, task.penalty, task.model
     converged, x, y = control.status == Status.CONVERGED, state.iterate.best_x, state.iterate.y
     objective = model(x) + penalty(x)
-    if model.foreign:  # a move that only undoes the nudge is no move
-        idle = (task.at_zero == 0) & (objective >= 0) & (jnp.max(abs(x)) < nudge(x.dtype) ** 0.6)
-        x, objective = jnp.where(idle, 0, x), jnp.where(idle, 0, objective)
     gap, residual = control.gap, control.residual
     if penalty.separable:
         y = certificate.dual_variable(penalty, x, state.witness.corrected, task.mu)

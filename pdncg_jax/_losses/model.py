@@ -60,8 +60,11 @@ class Local:
             self.curvature = row_curvature(self.bend, self.z)
             if not model.outputs:
                 self.bend = lambda dz: self.curvature * dz
-        self.value = self.outer_value + jnp.sum(model.ridge(x) * x) / 2
-        self.gradient = model.pull(self.slope) + model.ridge(x)
+        value, slope = self.outer_value, self.slope
+        if model.foreign:
+            value, slope = unnudged(self.z, value, slope, self.bend)
+        self.value = value + jnp.sum(model.ridge(x) * x) / 2
+        self.gradient = model.pull(slope) + model.ridge(x)
 
     def hvp(self, v: Array) -> Array:
         return self.model.pull(self.bend(self.model.push(v))) + self.model.ridge(v)
@@ -96,14 +99,13 @@ class Local:
         return rise + jnp.sum(self.model.ridge(move) * (self.x + move / 2))
 
     def worn(self, scale: Array) -> Array:
-        """Whether an expansion has fallen so far that its rounding would show against `scale`.
+        """Whether an expansion has been carried so far that its rounding shows against `scale`.
 
         That rounding also tilts the null directions of the Hessian, down which `x` would run off.
         """
         if not self.model.expanded:
             return jnp.bool_(False)
-        fall = self.model.outer.value - self.outer_value
-        return scale < jnp.finfo(scale.dtype).eps ** (1 / 3) * fall
+        return scale < jnp.finfo(scale.dtype).eps ** 0.4 * self.model.outer.travel(self.z)
 
     def divergence(self, d: Array, t: Array) -> Array | None:
         """The Fenchel-Young gap at `t` times the slope predicted for `x + d`, if it is known."""
@@ -138,6 +140,12 @@ class Quadratic:
             bent = jnp.einsum("kij,jk->ik", self.curvature, dz, precision=EXACT)
         return self.value + jnp.sum((self.slope + bent / 2) * dz), self.slope + bent
 
+    def travel(self, z: Array) -> Array:
+        """The squared distance from the centre, in the units that the diagonal gives."""
+        diagonal = jnp.diagonal(self.curvature, axis1=1, axis2=2).T if self.full else self.curvature
+        dz = z - self.centre
+        return jnp.sum((diagonal.reshape(dz.shape) if self.full else diagonal) * dz * dz)
+
 
 def nudge(dtype: Any) -> float:
     """How far from zero, within a factor of two, a user's function is evaluated in its stead."""
@@ -147,12 +155,26 @@ def nudge(dtype: Any) -> float:
 def value_and_slope(outer: Any, z: Array, foreign: bool) -> tuple[Array, Array]:
     if isinstance(outer, Quadratic):
         return outer.value_and_slope(z)
-    if foreign:
-        # Autodiff of `abs`, `maximum` and `norm` is wrong or NaN at exactly zero even where the
-        # function that they build is smooth. A nudge far below rounding steps over the hole.
-        uneven = 1.5 + jnp.sin(jnp.arange(z.size, dtype=z.dtype)).reshape(z.shape) / 2
-        z = z + jnp.where(z == 0, nudge(z.dtype) * uneven, 0)
+    z = z + _nudges(z) if foreign else z
     return jax.value_and_grad(lambda z: outer(z).astype(z.dtype))(z)
+
+
+def _nudges(z: Array) -> Array:
+    """Autodiff of `abs`, `maximum` and `norm` is wrong or NaN at exactly zero, even where the
+    function that they build is smooth. A nudge far below rounding steps over the hole.
+    """
+    uneven = 1.5 + jnp.sin(jnp.arange(z.size, dtype=z.dtype)).reshape(z.shape) / 2
+    return jnp.where(z == 0, nudge(z.dtype) * uneven, 0)
+
+
+def unnudged(
+    z: Array, value: Array, slope: Array, bend: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """A user's value and slope less the nudge's share, which shows when `x` is as small as it."""
+    nudges = _nudges(z)
+    share, rough = bend(nudges), jnp.sqrt(jnp.finfo(z.dtype).eps)
+    own = jnp.where(abs(slope - share) <= rough * abs(share), 0, slope - share)
+    return value - jnp.sum((own + share / 2) * nudges), own
 
 
 def row_curvature(bend: Callable[[Array], Array], z: Array) -> Array:
