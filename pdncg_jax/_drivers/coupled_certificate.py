@@ -46,13 +46,13 @@ def certify_coupled(
     # What is left of the balance must be too small to matter along the flattest direction that
     # the float type resolves, as for an unpenalised coordinate of a separable penalty. Where the
     # loss is flat, it is measured against the forces that cancel in it.
-    miss = abs(corrected + penalty.adjoint(tau * y))
+    miss = corrected + penalty.adjoint(tau * y)
     reach = jnp.sqrt(penalty.diagonal(jnp.broadcast_to(tau**2, y.shape)))
     force = jnp.sqrt(penalty.diagonal((tau * y) ** 2))
     force += jnp.minimum(force.mean(), largest * reach)
     relative = 0.1 * jnp.sqrt(tol * limits.eps) + 4 * limits.eps
     forgiven = relative * (jnp.sqrt(curvature) * jnp.sqrt(scale) + force)
-    imbalance = tol / 4 * jnp.max(miss / jnp.maximum(forgiven, limits.tiny))
+    imbalance = tol / 4 * jnp.max(abs(miss) / jnp.maximum(forgiven, limits.tiny))
 
     # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
     z, dual = penalty.apply(step.x), t * y
@@ -60,7 +60,8 @@ def certify_coupled(
     mismatch = abs(
         penalty.total(tau * (radius(penalty, z, mu) - mu * slack - penalty.inner(dual, z)))
     )
-    share = mismatch + abs(jnp.sum((corrected + penalty.adjoint(tau * y)) * step.x))
+    charge = abs(jnp.sum(miss * step.x))
+    share = mismatch + charge
 
     # A perfect fit in the null space of W leaves an objective that is all rounding of W x.
     rounding = limits.eps * jnp.sum(reach * abs(x))
@@ -72,4 +73,6 @@ def certify_coupled(
     known = divergence(t)
     gap = ((jnp.nan if known is None else abs(known)) + share) / scale + imbalance + noise
     error = residual if known is None else gap
-    return CoupledProof(Certificate(gap, residual, error), imbalance, dual, rounding)
+    return CoupledProof(
+        Certificate(gap, residual, error), imbalance + charge / scale, dual, rounding
+    )

@@ -59,16 +59,21 @@ def dissect_grids(shapes: tuple[tuple[int, ...], ...], intercept: bool) -> Disse
     return Dissection(stencils, _levels(members, labels, size))
 
 
-def dissect_rows(matrix: Any, size: int) -> Dissection | None:
-    """The plan for a SciPy CSR matrix. It suits one whose rows each touch nearby columns."""
+def dissect_rows(matrix: Any, shape: tuple[int, ...], size: int) -> Dissection | None:
+    """The plan for a SciPy CSR matrix whose rows each touch nearby entries of an array of `shape`.
+
+    The matrix may leave out the last of the `size` coordinates.
+    """
     counts = np.diff(matrix.indptr)
     if not 0 < counts.max() <= WIDEST_ROW:
         return None
     filled = np.arange(counts.max()) < counts[:, None]
     members, stencils = np.full(filled.shape, size), np.zeros(filled.shape, matrix.dtype)
     members[filled], stencils[filled] = matrix.indices, matrix.data
-    first = np.minimum(members.min(axis=1), size - 1)
-    levels = _levels(members, _boxes((size,), first[None]), size)
+    first = np.unravel_index(np.minimum(members.min(axis=1), prod(shape) - 1), shape)
+    levels = _levels(members, _boxes(shape, np.stack(first)), size)
+    if levels and matrix.shape[0] == matrix.shape[1] and np.any(levels[-1].outer < size):
+        return None  # wavelets, perhaps, which their own basis suits better than half a factor
     return Dissection(stencils.T[None], levels) if levels else None
 
 

@@ -18,6 +18,7 @@ from pdncg_jax._newton.dissection import Dissection, dissect_grids, dissect_rows
 from pdncg_jax._newton.probing import WHOLE
 from pdncg_jax._penalties.coupled import Differences, Function, Gradients, Transform
 from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._penalties.recovery import sparse_matrix
 from pdncg_jax._solve.layout import Layout
 from pdncg_jax._solve.penalties import PenaltySpec, Weigh
 
@@ -55,8 +56,8 @@ class MatrixAnalysis(PenaltySpec):
         matrix, plan, copies = self.matrix, None, prod(outputs)
         if is_concrete(matrix):
             matrix, lengths = _tidied(matrix, layout.dtype)
-            if layout.size > WHOLE:
-                plan = _dissected(matrix, copies, layout.size)
+            if layout.size > WHOLE and isinstance(matrix, Sparse):
+                plan = _dissected(matrix.to_scipy(layout.dtype), copies, seen, layout.size)
         else:
             lengths = as_operator(matrix).squared().push(jnp.ones(columns, layout.dtype))
         lengths = namespace(lengths).repeat(lengths, copies)
@@ -95,8 +96,11 @@ class FunctionAnalysis(PenaltySpec):
                 "operator must be a linear function of x with finite values, but it is not zero at "
                 "zero, or not finite. Move a constant term into phi by shifting x."
             )
-        output = outputs[-1]
-        return Transform(weigh(output), operator, lengths, None, output, (), intercepts), valid
+        output, plan = outputs[-1], None
+        if layout.size > WHOLE and is_concrete(operator):
+            matrix = sparse_matrix(operator, layout.dtype)
+            plan = None if matrix is None else _dissected(matrix, 1, seen, layout.size)
+        return Transform(weigh(output), operator, lengths, plan, output, (), intercepts), valid
 
 
 def total_variation(*, isotropic: bool = True) -> PenaltySpec:
@@ -164,14 +168,12 @@ def _tidied(matrix: Any, dtype: Any) -> tuple[Any, np.ndarray]:
     return matrix, np.einsum("ij,ij->i", matrix, matrix)
 
 
-def _dissected(matrix: Any, copies: int, size: int) -> Dissection | None:
-    if not isinstance(matrix, Sparse):
-        return None
-    dtype = matrix.values.dtype
-    whole = scipy.sparse.kron(matrix.to_scipy(dtype), scipy.sparse.eye_array(copies, dtype=dtype))
-    whole = scipy.sparse.csr_array(whole)
+def _dissected(matrix: Any, copies: int, seen: Layout, size: int) -> Dissection | None:
+    """The plan for a SciPy matrix that acts on each of `copies` columns of `x`."""
+    identity = scipy.sparse.eye_array(copies, dtype=matrix.dtype)
+    whole = scipy.sparse.kron(matrix, identity, format="csr")
     whole.eliminate_zeros()
-    return dissect_rows(whole, size)
+    return dissect_rows(whole, seen.shapes[0] if len(seen.shapes) == 1 else (seen.size,), size)
 
 
 def _linear_but_for_offset(operator: Function, dtype: Any) -> bool:
