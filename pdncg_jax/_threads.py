@@ -40,10 +40,10 @@ def one_blas_thread() -> Iterator[None]:
 
 def in_parts(work: Callable[[slice], T], length: int, entries: float) -> list[T]:
     """Call `work` on consecutive slices of `range(length)`, side by side if that pays."""
-    count = int(max(min(_cores(), entries // _GRAIN, length), 1))
+    count = int(min(_cores(), entries // _GRAIN, length))
+    if count <= 1:
+        return [work(slice(0, length))]
     parts = [slice(a, b) for a, b in pairwise(length * i // count for i in range(count + 1))]
-    if count == 1:
-        return [work(parts[0])]
     with ThreadPoolExecutor(count - 1) as pool:
         others = [pool.submit(copy_context().run, work, part) for part in parts[1:]]
         return [work(parts[0]), *(other.result() for other in others)]

@@ -87,11 +87,8 @@ class DeviceRestriction:
 
     def __init__(self, part: DeviceStore, scores: Any) -> None:
         self.part, self.scores, self.size = part, scores, part.size
-        self.rest, self.costly = 0.0, not part.dense
+        self.rows, self.rest, self.costly = None, 0.0, not part.dense
         self._preconditioner: Any = None
-
-    def on_all_rows(self, slope: Array, untouched: Array) -> Array:
-        return slope
 
     def at(self, x: np.ndarray, here: Expansion, l2: Any, struggles: int) -> Subproblem:
         """The subproblem around `x`, after CG has fallen short in `struggles` rounds."""
@@ -107,7 +104,7 @@ class DeviceRestriction:
             centre = x.reshape(slope.shape)
             outer = Quadratic(here.value, slope, preconditioner.blocks, centre, full=True)
             model = Model(Identity(), outer, l2, outputs)
-            return Subproblem(model, preconditioner, limit, size <= 256 or struggles > 0, False)
+            return Subproblem(model, preconditioner, limit, size <= 512 or struggles > 0, False)
 
         outer, foreign = scores.rows, scores.foreign
         if scores.quadratic:

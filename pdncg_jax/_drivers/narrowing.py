@@ -59,7 +59,7 @@ def narrowed(task: Task, state: State, until: Array) -> State:
         own, dtype = Iterate(*(array[chosen] for array in iterate)), iterate.x.dtype
         block = Probed(part.metric, jnp.arange(size, dtype=jnp.int32), jnp.zeros((size,) * 2, dtype))
         fresh = first_control(control.level, control.polish, 10, True, dtype)
-        start = State(own, fresh._replace(steps=control.steps), Witness(*[own.x] * 4), block, state.history)
+        start = State(own, fresh._replace(steps=control.steps, rising=control.rising), Witness(*[own.x] * 4), block, state.history)
         end = run(part, start, jnp.where(go_on, until, 0))
 
         def spread(new: Array, old: Array) -> Array:

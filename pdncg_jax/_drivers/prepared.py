@@ -47,6 +47,23 @@ class Prepared:
             product = np.concatenate([product, slope.sum(axis=0, keepdims=True)])
         return product.ravel()
 
+    def pull_from(self, on: Restriction, slope: np.ndarray, slack: Any) -> np.ndarray:
+        """`pull` of a slope given on the rows of `on`, with rounding errors within `slack`.
+
+        If those rows are few, only their change since the origin is multiplied out. That cancels
+        against the gradient at the origin, so it is done only where the loss of digits is bearable.
+        """
+        rows, origin = on.rows, self.origin.slope
+        if rows is None:
+            return self.pull(slope)
+        if 4 * len(rows) < len(origin) and self.store.matrix.format == "csr":
+            part, before = self.store.matrix[rows].T, origin[rows]
+            if np.finfo(self.dtype).eps * np.max(abs(part) @ abs(before)) <= slack:
+                return self.origin_gradient + (part @ (slope - before)).ravel()
+        whole = origin.copy()
+        whole[rows] = slope
+        return self.pull(whole)
+
     def restrict(self, columns: np.ndarray, size: int) -> tuple[Restriction, np.ndarray]:
         """These columns and the intercept, and their coordinates."""
         last = self.restriction

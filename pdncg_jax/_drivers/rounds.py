@@ -30,7 +30,7 @@ from pdncg_jax._drivers.state import (
     first_control,
     first_level,
 )
-from pdncg_jax._drivers.status import PAUSED, RUNNING, Status
+from pdncg_jax._drivers.status import PAUSED, RUNNING, WORN, Status
 from pdncg_jax._drivers.subproblem import Restriction
 from pdncg_jax._drivers.working_set import WorkingSet, bundles
 from pdncg_jax._penalties.norms import L1, Groups
@@ -68,7 +68,8 @@ class _Rounds:
         excess = excess_of(penalty, gradient)
         always = np.arange(len(x0)) if self.mu > 0 else np.flatnonzero(penalty.tau == 0)
         always, active = loss.columns_of(always), loss.columns_of(self.coordinates)
-        gap, stalls = abs(loss.origin.value), 0
+        best: Any = None  # the coordinates, point and screening of the least objective
+        gap, gain, stalls = abs(loss.origin.value), np.inf, 0
         outside = np.count_nonzero(excess > 0) - np.count_nonzero(excess[self.coordinates] > 0)
 
         for round_ in range(self.pacer.max_steps + 8):
@@ -83,11 +84,16 @@ class _Rounds:
             crowded = outside > 0.1 * len(chosen.columns) or on.costly
             waiting = crowded and len(chosen.columns) < loss.columns
             pause = (0.003 if on.costly else 0.01) * gap * waiting * (1 if outside else 0.01)
+            # The gap is loose. Once rounds gain little, the smoothing is what holds them back.
+            pause = np.clip(0.3 * gain, 0.1 ** (1 + chosen.idle) * pause, pause)
             start = self.iterate.x
             witness = self._round(on, pause, resume=bool(round_) and not changed)
+            while self.control.status == WORN and self.control.steps < self.pacer.max_steps:
+                start = self.iterate.x
+                witness = self._round(on, pause, resume=True)
 
             status, polished = int(self.control.status), self.control.polish > 0
-            if status in (RUNNING, PAUSED) and self.control.steps >= self.pacer.max_steps:
+            if status in (RUNNING, PAUSED, WORN) and self.control.steps >= self.pacer.max_steps:
                 status = Status.OUT_OF_STEPS
             ended = status in (Status.CONVERGED, Status.STALLED)
             provable = ended or (status == PAUSED and polished)
@@ -98,18 +104,19 @@ class _Rounds:
                 import time
                 print(f"round {time.perf_counter()%100:.4f} size {chosen.size} cols {len(chosen.columns)} steps {self.control.steps} status {status} f {seen.objective:.10g} err {seen.proof.error:.1e} outside {outside} {type(on._preconditioner).__name__} struggles {self.struggles} nz {np.count_nonzero(x)} pol {self.control.polish}", flush=True)
             if provable and seen.proof.error <= self.tol:
-                return self._conclude(x, Status.CONVERGED, seen, chosen)
+                return self._conclude(coordinates, x, seen, Status.CONVERGED, chosen)
+            if best is None or self.mu > 0 or seen.objective <= best[2].objective:
+                best = coordinates, x, seen
             stalls += ended and not outside  # a fresh expansion removes the rounding, or nothing
             if stalls > 2 or not (ended or status == PAUSED):
-                return self._conclude(x, Status.STALLED if ended else status, seen, chosen)
+                return self._conclude(*best, Status.STALLED if ended else status, chosen)
 
+            gain = chosen.records[0] - seen.objective
             chosen.note(seen.objective, self.control.level)
             self.pacer.gap = np.fmin(seen.proof.error, 1)
             gap = self.pacer.gap * seen.scale
-            size = penalty.restrict(coordinates, len(coordinates)).norm(self.iterate.x)
-            least = 0 if polished else 2 * self.control.level * self.unit[coordinates]
-            active = loss.columns_of(coordinates[size > least])
-        return self._conclude(x, Status.OUT_OF_STEPS, seen, chosen)
+            active = self._active()
+        return self._conclude(*best, Status.OUT_OF_STEPS, chosen)
 
     def _start(self, x0: np.ndarray) -> tuple[np.ndarray, WorkingSet]:
         """Start from the user's point unless zero is better. Gives the gradient there."""
@@ -143,6 +150,17 @@ class _Rounds:
         polish = self.mu == 0 and (content or np.any(x != 0))
         level = first_level(own, x, gradient, self.loss.metric[self.coordinates])
         self.control = first_control(level, polish, 0, True, self.loss.dtype)
+
+    def _active(self) -> np.ndarray:
+        """The columns that stand out from their smoothing, and must so stay in the set."""
+        coordinates = self.coordinates
+        size = self.penalty.restrict(coordinates, len(coordinates)).norm(self.iterate.x)
+        if self.control.polish:
+            return self.loss.columns_of(coordinates[size > 0])
+        ratio, least = size / (self.control.level * self.unit[coordinates]), 2
+        if self.loss.dense:  # where size is dear, the doubtful give way before the set grows
+            least = np.clip(np.sort(ratio)[3 * len(ratio) // 8], least, 5)
+        return self.loss.columns_of(coordinates[ratio > least])
 
     def _score(self, excess: np.ndarray) -> np.ndarray:
         """How far each column is from optimal at zero, in its own units."""
@@ -179,8 +197,8 @@ class _Rounds:
             renewable=np.asarray(sub.renewable),
         )
         fresh = first_control(control.level, control.polish, sub.limit, sub.strong, loss.dtype)
-        fresh = fresh._replace(steps=control.steps, damping=control.damping)
-        if resume and control.status == PAUSED:
+        fresh = fresh._replace(steps=control.steps, damping=control.damping, rising=control.rising)
+        if resume and control.status in (PAUSED, WORN):
             kept = ("eta", "settled", "idle", "least_error")
             fresh = fresh._replace(**{name: getattr(control, name) for name in kept})
         state = State(part, fresh, Witness(*[part.x] * 4), sub.preconditioner, self.history)
@@ -192,9 +210,9 @@ class _Rounds:
         return state.witness
 
     def _conclude(
-        self, part: np.ndarray, status: int, seen: Screening, chosen: WorkingSet
+        self, coordinates: np.ndarray, part: np.ndarray, seen: Screening, status: int, chosen: WorkingSet
     ) -> tuple[Outcome, Claim]:
-        loss, coordinates, gradient = self.loss, self.coordinates, seen.gradient
+        loss, gradient = self.loss, seen.gradient
         x, own = np.zeros(len(gradient), part.dtype), self.penalty.restrict(coordinates, len(part))
         x[coordinates] = part
         y = -gradient / np.maximum(self.penalty.tau, self.penalty.norm(gradient))

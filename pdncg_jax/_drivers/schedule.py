@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from pdncg_jax._arrays import Array
 from pdncg_jax._drivers.certificate import Certificate
 from pdncg_jax._drivers.state import Control, Iterate, Task
-from pdncg_jax._drivers.status import PAUSED, RUNNING, Status
+from pdncg_jax._drivers.status import PAUSED, RUNNING, WORN, Status
 from pdncg_jax._newton.step import Step
 
 import os
@@ -55,7 +55,12 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     caught_up = ~polishing & ~last_stage & ((trusted & (step.decrement <= bias)) | (idle >= 3))
 
     blurred = penalty.total(((ratio > 3) & (ratio < 30)).astype(ratio.dtype))
-    clear = blurred <= 2 + 0.2 * penalty.total((ratio > SUPPORT).astype(ratio.dtype))
+    standing = penalty.total((ratio > SUPPORT).astype(ratio.dtype))
+    clear = blurred <= 2 + 0.2 * standing
+    # The first level is a guess. It is too low if most blocks dwarf it and cut the step short.
+    dwarfed = 2 * standing > penalty.total(jnp.where(ratio > 0, 1, 0 * ratio))
+    rise = old.rising & ~polishing & ~caught_up & dwarfed & (step.length < 0.1) & penalty.separable
+    rise &= (step.decrement > 10 * bias) & (bias < 0.01 * seen.scale)
     paused = caught_up & (bias < jnp.where(clear & seen.rough, 10, 1) * task.pause)
     begin = caught_up & ~paused & exact & penalty.separable & (clear | spent)
     settled = (step.length == 1) & ~step.bent
@@ -64,13 +69,12 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     lower = (caught_up & ~paused & ~begin) | give_up
     paused |= polishing & settled & (step.decrement < 1e-3 * task.pause)
 
-    paused |= seen.worn
     converged = seen.proof.error <= task.tol
     struggling = ~seen.solved & old.strong & task.renewable
     status = jnp.select(
         [~seen.finite, seen.concave, converged, last_stage & (idle >= 8), paused | struggling],
         [Status.NOT_FINITE, Status.NOT_CONVEX, Status.CONVERGED, Status.STALLED, PAUSED],
-        RUNNING,
+        jnp.where(seen.worn, WORN, RUNNING),
     )
     begin, give_up = begin & ~converged, give_up & ~converged
 
@@ -98,7 +102,8 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     # A failure of CG first turns the factorisation on or renews it, and then raises the limit.
     exhausted = ~seen.solved & old.stale & old.strong
     control = Control(
-        level=jnp.where(lower & ~spent | lower & ~exact, old.level / LOWERING, old.level),
+        level=old.level * jnp.where(lower & ~(spent & exact), 1 / LOWERING, jnp.where(rise, LOWERING, 1)),
+        rising=old.rising & ~caught_up,
         polish=jnp.where(begin, 1, jnp.where(give_up, 0, old.polish + setback)),
         settled=(settled | (step.length == 0) | (seen.rough & (step.length >= 0.5))) & ~begin,
         eta=eta,

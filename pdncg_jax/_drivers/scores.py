@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pdncg_jax._arrays import Array, along_rows, bucket, padded
-from pdncg_jax._losses.model import row_curvature, value_and_slope
+from pdncg_jax._losses.model import row_curvature, unnudged, value_and_slope
 from pdncg_jax._losses.rows import Rows, Squares
 
 
@@ -116,6 +116,8 @@ def inner(a: np.ndarray, b: np.ndarray) -> Any:
 @partial(jax.jit, static_argnames="foreign")
 def _expand(rows: Any, z: Array, foreign: bool) -> tuple[Array, Array, Array]:
     (value, slope), linear = jax.linearize(lambda z: value_and_slope(rows, z, foreign), z)
+    if foreign:
+        value, slope = unnudged(z, value, slope, lambda dz: linear(dz)[1])
     return value, slope, row_curvature(lambda dz: linear(dz)[1], z)
 
 

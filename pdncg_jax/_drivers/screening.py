@@ -57,7 +57,7 @@ def screen(
         dual, aim = there.slope + bent, anchor + d
         energy = inner(dz, bent) + abs(inner(dz - (here.z - there.z), dual - here.slope))
         energy += inner(l2 * d, d) + inner(l2 * (aim - x), aim - x)
-    gradient = loss.pull(on.on_all_rows(dual, loss.origin.slope))
+    gradient = loss.pull_from(on, dual, 0.01 * tol * np.min(penalty.tau))
     gradient[coordinates] += l2 * aim
 
     excess = excess_of(penalty, gradient)

@@ -41,6 +41,7 @@ class Iterate(NamedTuple):
 
 class Control(NamedTuple):
     level: Array  # of smoothing: mu is this over the square root of the metric
+    rising: Array  # whether the level may still be raised
     polish: Array  # 0 while smoothing, else one more than the setbacks of this polish
     settled: Array  # whether the last step of the polish left the support alone
     eta: Array
@@ -115,6 +116,7 @@ def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: 
 
     return Control(
         level=real(level),
+        rising=xp.asarray(True),
         polish=whole(polish),
         settled=xp.asarray(True),
         eta=real(0.1),

@@ -44,13 +44,6 @@ class Restriction:
         self._struggles = 0  # when the operator was made
         self._preconditioner: Any = None
 
-    def on_all_rows(self, slope: np.ndarray, untouched: np.ndarray) -> np.ndarray:
-        if self.rows is None:
-            return slope
-        whole = untouched.copy()
-        whole[self.rows] = slope
-        return whole
-
     def at(self, x: np.ndarray, here: Expansion, l2: Any, struggles: int) -> Subproblem:
         """The subproblem around `x`, after CG has fallen short in `struggles` rounds."""
         outputs, size, scores = here.z.shape[1:], self.size, self.scores
@@ -63,7 +56,7 @@ class Restriction:
             slope = padded(self.part.pull(here.slope), size)
             centre = x.reshape(slope.shape)
             outer = Quadratic(here.value, slope, preconditioner.blocks, centre, full=True)
-            model, strong = Model(Identity(), outer, l2, outputs), size <= 256 or struggles > 0
+            model, strong = Model(Identity(), outer, l2, outputs), size <= 512 or struggles > 0
             return Subproblem(model, preconditioner, limit, strong, False)
 
         length = bucket(max(self.part.shape[0], 4 * size)) if scores.quadratic else scores.length

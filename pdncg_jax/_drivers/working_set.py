@@ -21,6 +21,7 @@ class WorkingSet:
     def __init__(self, shape: tuple[int, int], bundles: np.ndarray | None, spare: int, dense: bool) -> None:
         """`bundles` labels columns that enter together. `spare` places are kept free."""
         (rows, self.total), self.bundles, self.spare, self.dense = shape, bundles, spare, dense
+        self.tall = rows >= 2 * self.total
         self.cheap = max(min(self.total // 16, rows // 4), 1024)  # sparse columns, beside a pass
         self.size = self._size_for(min(FIRST, self.total + spare))
         self.columns = np.zeros(0, np.intp)
@@ -57,6 +58,8 @@ class WorkingSet:
         if not self.dense:
             cheap = max(self.cheap, 3 * len(active))
             needed = max(needed, min(len(wanted) * 6 // 5 + 32, cheap))
+        elif self.tall and self.total <= min(4 * FIRST, 2 * len(wanted)):
+            needed = self.total + self.spare  # most of it would enter in the end
         needed = min(needed, self.total + self.spare)
         self.size = max(self.size, self._size_for(needed))
         room = min(self.size if self.dense or self.size <= 1024 else needed, self.total + self.spare) - self.spare

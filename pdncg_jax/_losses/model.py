@@ -96,6 +96,9 @@ class Local:
         agree = abs(difference - trapezoid) <= 64 * jnp.finfo(move.dtype).eps * size
         rise = jnp.where(agree, trapezoid, difference)
         rise = jnp.where(jnp.isfinite(trapezoid), rise, jnp.inf)
+        outer = self.model.outer
+        if self.model.expanded and outer.full:  # a singular Gram matrix is indefinite in rounding
+            rise += 2 * len(dz) ** 0.5 * jnp.finfo(dz.dtype).eps * outer.travel(outer.centre + dz)
         return rise + jnp.sum(self.model.ridge(move) * (self.x + move / 2))
 
     def worn(self, scale: Array) -> Array:

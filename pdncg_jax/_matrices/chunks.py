@@ -73,7 +73,7 @@ class Chunked:
 def chunked(csr: Any, shape: tuple[int, int], light: np.ndarray | None) -> Chunked:
     """Lay out a SciPy matrix, padded with zeros to `shape`. `light` marks the light part's rows."""
     width, counts = 8 if csr.nnz > 4 * min(csr.shape) else 2, np.diff(csr.indptr)
-    tile, capacity = _SMALL_TILE if max(shape) <= 4096 else _TILE, 32
+    tile, capacity = _SMALL_TILE if max(shape) <= 4096 or (width == 2 and shape[1] <= 8192) else _TILE, 32
     while (capacity - 2) * tile < csr.nnz / width + max(csr.shape[0], 2 * csr.shape[1]):
         capacity *= 4
     room, marks = (capacity, width, tile), np.zeros(len(counts), bool) if light is None else light

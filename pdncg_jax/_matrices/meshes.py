@@ -90,6 +90,12 @@ def auto_context() -> AbstractContextManager[Any]:
         return jax.sharding.use_abstract_mesh(auto_mesh(mesh))
 
 
+def for_caller(tree: Any) -> Any:
+    """What was computed in `auto_context`, back on the mesh that the user has set."""
+    explicit = jax.sharding.get_abstract_mesh().explicit_axes
+    return jax.sharding.reshard(tree, PartitionSpec()) if explicit else tree
+
+
 def readable(leaf: Any) -> Any:
     """`leaf`, gathered if other processes hold parts of it that this one does not."""
     if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:

@@ -14,7 +14,7 @@ import numpy as np
 from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._compat import Primitive, ShapedArray, ad, batching, is_staging, mlir
 from pdncg_jax._drivers.state import History, Outcome
-from pdncg_jax._matrices.meshes import auto_context
+from pdncg_jax._matrices.meshes import auto_context, for_caller
 from pdncg_jax._solve.derivatives import tangents
 from pdncg_jax._solve.problem import Problem
 from pdncg_jax._solve.routes import Route
@@ -94,7 +94,7 @@ def _jvp(leaves: Sequence[Any], dots: Sequence[Any], *, structure: Any) -> tuple
     with auto_context():
         moved = tangents(structure.unflatten(leaves), _outcome(results), moving)
     rest = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results[len(moved) :]]
-    return results, [*moved, *rest]
+    return results, [*for_caller(moved), *rest]
 
 
 _solve.def_impl(partial(_run, eager=True))
