@@ -22,7 +22,9 @@ _WRITTEN: dict[str, Callable[..., Any]] = {
     "poisson": lambda z, b, _: jnp.exp(z) - b * z,
     "huber": lambda z, b, delta: optax.huber_loss(z, b, delta=delta),
     "hinge": lambda z, b, _: jnp.maximum(1 - b * z, 0) ** 2,
-    "multinomial": lambda z, b, _: -jnp.sum(jax.nn.log_softmax(z) * (b[:, None] == np.arange(3)), 1),
+    "multinomial": lambda z, b, _: (
+        -jnp.sum(jax.nn.log_softmax(z) * (b[:, None] == np.arange(3)), 1)
+    ),
 }
 
 
@@ -72,7 +74,9 @@ def _call(form: Form, intercept: bool, data: dict[str, Any]) -> lib.Result:
     }
     phi, penalty = _loss(form, intercept, data), penalties[form.penalty]()
     given = data["x0"], data["tau"], data["mu"]
-    return lib.pdncg(phi, *given, tol=data["tol"], penalty=penalty, recognise=form.route != "opaque")
+    return lib.pdncg(
+        phi, *given, tol=data["tol"], penalty=penalty, recognise=form.route != "opaque"
+    )
 
 
 def _loss(form: Form, intercept: bool, data: dict[str, Any]) -> Callable[..., Any]:

@@ -86,7 +86,9 @@ def _begin(
         polish = (mu == 0) & (jnp.any(x != 0) | content)
     control = first_control(level, polish, *preconditioner.effort(), x.dtype)
     if not penalty.separable:  # only a factorisation copes with the penalty's matrix
-        y = z / radius(penalty, z, jnp.maximum(level * jax.lax.rsqrt(penalty.blockwise(metric)), mu))
+        y = z / radius(
+            penalty, z, jnp.maximum(level * jax.lax.rsqrt(penalty.blockwise(metric)), mu)
+        )
         control = first_control(level, polish, FIRST_LIMIT, True, x.dtype)
     control = control._replace(status=jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype("i4"))
     witness = Witness(x, zero, phi.gradient, metric)
