@@ -9,8 +9,10 @@ fractions the command also estimates the largest one that fits in the memory cap
 """
 
 import math
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +26,13 @@ def _problem(fraction: float) -> Problem:
     return Problem("kdd", "large", *kdd.rows(fraction), LOGISTIC, kdd.TAU, math.nan)
 
 
-def _summary(problem: Problem, x: np.ndarray, seconds: float) -> Record:
+def _measured(problem: Problem, solve: Callable[[], Any], cap: float) -> Record:
+    """Time a call that returns a solution."""
+    began = time.process_time()
+    seconds, x = timed(solve, cap)
+    times = {"seconds": seconds, "cpu_seconds": time.process_time() - began}
     sizes = {"peak_bytes": peak_bytes(), "entries": problem.A.nnz, "support": int((x != 0).sum())}
-    return {"seconds": seconds, "objective": problem.objective(x), **sizes}
+    return {**times, "objective": problem.objective(x), **sizes}
 
 
 def ours(fraction: float, cap: float) -> Iterator[Record]:
@@ -37,15 +43,17 @@ def ours(fraction: float, cap: float) -> Iterator[Record]:
     problem = _problem(fraction)
     x0 = np.zeros(problem.A.shape[1])
 
-    def solve() -> pdncg_jax.Result:
+    ending: Record = {}
+
+    def solve() -> np.ndarray:
         phi = pdncg_jax.logistic(problem.A, problem.b)
-        return pdncg_jax.pdncg(phi, x0, problem.tau, tol=FINISH)
+        result = pdncg_jax.pdncg(phi, x0, problem.tau, tol=FINISH)
+        status = pdncg_jax.Status(int(result.status)).name.lower()
+        ending.update(note=f"{status}, {int(result.steps)} steps", proved=bool(result.converged))
+        return np.asarray(result.x)
 
     yield {"device": device()}
-    seconds, result = timed(solve, cap)
-    yield _summary(problem, np.asarray(result.x), seconds)
-    status = pdncg_jax.Status(int(result.status)).name.lower()
-    yield {"note": f"{status}, {int(result.steps)} steps", "proved": bool(result.converged)}
+    yield _measured(problem, solve, cap) | ending
 
 
 def liblinear(fraction: float, cap: float, optimum: float | None) -> Iterator[Record]:
@@ -54,10 +62,13 @@ def liblinear(fraction: float, cap: float, optimum: float | None) -> Iterator[Re
 
     problem, last = _problem(fraction), math.inf
     options = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False, "random_state": 0}
+
+    def solve(tol: float) -> np.ndarray:
+        model = LogisticRegression(C=1 / problem.tau, tol=tol, max_iter=10**6, **options)
+        return model.fit(problem.A, problem.b).coef_[0]
+
     for power in range(3, 10):
-        model = LogisticRegression(C=1 / problem.tau, tol=10.0**-power, max_iter=10**6, **options)
-        seconds = timed(partial(model.fit, problem.A, problem.b), cap)[0]
-        record = _summary(problem, model.coef_[0], seconds)
+        record = _measured(problem, partial(solve, 10.0**-power), cap)
         yield record | {"note": f"tol 1e-{power}"}
         excess = record["objective"] - optimum if optimum else last - record["objective"]
         if excess <= FINISH * record["objective"]:
@@ -105,15 +116,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
             peak = number(record.get("peak_bytes", math.nan) / GIGABYTE, ".2f")
             excess = number(record.get("objective", math.nan) / best - 1, ".1e")
             note = "; then ".join(record[key] for key in ("note", "stopped") if key in record)
-            cost = number(record.get("seconds")), peak, excess, number(record.get("support"), "d")
+            times = number(record.get("seconds")), number(record.get("cpu_seconds"))
+            cost = *times, peak, excess, number(record.get("support"), "d")
             lines.append([f"{fraction:g}", *size, name, *cost, note])
 
-    header = ["fraction", "shape", "entries", "solver", "time (s)", "peak (GB)", "above the best"]
+    header = ["fraction", "shape", "entries", "solver", "time (s)", "CPU (s)", "peak (GB)"]
     guesses = {name: estimate(own, options.memory) for name, own in runs.items()}
     cli.publish(
         options.out,
         "large",
-        cli.table([*header, "support", "end"], lines),
+        cli.table([*header, "above the best", "support", "end"], lines),
         *(f"Estimate for {name}: {text}." for name, text in guesses.items() if text),
         cli.hardware(runs["pdncg"].values()),
     )

@@ -15,11 +15,11 @@ from jax import lax
 from pdncg_jax._arrays import Array, padded
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.prepared import Prepared
-from pdncg_jax._drivers.scores import Expansion
+from pdncg_jax._drivers.scores import Expansion, bend_rows, expand_rows, row_divergence
 from pdncg_jax._drivers.state import State, Task
 from pdncg_jax._drivers.subproblem import CLUSTER, LARGEST, SMALL, Subproblem
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._losses.model import Model, Quadratic, row_curvature, value_and_slope
+from pdncg_jax._losses.model import Model, Quadratic
 from pdncg_jax._losses.rows import Rows, Squares
 from pdncg_jax._matrices.clusters import cluster
 from pdncg_jax._matrices.device_stores import DeviceStore, as_device_store
@@ -76,10 +76,10 @@ class DeviceScores:
     def bend(self, at: Expansion, dz: Array) -> Array:
         if dz.ndim == 1 or self.quadratic:
             return at.curvature * dz
-        return _bend(self.rows, at.z, dz, self.foreign)
+        return bend_rows(self.rows, at.z, dz, self.foreign)
 
     def divergence(self, at: Expansion, shift: Array) -> Array | None:
-        return None if self.foreign else np.asarray(_divergence(self.rows, at.z, shift))
+        return None if self.foreign else np.asarray(row_divergence(self.rows, at.z, shift))
 
 
 class DeviceRestriction:
@@ -142,16 +142,5 @@ class DeviceRestriction:
 
 @partial(jax.jit, static_argnames=("foreign", "placement"))
 def _expand(rows: Any, z: Array, foreign: bool, placement: Placement) -> tuple[Array, ...]:
-    (value, slope), linear = jax.linearize(lambda z: value_and_slope(rows, z, foreign), z)
-    curvature = row_curvature(lambda dz: linear(dz)[1], z)
+    value, slope, curvature = expand_rows(rows, z, foreign)
     return value, *lax.with_sharding_constraint((slope, curvature), placement.by_row)
-
-
-@partial(jax.jit, static_argnames="foreign")
-def _bend(rows: Any, z: Array, dz: Array, foreign: bool) -> Array:
-    return jax.jvp(lambda z: value_and_slope(rows, z, foreign)[1], (z,), (dz,))[1]
-
-
-@jax.jit
-def _divergence(rows: Rows, z: Array, shift: Array) -> Array:
-    return rows.divergence(z, shift)

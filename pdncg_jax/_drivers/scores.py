@@ -34,7 +34,7 @@ class Scores:
         self.rows = jax.device_put(rows)
 
     def expand(self, z: np.ndarray) -> Expansion:
-        value, slope, curvature = _expand(self.rows, padded(z, self.length), self.foreign)
+        value, slope, curvature = expand_rows(self.rows, padded(z, self.length), self.foreign)
         return Expansion(z, np.asarray(value), self._cut(slope), self._cut(curvature))
 
     def bend(self, at: Expansion, dz: np.ndarray) -> np.ndarray:
@@ -42,12 +42,12 @@ class Scores:
         if dz.ndim == 1:
             return at.curvature * dz
         z, dz = padded(at.z, self.length), padded(dz, self.length)
-        return self._cut(_bend(self.rows, z, dz, self.foreign))
+        return self._cut(bend_rows(self.rows, z, dz, self.foreign))
 
     def divergence(self, at: Expansion, shift: np.ndarray) -> Array | None:
         if self.foreign:
             return None
-        return np.asarray(_divergence(self.rows, *(padded(a, self.length) for a in (at.z, shift))))
+        return np.asarray(row_divergence(self.rows, *(padded(a, self.length) for a in (at.z, shift))))
 
     def _cut(self, array: Array) -> np.ndarray:
         return np.asarray(array)[: self.count]
@@ -114,7 +114,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> Any:
 
 
 @partial(jax.jit, static_argnames="foreign")
-def _expand(rows: Any, z: Array, foreign: bool) -> tuple[Array, Array, Array]:
+def expand_rows(rows: Any, z: Array, foreign: bool) -> tuple[Array, Array, Array]:
     (value, slope), linear = jax.linearize(lambda z: value_and_slope(rows, z, foreign), z)
     if foreign:
         value, slope = unnudged(z, value, slope, lambda dz: linear(dz)[1])
@@ -122,10 +122,10 @@ def _expand(rows: Any, z: Array, foreign: bool) -> tuple[Array, Array, Array]:
 
 
 @partial(jax.jit, static_argnames="foreign")
-def _bend(rows: Any, z: Array, dz: Array, foreign: bool) -> Array:
+def bend_rows(rows: Any, z: Array, dz: Array, foreign: bool) -> Array:
     return jax.jvp(lambda z: value_and_slope(rows, z, foreign)[1], (z,), (dz,))[1]
 
 
 @jax.jit
-def _divergence(rows: Rows, z: Array, shift: Array) -> Array:
+def row_divergence(rows: Rows, z: Array, shift: Array) -> Array:
     return rows.divergence(z, shift)
