@@ -56,6 +56,7 @@ class Sparse:
         if self.pointers is None:
             return Triplets(self.values, self.indices[:, 0], self.indices[:, 1], self.shape)
         size = len(self.values)
+        marks: Array
         if isinstance(self.pointers, np.ndarray):
             marks = np.bincount(self.pointers[1:], minlength=size + 1)[:size]
         else:

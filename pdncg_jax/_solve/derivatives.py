@@ -35,7 +35,7 @@ def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tu
         free = (penalty.norm(x) > 0) | (penalty.tau == 0)
 
     def posed(data: dict[int, Any]) -> Problem:
-        return structure.unflatten([data.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def smoothing(problem: Problem) -> Array:
         if problem.smoothed:

@@ -43,7 +43,8 @@ def find_structure(problem: Problem) -> Structure:
         return Structure(None, None, _COUPLED)
     if found.order is not None and not problem.penalty.separable:
         return Structure(None, None, "the penalty orders the unknowns unlike the matrix")
-    matrix, rows, l2 = as_matrix(found.A), found.rows, found.l2
+    matrix, l2 = as_matrix(found.A), found.l2
+    rows: Any = found.rows
     l2 = None if isinstance(l2, float) else l2
     outputs = (found.outputs,) if found.outputs > 1 else ()
     if not outputs:
