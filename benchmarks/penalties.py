@@ -127,7 +127,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         field.add_options(parser, [*_PEERS])
         _groups(parser.parse_args(chosen.options))
         return
-    parser = cli.parser(__doc__, 45, "seconds for each solve")
+    parser = cli.parser(__doc__, 60, "seconds for each solve")
     parser.add_argument("--size", type=int, choices=[32, 64, 128, 256, 512], default=256)
     parser.add_argument("--image", nargs="+", choices=[*_IMAGES], help="default: both")
     parser.add_argument("--tau-factor", type=cli.positive, default=1.0, help="multiply every tau")

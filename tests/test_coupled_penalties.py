@@ -198,11 +198,12 @@ def test_wavelet_denoising_is_soft_thresholding():
     b, tau = rng.normal(size=1280), {"coarse": 0.0, "details": 0.7}
     result = pdncg(lambda x: jnp.sum((x - b) ** 2) / 2, 0 * b, tau, penalty=analysis(haar))
     assert result.steps < 40
+    distance = np.sqrt(2e-8 * result.objective)  # what the tolerance and strong convexity allow
     found, given = haar(np.asarray(result.x)), haar(b)
     assert_allclose(found["coarse"], given["coarse"], atol=1e-6)
     for x, y, z in zip(found["details"], result.y["details"], given["details"], strict=True):
-        assert_allclose(x, z - z.clip(-0.7, 0.7), atol=1e-4)
-        assert_allclose(y, (z / 0.7).clip(-1, 1), atol=1e-4)
+        assert np.linalg.norm(x - z + z.clip(-0.7, 0.7)) < distance
+        assert np.linalg.norm(0.7 * y - z.clip(-0.7, 0.7)) < distance
 
 
 def test_a_large_image_with_missing_pixels():
