@@ -43,6 +43,13 @@ def on_host(tree: Any) -> bool:
     )
 
 
+def resident(tree: T) -> T:
+    """`jax.device_put`, which would refuse an array that spans processes, for the other leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    return structure.unflatten(a if isinstance(a, jax.Array) else next(moved) for a in leaves)
+
+
 def bucket(size: int, per_octave: int = 1, least: int = 1) -> int:
     """Round up to one of `per_octave` sizes per doubling, so that few shapes are compiled."""
     size = max(size, least)

@@ -45,6 +45,9 @@ def serve(rank, port):
     def summary(result):
         return {"x": result.x.tolist(), "steps": int(result.steps), "ok": bool(result.converged)}
 
+    def by_hand(x):
+        return (D.weights * (D @ x - b) ** 2).sum() / 2
+
     dense, labels, scores = own_rows(rank)
     A, y = shard_rows(scipy.sparse.csr_array(dense), labels)
     D, b = shard_rows(dense, scores)
@@ -55,7 +58,8 @@ def serve(rank, port):
         "logistic": summary(first),
         "restart": summary(pdncg(phi, np.array(first.x), TAU)),
         "squares": summary(pdncg(least_squares(D, b, intercept=True), zero, TAU)),
-        "lambda": summary(pdncg(lambda x: (D.weights * (D @ x - b) ** 2).sum() / 2, zero[1:], TAU)),
+        "lambda": summary(pdncg(by_hand, zero[1:], TAU)),
+        "general": summary(pdncg(by_hand, zero[1:], TAU, recognise=False)),
         "classes": multinomial(A, y).shape[1],
         "held": [
             sum(s.data.size for s in a.addressable_shards) for a in (A.matrix.values, D.matrix)
@@ -104,7 +108,7 @@ def reports(pair):
     return pair[1]
 
 
-@pytest.mark.parametrize("name", ["logistic", "restart", "squares", "lambda"])
+@pytest.mark.parametrize("name", ["logistic", "restart", "squares", "lambda", "general"])
 def test_both_get_the_optimum_of_all_the_rows(reports, name):
     assert reports[0][name] == reports[1][name]
     assert reports[0][name]["ok"]
@@ -112,7 +116,7 @@ def test_both_get_the_optimum_of_all_the_rows(reports, name):
     A, labels, scores = map(np.concatenate, zip(own_rows(0), own_rows(1), strict=True))
     A, tau = np.c_[A, np.ones(len(A))][:, : len(x)], TAU * (np.arange(len(x)) < COLUMNS)
     y = np.sign(labels - 3)
-    slope = A @ x - scores if name in ("squares", "lambda") else -y / (1 + np.exp(y * (A @ x)))
+    slope = -y / (1 + np.exp(y * (A @ x))) if name in ("logistic", "restart") else A @ x - scores
     gradient = A.T @ slope
     assert 10 < np.count_nonzero(x) < 100
     assert np.where(x != 0, abs(gradient + tau * np.sign(x)), abs(gradient) - tau).max() < 1e-4

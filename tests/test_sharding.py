@@ -243,9 +243,9 @@ def test_many_outputs_with_weights_and_a_ridge():
 
 @on_four_devices
 def test_clusters_precondition_a_large_ill_conditioned_set():
-    instance = pdncg_jax.generate(4096, 1e8)
+    instance = pdncg_jax.generate(2**16, 1e8)
     phi = least_squares(*shard_rows(instance.A, instance.b))
-    result, rounds = with_rounds(lambda: pdncg(phi, np.zeros(4096), instance.tau))
+    result, rounds = with_rounds(lambda: pdncg(phi, np.zeros(2**16), instance.tau))
     assert any(isinstance(state.preconditioner, Clusters) for _, state in rounds)
     best = np.sum((instance.A @ instance.x - instance.b) ** 2) / 2
     best += instance.tau * abs(instance.x).sum()

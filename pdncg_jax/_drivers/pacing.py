@@ -8,6 +8,7 @@ from functools import cache
 import jax
 import numpy as np
 
+from pdncg_jax._arrays import resident
 from pdncg_jax._compat import jit_for_cpu
 from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.state import Outcome, State, Task
@@ -58,7 +59,7 @@ class Pacer:
                 elapsed = time.perf_counter() - began
                 spell = int(np.clip(spell * SPELL / elapsed, 1, 4 * spell))
             if not placed:
-                task, placed = jax.device_put(task), True
+                task, placed = resident(task), True
 
     def show(self, steps: int, objective: float, gap: float, state: State) -> None:
         control, x = state.control, np.asarray(state.iterate.x)

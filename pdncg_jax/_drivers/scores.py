@@ -47,7 +47,8 @@ class Scores:
     def divergence(self, at: Expansion, shift: np.ndarray) -> Array | None:
         if self.foreign:
             return None
-        return np.asarray(row_divergence(self.rows, *(padded(a, self.length) for a in (at.z, shift))))
+        z, shift = padded(at.z, self.length), padded(shift, self.length)
+        return np.asarray(row_divergence(self.rows, z, shift))
 
     def _cut(self, array: Array) -> np.ndarray:
         return np.asarray(array)[: self.count]

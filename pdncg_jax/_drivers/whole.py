@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, resident
 from pdncg_jax._drivers import certificate
 from pdncg_jax._drivers.coupled_schedule import FIRST_LIMIT, limit_smoothing
 from pdncg_jax._drivers.loop import run
@@ -48,7 +48,7 @@ def solve_whole(
     """`hints` are the user's Hessian diagonal and preconditioner, or None."""
     length = pacer.max_steps if history else 0
     if eager:
-        model = jax.device_put(model)  # once, not at every call
+        model = resident(model)  # once, not at every call
     start, state = _begin(model, penalty, x0, mu, tol, valid, hints, length)
     task = Task(model, penalty, *start)
     if eager:

@@ -5,8 +5,9 @@ places the collectives. Explicit axes are relabelled on the way in, which copies
 """
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +17,8 @@ from pdncg_jax._arrays import Array
 from pdncg_jax._compat import is_tracer
 
 
-class Placement(NamedTuple):
+@dataclass(frozen=True)
+class Placement:
     """A mesh of Auto axes, and those of its axes over which rows are split."""
 
     mesh: Mesh
