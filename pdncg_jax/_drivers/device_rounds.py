@@ -96,7 +96,8 @@ class DeviceRestriction:
         kind = self._kind(struggles)
         if not (scores.quadratic and type(self._preconditioner) is kind):
             self._preconditioner = self._precondition(kind, here.curvature)
-        preconditioner, limit = self._preconditioner, max(size // 32, 10)
+        preconditioner: Any = self._preconditioner
+        limit = max(size // 32, 10)
 
         # A quadratic is its Gram matrix, so such a round needs no communication at all.
         if scores.quadratic and kind is Gram:

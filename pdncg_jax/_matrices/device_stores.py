@@ -37,7 +37,7 @@ class DeviceStore:
     def push(self, v: np.ndarray) -> jax.Array:
         return _push(self.operator, padded(v, self.size), self.placement)
 
-    def pull(self, r: jax.Array) -> np.ndarray:
+    def pull(self, r: Array) -> np.ndarray:
         return np.array(_pull(self.operator, r, self.placement))[: self.shape[1]]  # writable
 
     def squared_norms(self) -> np.ndarray:
@@ -167,7 +167,7 @@ def _longest(blocks: Blocks) -> Array:
 def _on_each_device(local: Callable[..., Any], placement: Placement, split: bool) -> Any:
     """`local(split operands, whole operands)`, whose results are `split` or the same everywhere."""
     by_row, whole = placement.by_row.spec, placement.everywhere.spec
-    specs = {"in_specs": (by_row, whole), "out_specs": by_row if split else whole}
+    specs: dict[str, Any] = {"in_specs": (by_row, whole), "out_specs": by_row if split else whole}
     return jax.shard_map(local, mesh=placement.mesh, check_vma=False, **specs)
 
 

@@ -1,6 +1,7 @@
 """Bringing a sparse matrix that lies on devices into one block for each, in order of rows."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,5 +82,5 @@ def _deliver(
         return values[None], jnp.stack([rows, columns], axis=1)[None]
 
     split, whole = placement.by_row.spec, placement.everywhere.spec
-    specs = {"in_specs": (split, whole), "out_specs": split}
+    specs: dict[str, Any] = {"in_specs": (split, whole), "out_specs": split}
     return jax.shard_map(local, mesh=placement.mesh, check_vma=False, **specs)(entries, laps)

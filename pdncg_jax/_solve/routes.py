@@ -79,10 +79,12 @@ class Route:
         ordered = problem if self.order is None else _reordered(problem, self.order)
         if eager and self.has_working_set(problem) and problem.valid:
             given = ordered.penalty, ordered.x0, ordered.mu, ordered.tol
-            given = jax.tree.map(np.asarray, given)
+            penalty, x0, mu, tol = jax.tree.map(np.asarray, given)
             if self.placement is not None:
                 pacer = DevicePacer(pacer.max_steps, pacer.progress, self.placement)
-            outcome, claim = solve_in_rounds(self.prepared, *given, pacer, problem.history)
+            outcome, claim = solve_in_rounds(
+                self.prepared, penalty, x0, mu, tol, pacer, problem.history
+            )
         else:
             outcome, claim = _whole(self.linear.model(self.dtype), ordered, pacer, eager)
         if isinstance(problem.loss, LinearLoss):
