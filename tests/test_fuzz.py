@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import clarabel
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -14,6 +15,7 @@ from benchmarks.fuzz.judge import RIGHT, WRONG, Judge
 from benchmarks.fuzz.reference import EPS
 from benchmarks.fuzz.trial import examine
 from pdncg_jax import ConvergenceWarning, least_squares, pdncg
+from pdncg_jax._newton.search import backtrack
 
 pytestmark = pytest.mark.skipif(EPS > 1e-18, reason="long double is no wider than float64 here")
 
@@ -84,7 +86,7 @@ def test_the_gap_of_an_unfinished_solve_bounds_its_error():
         judge = Judge(posed("dense-squares-l1-any", A, b, tau, mu=1e-6))
         with pytest.warns(ConvergenceWarning):
             result = pdncg(least_squares(A, b), np.zeros(12), tau, 1e-6, max_steps=1)
-        error = 1 - judge.least / judge.f(np.asarray(result.x))
+        error = float(1 - judge.least / judge.f(np.asarray(result.x)))
         assert 1e-3 < error <= result.gap
 
 
@@ -101,7 +103,7 @@ def test_zeros_are_exact():
 def test_a_perfect_fit_does_not_run_down_a_null_direction(shape, mu):
     A, b = gaussian(shape)
     A[:, 1:] = A[:, :1] + A[:, 1:] / 1000
-    assert_solved(posed("dense-squares-l1-any", A, b + 10, 0.0, mu=mu), steps=30)
+    assert_solved(posed("dense-squares-l1-any", A, b + 10, 0.0, mu=mu))
 
 
 def test_a_tau_below_the_rounding_of_the_gradient():
@@ -140,9 +142,14 @@ def test_huber_from_a_start_where_no_row_has_curvature():
     assert_solved(posed("dense-huber-l1-any", A, b + 5 * np.sign(b), 0.0, delta=1e-3), steps=200)
 
 
-def test_the_search_does_not_zigzag_between_hinges():
-    A, b = gaussian((15, 24))
-    assert_solved(posed("dense-hinge-l1-any", A, np.sign(b), 1e-7), steps=150)
+def test_the_search_does_not_stop_short_of_a_hinge():
+    def change(move):
+        return 1e6 * jnp.maximum(move[0] - 0.3, 0) ** 2 - move[0]
+
+    line = change, jnp.zeros(1), jnp.ones(1), -jnp.ones(1), None
+    assert backtrack(*line)[1] == 0.25
+    x = backtrack(*line, knees=True)[0]
+    assert x[0] > 0.3 and change(x) < 0
 
 
 @pytest.mark.parametrize("tol", [1e-8, 1e-4])

@@ -143,7 +143,7 @@ def _matrix(dice: _Dice, rows: int, columns: int, sparse: bool) -> np.ndarray:
 
 def _targets(dice: _Dice, loss: str, A: np.ndarray) -> tuple[np.ndarray, float]:
     """Targets or labels, and the natural size of a score."""
-    rng, (rows, columns) = dice.rng, A.shape
+    rng, columns = dice.rng, A.shape[1]
     shape = (columns, OUTPUTS[loss]) if loss in OUTPUTS else (columns,)
     z = A @ (rng.integers(-2, 3, shape) * (rng.random(shape) < max(0.1, min(0.5, 4 / columns))))
     noise = rng.normal(size=z.shape)

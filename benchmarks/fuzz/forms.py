@@ -32,7 +32,8 @@ dense-squares-l1-any            dense-squares-l1-any-l2         dense-squares-l1
 dense-squares-l1-long           dense-squares-group-any         dense-tasks-group-any
 dense-logistic-l1-any           dense-logistic-l1-any-f32       dense-logistic-l1-long
 dense-logistic-group-any-l2     dense-poisson-l1-any            dense-huber-l1-any
-dense-hinge-l1-any              dense-multinomial-l1-tall       dense-multinomial-group-wide-intercept
+dense-hinge-l1-any              dense-multinomial-l1-tall
+dense-multinomial-group-wide-intercept
 sparse-squares-l1-any           sparse-logistic-l1-any          sparse-huber-group-any-l2
 sparse-poisson-l1-any-f32       sparse-hinge-l1-any-l2          rows-poisson-l1-tall
 lambda-squares-l1-tall          lambda-squares-l1-wide-l2       lambda-squares-group-wide-f32

@@ -190,7 +190,7 @@ class Reference(NamedTuple):
 def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
     """Follow the central path until the objective is known to the relative `accuracy`."""
     x = np.zeros(f.case.x0.size, LONG)
-    best, least, bound = x, f(x), LONG(-np.inf)
+    best, least, bound, extra = x, f(x), LONG(-np.inf), 0
     count = 2 * len(f.tau) + len(f.A) + 1  # the barrier's gap is at most this times `t`
     here = _Barrier(f, x, (abs(least) or 1) / LONG(count))
     if least == 0 and f.loss != "poisson":
@@ -202,16 +202,17 @@ def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
         if value < least:
             best, least = here.x, value
         if 0 <= decrement <= here.t / 4:
-            bound = max(bound, value - count * here.t)
-            wanted = accuracy * max(abs(least), f.penalty(best))
-            wanted += f.floor(best, np.finfo(float).eps) / 100
-            if least - bound <= wanted:
-                break
-            # The old Hessian predicts the path, where the new one would overshoot.
-            here = _Barrier(f, here.x, max(here.t / 30, min(wanted / count, here.t) / 2))
-            d = here.direction(factor)
+            bound = value - count * here.t
+            floor = f.floor(best, float(np.finfo(float).eps)) / 100
+            wanted = accuracy * max(abs(least), f.penalty(best)) + floor
+            if least - bound > wanted:
+                # The old Hessian predicts the path, where the new one would overshoot.
+                here = _Barrier(f, here.x, max(here.t / 30, min(wanted / count, here.t) / 2))
+                d = here.direction(factor)
+            elif decrement <= 1e-16 * abs(least) + floor or (extra := extra + 1) > 40:
+                break  # no sooner, since an outlier's fading curvature can hide a real slope
         following = here.moved(d)
         if following is here and np.any(d):
             break
         here = following
-    return Reference(best, float(least - bound))
+    return Reference(best, float(least - bound) if least >= bound else np.inf)

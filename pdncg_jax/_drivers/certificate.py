@@ -109,6 +109,8 @@ def certify(
     if known is None:
         return Certificate(xp.full_like(residual, xp.nan), residual, residual)
     gap = (abs(known) + share) / scale + noise
+    if xp is not np or gap > tol:  # zero is a dual point too, and the best one for a perfect fit
+        gap = xp.fmin(gap, (divergence(0 * t) + penalty(x)) / scale + noise)
     return Certificate(gap, residual, gap)
 
 
