@@ -81,12 +81,12 @@ def _boxes(shape: tuple[int, ...], position: np.ndarray) -> Iterator[np.ndarray]
     """For each level, a label for the box that holds each position."""
     long_axes = sum(length > 1 for length in shape)
     widest, halvings = {1: (16, 4), 2: (5, 2)}.get(long_axes, (4, 1))
-    sides = np.array(shape, int)
+    sides = np.array(shape, int).clip(1)
     while np.any(sides > widest):
         sides = np.where(sides > widest, -(-sides // 2), sides)
     while True:
         counts = -(-np.array(shape, int) // sides)
-        if np.all(counts == 1):
+        if np.prod(counts) <= 1:
             yield np.zeros(position.shape[1], int)
             return
         yield np.ravel_multi_index(tuple(position // sides[:, None]), tuple(counts))
