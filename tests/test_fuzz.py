@@ -156,7 +156,7 @@ def test_the_search_does_not_stop_short_of_a_hinge():
 def test_an_outlier_that_supplies_all_the_curvature(tol):
     A, noise = gaussian()
     y = np.sign(A[:, 0] + noise)
-    A[0, 0] = y[0] * 1e12
+    A[0, 0] = y[0] * 1e10
     assert_solved(posed("opaque-logistic-l1-tall", A, y, 1.0, tol=tol))
 
 

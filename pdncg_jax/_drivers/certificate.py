@@ -67,6 +67,17 @@ def with_flat_floor(
     return xp.where(penalty.tau > 0, curvature, xp.maximum(curvature, 1e-3 * fallen * metric))
 
 
+def penalty_gap(penalty: Penalty, z: Array, mu: Array, dual: Array) -> Array:
+    """The penalty's Fenchel-Young gap between `z = W x` and a `dual` in the unit ball.
+
+    A block's is `r - mu * slack - dual . z`, here written as a distance so as not to cancel.
+    """
+    xp, r = namespace(z, dual), radius(penalty, z, mu)
+    slack = xp.sqrt(xp.maximum(1 - penalty.inner(dual, dual), 0))
+    turn, lift = z / xp.where(r > 0, r, 1) - dual, mu / xp.where(r > 0, r, 1) - slack
+    return penalty.total(penalty.tau * r * (penalty.inner(turn, turn) + lift**2)) / 2
+
+
 def certify(
     penalty: Penalty,
     mu: Array,
@@ -93,15 +104,10 @@ def certify(
     t = xp.min(xp.where(excess <= tau, 1, tau / xp.where(excess <= tau, 1, excess)))
     t = xp.minimum(t, outside)
 
-    # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order. It is
-    # `r - mu * slack - dual . x`, written as a distance between unit vectors so as not to cancel.
+    # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
     dual = -t * corrected / xp.maximum(xp.maximum(tau, t * size), limits.tiny)
-    slack = xp.sqrt(xp.maximum(1 - penalty.inner(dual, dual), 0))
-    r = radius(penalty, x, mu)
-    turn, lift = x / xp.where(r > 0, r, 1) - dual, mu / xp.where(r > 0, r, 1) - slack
-    mismatch = tau * r * (penalty.inner(turn, turn) + lift**2) / 2
     beyond = xp.maximum(t * size - tau, 0) / xp.maximum(size, limits.tiny)
-    share = penalty.total(mismatch) + xp.sum(beyond * abs(corrected * x))
+    share = penalty_gap(penalty, x, mu, dual) + xp.sum(beyond * abs(corrected * x))
 
     scale, noise = xp.maximum(scale, limits.tiny), 2 * limits.eps * xp.any(x != 0)
     residual = (abs(energy) + share) / scale + (1 - t) + noise
