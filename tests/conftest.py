@@ -1,3 +1,10 @@
+import os
+
+# Workers share the cores, where spinning BLAS threads would starve each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The problems are tiny, so nearly all of the time would go on optimising their machine code.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
 import jax
 import pytest
 
