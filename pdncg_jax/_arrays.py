@@ -47,7 +47,8 @@ def resident(tree: T) -> T:
     """`jax.device_put`, which would refuse an array that spans processes, for the other leaves."""
     leaves, structure = jax.tree.flatten(tree)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return structure.unflatten(a if isinstance(a, jax.Array) else next(moved) for a in leaves)
+    placed = [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
+    return jax.tree.unflatten(structure, placed)
 
 
 def bucket(size: int, per_octave: int = 1, least: int = 1) -> int:
