@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._drivers.certificate import Certificate, Evidence
+from pdncg_jax._drivers.certificate import Certificate, Evidence, penalty_gap
 from pdncg_jax._newton.step import Step
-from pdncg_jax._penalties.smoothing import Smoothed, radius
+from pdncg_jax._penalties.smoothing import Smoothed
 
 
 class CoupledProof(NamedTuple):
@@ -56,10 +56,7 @@ def certify_coupled(
 
     # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
     z, dual = penalty.apply(step.x), t * y
-    slack = jnp.sqrt(jnp.maximum(1 - penalty.inner(dual, dual), 0))
-    mismatch = abs(
-        penalty.total(tau * (radius(penalty, z, mu) - mu * slack - penalty.inner(dual, z)))
-    )
+    mismatch = penalty_gap(penalty, z, mu, dual)
     charge = abs(jnp.sum(miss * step.x))
     share = mismatch + charge
 
