@@ -69,12 +69,13 @@ class _Rounds:
         always = np.arange(len(x0)) if self.mu > 0 else np.flatnonzero(penalty.tau == 0)
         always, active = loss.columns_of(always), loss.columns_of(self.coordinates)
         best: Any = None  # the coordinates, point and screening of the least objective
-        gap, gain, stalls = abs(loss.origin.value), np.inf, 0
+        gap, gain, stalls, cheap_steps = abs(loss.origin.value), np.inf, 0, False
         outside = np.count_nonzero(excess > 0) - np.count_nonzero(excess[self.coordinates] > 0)
 
         for round_ in range(self.pacer.max_steps + 8):
-            changed = chosen.update(np.union1d(active, always), self._score(excess))
+            changed = chosen.update(np.union1d(active, always), self._score(excess), cheap_steps)
             on, coordinates = loss.restrict(chosen.columns, chosen.size)
+            cheap_steps = not (loss.dense or on.costly)
             if changed or not round_:
                 self._exchange(coordinates, gradient)
             if not round_:
@@ -199,7 +200,7 @@ class _Rounds:
         fresh = first_control(control.level, control.polish, sub.limit, sub.strong, loss.dtype)
         fresh = fresh._replace(steps=control.steps, damping=control.damping, rising=control.rising)
         if resume and control.status in (PAUSED, WORN):
-            kept = ("eta", "settled", "idle", "least_error")
+            kept = ("eta", "settled", "idle", "least_error", "lingered")
             fresh = fresh._replace(**{name: getattr(control, name) for name in kept})
         state = State(part, fresh, Witness(*[part.x] * 4), sub.preconditioner, self.history)
         state = self.pacer.finish(task, state)

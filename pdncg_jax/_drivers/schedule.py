@@ -16,6 +16,7 @@ def K(name, default): return float(os.environ.get(name, default))
 LOWERING = 10.0  # what divides the smoothing each time
 SUPPORT = 10.0  # a block this many times its mu is taken to be in the support
 SETBACKS = 6  # short steps before a polish is given up
+LINGER = 20
 MOST_CG = 2000
 
 
@@ -64,12 +65,15 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     paused = caught_up & (bias < jnp.where(clear & seen.rough, 10, 1) * task.pause)
     begin = caught_up & ~paused & exact & penalty.separable & (clear | spent)
     settled = (step.length == 1) & ~step.bent
-    setback = polishing & ((step.length < 0.5) | (idle > 0))
-    give_up = polishing & ~last_stage & (old.polish > SETBACKS)
+    # With a proof in hand, a few more steps are worth it while the support is still shrinking.
+    proved = seen.proof.error <= task.tol
+    linger = proved & polishing & step.bent & (old.lingered < LINGER)
+    converged = proved & ~linger
+    setback = ~linger & polishing & ((step.length < 0.5) | (idle > 0))
+    give_up = ~linger & polishing & ~last_stage & (old.polish > SETBACKS)
     lower = (caught_up & ~paused & ~begin) | give_up
     paused |= polishing & settled & (step.decrement < 1e-3 * task.pause)
 
-    converged = seen.proof.error <= task.tol
     struggling = ~seen.solved & old.strong & task.renewable
     status = jnp.select(
         [~seen.finite, seen.concave, converged, last_stage & (idle >= 8), paused | struggling],
@@ -111,6 +115,7 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
         limit=jnp.where(exhausted, jnp.minimum(2 * old.limit, MOST_CG), old.limit),
         strong=old.strong | ~seen.solved,
         stale=~seen.solved,
+        lingered=old.lingered + linger,
         idle=jnp.where(lower | begin, 0, idle),
         least_error=jnp.where(begin, jnp.inf, jnp.fmin(seen.proof.error, old.least_error)),
         best=jnp.where(better, merit, old.best),

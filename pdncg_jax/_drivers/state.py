@@ -50,6 +50,7 @@ class Control(NamedTuple):
     strong: Array  # whether the preconditioner factorises
     stale: Array  # whether CG last fell short of eta
     idle: Array  # steps since the last sign of progress
+    lingered: Array  # steps taken after a proof
     least_error: Array
     best: Array  # the objective at `best_x`
     objective: Array
@@ -125,6 +126,7 @@ def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: 
         strong=xp.asarray(strong),
         stale=xp.asarray(strong),
         idle=whole(0),
+        lingered=whole(0),
         least_error=real(np.inf),
         best=real(np.inf),
         objective=real(np.nan),

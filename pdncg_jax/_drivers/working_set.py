@@ -37,11 +37,12 @@ class WorkingSet:
         self.records = min(self.records[0], objective), min(self.records[1], level)
         self.idle, self.idle_in_a_row = self.idle + idle, (self.idle_in_a_row + 1) * idle
 
-    def update(self, active: np.ndarray, score: np.ndarray) -> bool:
+    def update(self, active: np.ndarray, score: np.ndarray, cheap_steps: bool) -> bool:
         """Choose the columns, and say whether they changed.
 
         `score` is positive for a column that violates optimality, and is overwritten. Columns that
         nearly do are taken as well: a few, or for a dense matrix as many as the padding holds.
+        With `cheap_steps`, nothing is dropped while there is room.
         """
         score[active] = np.inf
         wanted = np.flatnonzero(score > 0)
@@ -49,7 +50,8 @@ class WorkingSet:
         if len(self.columns) and not outside:
             return False
         fresh = min(len(wanted) - len(active), max(len(active) // 2, 16))
-        if self.idle_in_a_row >= 3 or self.idle >= PATIENCE:
+        roomy = cheap_steps and len(self.columns) + outside + self.spare <= self.size
+        if roomy or self.idle_in_a_row >= 3 or self.idle >= PATIENCE:
             active = np.union1d(active, self.columns)
             score[active] = np.inf
             wanted = np.flatnonzero(score > 0)

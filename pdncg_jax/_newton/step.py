@@ -7,6 +7,7 @@ the primal-dual matrix is `H(x, y) = tau * diag(T) + hess(phi)`.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
@@ -47,6 +48,7 @@ def newton_step(
     knees: bool = False,
 ) -> Step:
     """One iteration from the point at which the loss `phi` and penalty `psi` were expanded."""
+    chex.assert_equal_shape([phi.x, phi.gradient, psi.gradient])
     gradient = phi.gradient + psi.gradient
 
     # Solve H(x, y) d = -grad f approximately.
