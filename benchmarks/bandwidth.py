@@ -85,7 +85,9 @@ def share_of_solve(problem: Problem) -> float:
             whole = time.perf_counter() - began
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     if scipy.sparse.issparse(problem.A):
-        events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+        events = (
+            event for plane in profile.planes for line in plane.lines for event in line.events
+        )
         spent += [event.duration_ns / 1e9 for event in events if _SPARSE_KERNEL.match(event.name)]
     return sum(spent) / whole
 

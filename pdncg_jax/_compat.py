@@ -1,7 +1,6 @@
 """The only module that touches JAX's less stable interfaces."""
 
-from collections.abc import Sequence
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 

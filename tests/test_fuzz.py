@@ -169,3 +169,9 @@ def test_a_float32_solution_as_small_as_the_step_round_a_kink():
     A, b = gaussian()
     finding = examine(posed("opaque-squares-l1-tall-f32", A * 2.0**27, b * 2.0**-22, 100.0))
     assert finding.kind not in trial.FAULTS, finding.detail
+
+
+def test_smoothing_far_wider_than_the_differences():
+    A, b = gaussian()
+    differences = np.diff(np.eye(12), axis=0)
+    assert_solved(posed("dense-squares-tv-tall", A, b, 1e9, mu=1e3, W=differences))

@@ -47,7 +47,9 @@ def narrowed(task: Task, state: State, until: Array) -> State:
         chosen = lax.top_k(score.astype(jnp.float32), size)[1]
         shortfall = 1 - jnp.min(jnp.where(active, 1, jnp.minimum(penalty.tau / force, 1)))
         gap = shortfall * jnp.where(weight > 0, 2 * weight, abs(task.at_zero))
-        columns = jnp.asarray(matrix.entries).at[:, chosen].get(mode="fill", fill_value=1)  # 1: the intercept
+        columns = (
+            jnp.asarray(matrix.entries).at[:, chosen].get(mode="fill", fill_value=1)
+        )  # 1: the intercept
         l2 = None if model.l2 is None else model.l2[chosen]
         part = replace(
             task,
@@ -57,9 +59,17 @@ def narrowed(task: Task, state: State, until: Array) -> State:
             pause=jnp.where(outside > size // 10, 0.01 * gap, 0).astype(gap.dtype),
         )
         own, dtype = Iterate(*(array[chosen] for array in iterate)), iterate.x.dtype
-        block = Probed(part.metric, jnp.arange(size, dtype=jnp.int32), jnp.zeros((size,) * 2, dtype))
+        block = Probed(
+            part.metric, jnp.arange(size, dtype=jnp.int32), jnp.zeros((size,) * 2, dtype)
+        )
         fresh = first_control(control.level, control.polish, 10, True, dtype)
-        start = State(own, fresh._replace(steps=control.steps, rising=control.rising), Witness(*[own.x] * 4), block, state.history)
+        start = State(
+            own,
+            fresh._replace(steps=control.steps, rising=control.rising),
+            Witness(*[own.x] * 4),
+            block,
+            state.history,
+        )
         end = run(part, start, jnp.where(go_on, until, 0))
 
         def spread(new: Array, old: Array) -> Array:
@@ -76,4 +86,6 @@ def narrowed(task: Task, state: State, until: Array) -> State:
     reached = state.control
     control = first._replace(level=reached.level, polish=reached.polish, steps=reached.steps)
     narrow = reached.steps > 0
-    return state._replace(control=control._replace(strong=first.strong | narrow, stale=first.stale | narrow))
+    return state._replace(
+        control=control._replace(strong=first.strong | narrow, stale=first.stale | narrow)
+    )

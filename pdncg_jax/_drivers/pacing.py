@@ -23,7 +23,11 @@ def _compiled(narrow: bool) -> Callable[..., State]:
     def spell(task: Task, state: State, until: np.int32) -> State:
         state = run(task, state, until)
         # A preconditioner that never changes is left out, or it would be copied.
-        return state._replace(preconditioner=None) if isinstance(state.preconditioner, Jacobi) else state
+        return (
+            state._replace(preconditioner=None)
+            if isinstance(state.preconditioner, Jacobi)
+            else state
+        )
 
     return jit_for_cpu(spell, narrow)
 
@@ -70,7 +74,7 @@ class Pacer:
 
     def close(self, outcome: Outcome) -> None:
         if self.progress:
-            gap, support = np.fmin(outcome.gap, outcome.residual), np.count_nonzero(outcome.x)
+            gap, support = np.fmin(outcome.gap, outcome.residual), int(np.count_nonzero(outcome.x))
             self.line(int(outcome.steps), float(outcome.objective), float(gap), support, "\n")
 
     def line(self, steps: int, objective: float, gap: float, support: int, end: str = "") -> None:

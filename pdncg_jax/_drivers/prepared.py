@@ -81,7 +81,9 @@ class Prepared:
         """Column norms times the mean curvature stand in for the Hessian's diagonal."""
         rows, origin = self.store.shape[0], self.origin
         force = np.sqrt(inner(origin.slope, origin.slope) / rows)
-        curvature = unit_metric(np.asarray(origin.curvature.mean()), force, abs(origin.value) / rows)
+        curvature = unit_metric(
+            np.asarray(origin.curvature.mean()), force, abs(origin.value) / rows
+        )
         norms = self.store.squared_norms()
         norms = np.append(norms, np.asarray(rows, self.dtype)) if self.intercept else norms
         metric = (norms if self.width == 1 else np.repeat(norms, self.width)) * curvature

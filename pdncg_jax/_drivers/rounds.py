@@ -5,7 +5,7 @@ matrix finds the columns that should enter, or shows that there are none. The sm
 is carried from round to round, since restarting from a thresholded one can cycle.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,6 @@ from pdncg_jax._arrays import padded
 from pdncg_jax._drivers.certificate import dual_variable
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.prepared import Prepared
-from pdncg_jax._drivers.schedule import K
 from pdncg_jax._drivers.scores import inner
 from pdncg_jax._drivers.screening import Screening, excess_of, expand, screen
 from pdncg_jax._drivers.state import (
@@ -49,6 +48,26 @@ def solve_in_rounds(
         return _Rounds(loss, penalty, mu, tol, pacer, history).run(x0)
 
 
+def _pause(chosen: WorkingSet, costly: bool, outside: int, gap: float, gain: float) -> float:
+    """The error at which a round should hand back. `gain` is what the last round won.
+
+    While many columns wait outside, solving this set accurately would be wasted. Where steps cost
+    more than a screening, that is always worth checking.
+    """
+    count = len(chosen.columns)
+    if count == chosen.total or not (costly or outside > 0.1 * count):
+        return 0.0
+    share = (0.003 if costly else 0.01) * (1 if outside else 0.01)
+    # The gap is loose. Once rounds gain little, the smoothing is what holds them back.
+    return np.clip(0.3 * gain, 0.1 ** (1 + chosen.idle) * share * gap, share * gap)
+
+
+class _Point(NamedTuple):
+    coordinates: np.ndarray
+    x: np.ndarray
+    seen: Screening
+
+
 class _Rounds:
     coordinates: np.ndarray  # of the working set; the iterate is zero elsewhere
     iterate: Iterate
@@ -63,61 +82,54 @@ class _Rounds:
         self.struggles = 0  # rounds in which CG fell short
 
     def run(self, x0: np.ndarray) -> tuple[Outcome, Claim]:
-        loss, penalty = self.loss, self.penalty
+        loss, penalty, max_steps = self.loss, self.penalty, self.pacer.max_steps
         gradient, chosen = self._start(x0)
         excess = excess_of(penalty, gradient)
         always = np.arange(len(x0)) if self.mu > 0 else np.flatnonzero(penalty.tau == 0)
         always, active = loss.columns_of(always), loss.columns_of(self.coordinates)
-        best: Any = None  # the coordinates, point and screening of the least objective
+        outside = int(np.sum(excess > 0) - np.sum(excess[self.coordinates] > 0))
         gap, gain, stalls, cheap_steps = abs(loss.origin.value), np.inf, 0, False
-        outside = np.count_nonzero(excess > 0) - np.count_nonzero(excess[self.coordinates] > 0)
+        best: Any = None  # the point of least objective
+        status: int
 
-        for round_ in range(self.pacer.max_steps + 8):
+        for round_ in range(max_steps + 8):
             changed = chosen.update(np.union1d(active, always), self._score(excess), cheap_steps)
             on, coordinates = loss.restrict(chosen.columns, chosen.size)
-            cheap_steps = not (loss.dense or on.costly)
             if changed or not round_:
                 self._exchange(coordinates, gradient)
             if not round_:
                 self._begin(gradient)
-            # While many columns wait outside, solving this set accurately would be wasted. Where
-            # steps cost more than a screening, that is always worth checking.
-            crowded = outside > 0.1 * len(chosen.columns) or on.costly
-            waiting = crowded and len(chosen.columns) < loss.columns
-            pause = (0.003 if on.costly else 0.01) * gap * waiting * (1 if outside else 0.01)
-            # The gap is loose. Once rounds gain little, the smoothing is what holds them back.
-            pause = np.clip(0.3 * gain, 0.1 ** (1 + chosen.idle) * pause, pause)
-            start = self.iterate.x
-            witness = self._round(on, pause, resume=bool(round_) and not changed)
-            while self.control.status == WORN and self.control.steps < self.pacer.max_steps:
+            pause = _pause(chosen, on.costly, outside, gap, gain)
+            resume = bool(round_) and not changed
+            while True:
                 start = self.iterate.x
-                witness = self._round(on, pause, resume=True)
+                witness, resume = self._round(on, pause, resume), True
+                if self.control.status != WORN or self.control.steps >= max_steps:
+                    break
 
-            status, polished = int(self.control.status), self.control.polish > 0
-            if status in (RUNNING, PAUSED, WORN) and self.control.steps >= self.pacer.max_steps:
+            status = int(self.control.status)
+            if status in (RUNNING, PAUSED, WORN) and self.control.steps >= max_steps:
                 status = Status.OUT_OF_STEPS
             ended = status in (Status.CONVERGED, Status.STALLED)
-            provable = ended or (status == PAUSED and polished)
+            provable = ended or (status == PAUSED and self.control.polish > 0)
             x = self.iterate.x if status in (PAUSED, Status.CONVERGED) else self.iterate.best_x
-            seen = screen(loss, penalty, on, coordinates, start, x, witness, provable, self.mu, self.tol)
-            gradient, excess, outside = seen.gradient, seen.excess, seen.outside
-            if K("DEBUG", 0) or K("ROUNDS", 0):
-                import time
-                print(f"round {time.perf_counter()%100:.4f} size {chosen.size} cols {len(chosen.columns)} steps {self.control.steps} status {status} f {seen.objective:.10g} err {seen.proof.error:.1e} outside {outside} {type(on._preconditioner).__name__} struggles {self.struggles} nz {np.count_nonzero(x)} pol {self.control.polish}", flush=True)
+            seen = screen(
+                loss, penalty, on, coordinates, start, x, witness, provable, self.mu, self.tol
+            )
             if provable and seen.proof.error <= self.tol:
-                return self._conclude(coordinates, x, seen, Status.CONVERGED, chosen)
-            if best is None or self.mu > 0 or seen.objective <= best[2].objective:
-                best = coordinates, x, seen
-            stalls += ended and not outside  # a fresh expansion removes the rounding, or nothing
+                return self._conclude(_Point(coordinates, x, seen), Status.CONVERGED, chosen)
+            if best is None or self.mu > 0 or seen.objective <= best.seen.objective:
+                best = _Point(coordinates, x, seen)
+            stalls += ended and not seen.outside  # a fresh expansion removes rounding, or nothing
             if stalls > 2 or not (ended or status == PAUSED):
-                return self._conclude(*best, Status.STALLED if ended else status, chosen)
+                return self._conclude(best, Status.STALLED if ended else status, chosen)
 
-            gain = chosen.records[0] - seen.objective
-            chosen.note(seen.objective, self.control.level)
+            gradient, excess, outside = seen.gradient, seen.excess, seen.outside
             self.pacer.gap = np.fmin(seen.proof.error, 1)
-            gap = self.pacer.gap * seen.scale
-            active = self._active()
-        return self._conclude(*best, Status.OUT_OF_STEPS, chosen)
+            gap, gain = self.pacer.gap * seen.scale, chosen.records[0] - seen.objective
+            chosen.note(seen.objective, self.control.level)
+            active, cheap_steps = self._active(), not (loss.dense or on.costly)
+        return self._conclude(best, Status.OUT_OF_STEPS, chosen)
 
     def _start(self, x0: np.ndarray) -> tuple[np.ndarray, WorkingSet]:
         """Start from the user's point unless zero is better. Gives the gradient there."""
@@ -210,9 +222,8 @@ class _Rounds:
         self.struggles += bool(state.control.stale or (state.control.strong and not sub.strong))
         return state.witness
 
-    def _conclude(
-        self, coordinates: np.ndarray, part: np.ndarray, seen: Screening, status: int, chosen: WorkingSet
-    ) -> tuple[Outcome, Claim]:
+    def _conclude(self, point: _Point, status: int, chosen: WorkingSet) -> tuple[Outcome, Claim]:
+        coordinates, part, seen = point
         loss, gradient = self.loss, seen.gradient
         x, own = np.zeros(len(gradient), part.dtype), self.penalty.restrict(coordinates, len(part))
         x[coordinates] = part

@@ -10,9 +10,6 @@ from pdncg_jax._drivers.state import Control, Iterate, Task
 from pdncg_jax._drivers.status import PAUSED, RUNNING, WORN, Status
 from pdncg_jax._newton.step import Step
 
-import os
-def K(name, default): return float(os.environ.get(name, default))
-
 LOWERING = 10.0  # what divides the smoothing each time
 SUPPORT = 10.0  # a block this many times its mu is taken to be in the support
 SETBACKS = 6  # short steps before a polish is given up
@@ -106,7 +103,8 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     # A failure of CG first turns the factorisation on or renews it, and then raises the limit.
     exhausted = ~seen.solved & old.stale & old.strong
     control = Control(
-        level=old.level * jnp.where(lower & ~(spent & exact), 1 / LOWERING, jnp.where(rise, LOWERING, 1)),
+        level=old.level
+        * jnp.where(lower & ~(spent & exact), 1 / LOWERING, jnp.where(rise, LOWERING, 1)),
         rising=old.rising & ~caught_up,
         polish=jnp.where(begin, 1, jnp.where(give_up, 0, old.polish + setback)),
         settled=(settled | (step.length == 0) | (seen.rough & (step.length >= 0.5))) & ~begin,
@@ -125,7 +123,6 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
         steps=old.steps + (~converged | jnp.any(step.x != at.x)),
         status=status,
     )
-    if K("DEBUG", 0):
-        import jax
-        jax.debug.print("  {} pol {} lev {:.1e} f {:.10e} dec {:.1e} bias {:.1e} len {:.1e} bent {} act {} nz {} blur {} eta {:.0e} solved {} lim {} err {:.1e} damp {:.0e}", old.steps, old.polish, old.level, seen.objective, step.decrement, bias, step.length, step.bent, (ratio>SUPPORT).sum(), (step.x!=0).sum(), blurred, old.eta, seen.solved, old.limit, seen.proof.error, old.damping, ordered=True)
-    return following, Control(*(new.astype(was.dtype) for new, was in zip(control, old, strict=True)))
+    return following, Control(
+        *(new.astype(was.dtype) for new, was in zip(control, old, strict=True))
+    )

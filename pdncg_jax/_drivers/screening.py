@@ -61,9 +61,9 @@ def screen(
     gradient[coordinates] += l2 * aim
 
     excess = excess_of(penalty, gradient)
-    beyond = ~(excess <= 0)
-    beyond[coordinates] = False
-    beyond = np.flatnonzero(beyond)
+    violating = ~(excess <= 0)
+    violating[coordinates] = False
+    beyond = np.flatnonzero(violating)
     shrink = 1 / (1 + np.max(excess[beyond] / penalty.tau[beyond], initial=0))
 
     value, curvature = here.value + inner(l2 * x, x) / 2, witness.curvature[:count]
@@ -76,7 +76,9 @@ def screen(
 
     def divergence(t: Any) -> Any:
         known, miss = on.scores.divergence(here, t * dual - here.slope), t * aim - x
-        return None if known is None else known + inner(l2 * miss, miss) / 2 + (1 - t) ** 2 * on.rest
+        return (
+            None if known is None else known + inner(l2 * miss, miss) / 2 + (1 - t) ** 2 * on.rest
+        )
 
     evidence = Evidence(x, within, energy, curvature, scale)
     proof = certify(own, mu, tol, evidence, divergence, shrink)

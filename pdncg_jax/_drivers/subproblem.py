@@ -50,7 +50,7 @@ class Restriction:
         kind, limit = self._kind(struggles), max(size // 32, 10)
         if not (scores.quadratic and type(self._preconditioner) is kind):
             self._preconditioner = self._precondition(kind, here.curvature)
-        preconditioner = self._preconditioner
+        preconditioner: Any = self._preconditioner
 
         if scores.quadratic and kind is Gram:  # the loss is its Gram matrix, and needs no rows
             slope = padded(self.part.pull(here.slope), size)
@@ -66,8 +66,8 @@ class Restriction:
             self._operator, self._struggles = self.part.operator((length, size), light), struggles
         outer, foreign = scores.rows, scores.foreign
         if scores.quadratic:
-            terms = (padded(array, length) for array in (here.slope, here.curvature, here.z))
-            outer, foreign = Quadratic(here.value, *terms), False
+            z, _, slope, curvature = (padded(a, length) if np.ndim(a) else a for a in here)
+            outer, foreign = Quadratic(here.value, slope, curvature, z), False
         model = Model(self._operator, outer, l2, outputs, by_row=True, foreign=foreign)
         if kind is Gram:
             return Subproblem(model, preconditioner, limit * (1 + struggles // 4), True, True)
@@ -87,7 +87,9 @@ class Restriction:
     def _precondition(self, kind: type, curvature: np.ndarray) -> Any:
         if kind is Jacobi:
             return Jacobi()
-        weights = np.maximum(curvature, 0).reshape(len(curvature), int(np.prod(curvature.shape[1:]))).T
+        weights = (
+            np.maximum(curvature, 0).reshape(len(curvature), int(np.prod(curvature.shape[1:]))).T
+        )
         outputs, size, count = len(weights), self.size, self.part.shape[1]
         if kind is Gram:
             blocks = aligned_zeros((outputs, size, size), weights.dtype)

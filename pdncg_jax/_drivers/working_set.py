@@ -18,7 +18,9 @@ class WorkingSet:
     stops nothing more is dropped, and a set that only grows must end as the right one.
     """
 
-    def __init__(self, shape: tuple[int, int], bundles: np.ndarray | None, spare: int, dense: bool) -> None:
+    def __init__(
+        self, shape: tuple[int, int], bundles: np.ndarray | None, spare: int, dense: bool
+    ) -> None:
         """`bundles` labels columns that enter together. `spare` places are kept free."""
         (rows, self.total), self.bundles, self.spare, self.dense = shape, bundles, spare, dense
         self.tall = rows >= 2 * self.total
@@ -64,7 +66,8 @@ class WorkingSet:
             needed = self.total + self.spare  # most of it would enter in the end
         needed = min(needed, self.total + self.spare)
         self.size = max(self.size, self._size_for(needed))
-        room = min(self.size if self.dense or self.size <= 1024 else needed, self.total + self.spare) - self.spare
+        fill = self.dense or self.size <= 1024  # there the padding costs as much as columns do
+        room = min((self.size if fill else needed) - self.spare, self.total)
         if room == self.total:
             columns = np.arange(self.total)
         elif len(wanted) <= room:

@@ -97,9 +97,10 @@ class _Stager:
     def atom(self, value: Value, hoist: bool = True) -> Atom:
         if isinstance(value, Var):
             return value
-        if value.aval.shape or isinstance(value.val, jax.Array):
-            return self.atom(self.leaf(value.val, value.aval))
-        scalar = np.array(value.val, value.aval.dtype)
+        aval: Any = value.aval
+        if aval.shape or isinstance(value.val, jax.Array):
+            return self.atom(self.leaf(value.val, aval))
+        scalar = np.array(value.val, aval.dtype)
         if hoist and self.hoist_scalars and is_inexact(value.aval) and np.isfinite(scalar):
             var = self.var(value.aval)
             self.leaves[var] = scalar
@@ -289,7 +290,7 @@ def _plain(array: np.ndarray) -> np.ndarray:
     return np.asarray(array)
 
 
-def _freeze(value: Any) -> Hashable:
+def _freeze(value: Any) -> Any:
     """A key for a primitive's parameter; a new object, equal to no other, when in doubt."""
     if value is None or isinstance(value, str | np.dtype):
         return value is None, str(value)

@@ -73,7 +73,8 @@ class Chunked:
 def chunked(csr: Any, shape: tuple[int, int], light: np.ndarray | None) -> Chunked:
     """Lay out a SciPy matrix, padded with zeros to `shape`. `light` marks the light part's rows."""
     width, counts = 8 if csr.nnz > 4 * min(csr.shape) else 2, np.diff(csr.indptr)
-    tile, capacity = _SMALL_TILE if max(shape) <= 4096 or (width == 2 and shape[1] <= 8192) else _TILE, 32
+    small = max(shape) <= 4096 or (width == 2 and shape[1] <= 8192)
+    tile, capacity = _SMALL_TILE if small else _TILE, 32
     while (capacity - 2) * tile < csr.nnz / width + max(csr.shape[0], 2 * csr.shape[1]):
         capacity *= 4
     room, marks = (capacity, width, tile), np.zeros(len(counts), bool) if light is None else light
@@ -86,8 +87,9 @@ def chunked(csr: Any, shape: tuple[int, int], light: np.ndarray | None) -> Chunk
         parts = [_rows_as_csc(csr, chosen) for chosen in (~marks, marks)]
         return _cut([(part, np.diff(part.indptr)) for part in parts], room, shape[1])
 
-    sides = in_parts(lambda own: [make() for make in (by_column, by_row)[own]], 2, 8 * csr.nnz)
-    return Chunked(*reversed([side for part in sides for side in part]))
+    makers = [by_row, by_column]
+    sides = in_parts(lambda own: [make() for make in makers[own]], 2, 8 * csr.nnz)
+    return Chunked(*(side for part in sides for side in part))
 
 
 def _rows_as_csc(csr: Any, chosen: np.ndarray) -> Any:
@@ -103,7 +105,11 @@ def _cut(parts: list[tuple[Any, np.ndarray]], room: tuple[int, int, int], length
     """Each part is a compressed matrix, and how many entries to take from each of its rows."""
     _, width, tile = room
     values, sources = aligned_zeros(room, parts[0][0].dtype), aligned_zeros(room, np.int32)
-    targets, places, bounds = aligned_zeros((room[0], tile), np.int32), np.arange(width)[:, None], [0]
+    targets, places, bounds = (
+        aligned_zeros((room[0], tile), np.int32),
+        np.arange(width)[:, None],
+        [0],
+    )
     # Additions to one row would wait for each other, so its chunks are dealt far apart.
     deal = np.arange(tile).reshape(8, -1).T.ravel()
     for matrix, sizes in parts:

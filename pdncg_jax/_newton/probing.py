@@ -73,7 +73,9 @@ class Probed:
         own = jnp.maximum(jnp.diagonal(block), 0) + system.extra[members]
         if not psi.penalty.separable:  # the block covers everything; `psi.diagonal` is an estimate
             block = block + _block(psi.times, phi.x, members)
-            own = jnp.maximum(jnp.diagonal(block), 0) + jnp.maximum(system.extra - psi.diagonal(), 0)
+            own = jnp.maximum(jnp.diagonal(block), 0) + jnp.maximum(
+                system.extra - psi.diagonal(), 0
+            )
         factors = cholesky(lambda: unit_matrix(block, members, own, system), system.strong)
 
         def apply(r: Array) -> Array:

@@ -12,7 +12,9 @@ from pdncg_jax._losses.fingerprint import Atom, Step
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._solve.recognition.positions import Refusal, keeps_values, others
 
-MATRIX_PRODUCTS = frozenset({"dot_general", "bcoo_dot_general", "bcsr_dot_general", "blocks_product"})
+MATRIX_PRODUCTS = frozenset(
+    {"dot_general", "bcoo_dot_general", "bcsr_dot_general", "blocks_product"}
+)
 
 
 class Matrix(NamedTuple):
