@@ -7,9 +7,9 @@ short list, since JAX keeps compiled code for each shape of a user's function.
 import argparse
 import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +37,11 @@ def solve(number: int) -> np.ndarray:
     rng, kind = np.random.default_rng(number), KINDS[number % len(KINDS)]
     shape = LAMBDA_SHAPES[rng.integers(len(LAMBDA_SHAPES))]
     if kind in ("squares", "logistic", "sparse"):
-        shape = rng.integers(100, 129), rng.integers(65, 129)
+        shape = int(rng.integers(100, 129)), int(rng.integers(65, 129))
     A = rng.normal(size=shape)
     b = A[:, :5].sum(axis=1) + rng.normal(size=len(A))
     y, factor = np.sign(b), rng.uniform(0.5, 1)
-    makers = {
+    makers: dict[str, Callable[[], Any]] = {
         "squares": lambda: least_squares(A, b),
         "logistic": lambda: logistic(A, y),
         "sparse": lambda: least_squares(scipy.sparse.csr_array(A * (abs(A) > 1)), b),
@@ -64,9 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     compilations = []
 
-    def listen(event: str, duration: float, **_: object) -> None:
+    def listen(event: str, duration_secs: float, **_: object) -> None:
         if event == "/jax/core/compile/backend_compile_duration":
-            compilations.append(duration)
+            compilations.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     print("solves  resident MB   objects  JAX arrays  compilations")

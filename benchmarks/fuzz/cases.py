@@ -61,7 +61,7 @@ class _Dice:
 def draw(form: Form, seed: int, number: int) -> Case:
     dice = _Dice(seed, zlib.crc32(form.name.encode()), number)
     rng, dtype = dice.rng, np.float32 if form.float32 else np.float64
-    rows, columns = SHAPES.get(form.shape) or (rng.integers(3, 33), rng.integers(1, 31))
+    rows, columns = SHAPES.get(form.shape) or (int(rng.integers(3, 33)), int(rng.integers(1, 31)))
     if form.loss == "tasks":
         columns = min(columns, 12)
     intercept = form.intercept or (form.shape == "any" and dice.happens("intercept", 0.4))
@@ -113,7 +113,7 @@ def draw(form: Form, seed: int, number: int) -> Case:
 
 def _matrix(dice: _Dice, rows: int, columns: int, sparse: bool) -> np.ndarray:
     rng = dice.rng
-    A = rng.normal(size=(rows, columns))
+    A: np.ndarray = rng.normal(size=(rows, columns))
     kind = dice.pick("A", normal=8, deficient=3, correlated=3, binary=2, diagonal=1, zero=0.1)
     if kind == "deficient":
         rank = rng.integers(1, max(min(rows, columns), 2))

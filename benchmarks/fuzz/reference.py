@@ -93,7 +93,7 @@ class Objective:
         if self.loss == "multinomial":
             curvature = curvature * (1 - curvature)
         elif self.loss in ("hinge", "huber"):
-            curvature = 2
+            curvature = np.full_like(curvature, 2)
         reach = self.A**2 @ (x * x).reshape(-1, self.outputs)
         return (32 * eps) ** 2 * np.sum(self.weights * curvature * reach)
 
@@ -211,6 +211,9 @@ def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
                 d = here.direction(factor)
             elif decrement <= 1e-16 * abs(least) + floor or (extra := extra + 1) > 40:
                 break  # no sooner, since an outlier's fading curvature can hide a real slope
+        elif extra and decrement > 100 * count * here.t:  # it did: take up the path further back
+            here, extra = _Barrier(f, here.x, min(decrement, abs(least)) / count), 0
+            continue
         following = here.moved(d)
         if following is here and np.any(d):
             break

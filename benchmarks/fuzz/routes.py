@@ -38,7 +38,8 @@ def solve(case: Case, x0: np.ndarray) -> lib.Result:
         places = np.argwhere(A)
         padding = A.size - len(places)
         indices = np.vstack([places, np.tile(A.shape, (padding, 1))]).astype(np.int32)
-        A = BCOO((np.append(A[A != 0], np.zeros(padding, real)), indices), shape=A.shape)
+        values = np.append(A[A != 0], np.zeros(padding, real))
+        A = BCOO((jnp.asarray(values), jnp.asarray(indices)), shape=A.shape)
     data = {
         "A": A,
         "b": case.b,
