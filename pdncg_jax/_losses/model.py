@@ -177,7 +177,9 @@ def unnudged(
     nudges = _nudges(z)
     share, rough = bend(nudges), jnp.sqrt(jnp.finfo(z.dtype).eps)
     own = jnp.where(abs(slope - share) <= rough * abs(share), 0, slope - share)
-    return value - jnp.sum((own + share / 2) * nudges), own
+    # Under a curvature so vast that the nudge drowns the true slope, no slope is known.
+    drowned = jnp.sum(share * nudges) > jnp.maximum(rough * abs(value), nudge(z.dtype) ** 0.5)
+    return value - jnp.sum((own + share / 2) * nudges), jnp.where(drowned, jnp.nan, own)
 
 
 def row_curvature(bend: Callable[[Array], Array], z: Array) -> Array:
