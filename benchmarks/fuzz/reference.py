@@ -211,8 +211,8 @@ def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
                 d = here.direction(factor)
             elif decrement <= 1e-16 * abs(least) + floor or (extra := extra + 1) > 40:
                 break  # no sooner, since an outlier's fading curvature can hide a real slope
-        elif extra and decrement > 100 * count * here.t:  # it did: take up the path further back
-            here, extra = _Barrier(f, here.x, min(decrement, abs(least)) / count), 0
+        elif least < bound:  # a slope was hidden after all: take up the path further back
+            here, bound, extra = _Barrier(f, here.x, abs(least) / count), LONG(-np.inf), 0
             continue
         following = here.moved(d)
         if following is here and np.any(d):
