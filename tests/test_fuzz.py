@@ -171,6 +171,18 @@ def test_a_float32_solution_as_small_as_the_step_round_a_kink():
     assert finding.kind not in trial.FAULTS, finding.detail
 
 
+def test_a_tiny_probability_is_not_rounded_into_the_conjugates_domain():
+    assert_solved(draw(FORMS["jit-logistic-l1-wide-f32-mu"], 2, 1))
+
+
+def test_a_step_that_ends_at_an_outliers_knee_proves_nothing():
+    assert_solved(draw(FORMS["opaque-hinge-l1-wide"], 11, 18))
+
+
+def test_the_objective_of_a_recognised_loss_is_free_of_the_nudge():
+    assert_solved(draw(FORMS["lambda-squares-group-wide-f32"], 11, 19))
+
+
 def test_smoothing_far_wider_than_the_differences():
     A, b = gaussian()
     differences = np.diff(np.eye(12), axis=0)

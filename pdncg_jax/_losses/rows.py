@@ -140,7 +140,7 @@ _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 def _entropy(p: Array, rise: Array) -> Array:
     """`q log(q / p) - q + p` at `q = p + rise`."""
     p = jnp.maximum(p, jnp.finfo(p.dtype).tiny ** 0.5)
-    inside = p + rise >= -_rounding(p) * jnp.maximum(p, 1)
+    inside = p + rise >= -_rounding(p) * p
     rise = jnp.maximum(rise, -p)
     value = jax.scipy.special.xlog1py(p + rise, jnp.maximum(rise / p, -1 + _rounding(p))) - rise
     return jnp.where(inside, value, jnp.inf)

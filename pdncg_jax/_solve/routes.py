@@ -118,5 +118,5 @@ def _reordered(problem: Problem, order: np.ndarray) -> Problem:
 @jax.jit
 def _confirm(model: Model, x: Array, gradient: Array, slack: Array) -> tuple[Array, Array]:
     """The user's function at `x`, and whether its gradient is the one that the proof used."""
-    value, own = model.value_and_slope(x)
-    return value, jnp.isfinite(value) & jnp.all(abs(own - gradient) <= slack)
+    value = model(x)  # not the nudged value that comes with the gradient
+    return value, jnp.isfinite(value) & jnp.all(abs(model.gradient(x) - gradient) <= slack)
