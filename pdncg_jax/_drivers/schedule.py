@@ -64,7 +64,7 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     settled = (step.length == 1) & ~step.bent
     # With a proof in hand, a few more steps are worth it while the support is still shrinking.
     proved = seen.proof.error <= task.tol
-    linger = proved & polishing & step.bent & (old.lingered < LINGER)
+    linger = proved & polishing & step.bent & ~seen.rough & (old.lingered < LINGER)
     converged = proved & ~linger
     setback = ~linger & polishing & ((step.length < 0.5) | (idle > 0))
     give_up = ~linger & polishing & ~last_stage & (old.polish > SETBACKS)
@@ -94,7 +94,8 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
 
     # Once the support holds still, the proof is only as good as the linear solve.
     finishing = (polishing & settled & ~give_up) | (seen.arrived & (step.decrement <= bias))
-    finishing |= ((polishing & ~give_up) | seen.arrived) & (step.decrement <= task.tol * seen.scale)
+    negligible = task.tol * seen.scale * jnp.where(seen.rough, 1e-4, 1)  # rough digits are dear
+    finishing |= ((polishing & ~give_up) | seen.arrived) & (step.decrement <= negligible)
     loose = jnp.where(seen.rough, 0.25, 0.1)
     eta = jnp.where(finishing, jnp.maximum(old.eta * loose, eps**0.6), loose)
     # Where the loss is flat the direction is far too long, and damping stands in for curvature.
