@@ -13,7 +13,7 @@ from pdncg_jax._newton.step import Step
 LOWERING = 10.0  # what divides the smoothing each time
 SUPPORT = 10.0  # a block this many times its mu is taken to be in the support
 SETBACKS = 6  # short steps before a polish is given up
-LINGER = 20
+LINGER = 40  # steps after a proof
 MOST_CG = 2000
 
 
@@ -64,10 +64,10 @@ def advance(task: Task, at: Iterate, old: Control, seen: Observation) -> tuple[I
     settled = (step.length == 1) & ~step.bent
     # With a proof in hand, a few more steps are worth it while the support is still shrinking.
     proved = seen.proof.error <= task.tol
-    linger = proved & polishing & step.bent & ~seen.rough & (old.lingered < LINGER)
+    linger = proved & polishing & step.bent & ~seen.rough & ~spent & (old.lingered < LINGER)
     converged = proved & ~linger
-    setback = ~linger & polishing & ((step.length < 0.5) | (idle > 0))
-    give_up = ~linger & polishing & ~last_stage & (old.polish > SETBACKS)
+    setback = polishing & ((step.length < 0.5) | (idle > 0))
+    give_up = polishing & ~last_stage & (old.polish > SETBACKS)
     lower = (caught_up & ~paused & ~begin) | give_up
     paused |= polishing & settled & (step.decrement < 1e-3 * task.pause)
 
