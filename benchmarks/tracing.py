@@ -25,21 +25,23 @@ def trace(file: str, method: str, cap: float, mu: float, finish: float) -> Itera
         iterates = _METHODS[method](problem, mu)
     times: list[float] = []
     objectives: list[float] = []
-    clock, steps = 0.0, 0
+    clock, steps, unseen = 0.0, 0, None  # `unseen` is the last iterate, until it is recorded
     while True:
         with deadline(1.5 * cap - clock + 1):  # Let a slow iteration overrun a little.
             start = time.perf_counter()
             x = next(iterates, None)
             clock += time.perf_counter() - start
-        if x is None:
+        if x is not None:
+            steps, unseen = steps + 1, x
+            if method in _CHEAP_STEPS and times and clock < min(1.08 * times[-1], cap):
+                continue
+        if unseen is None:
             return
-        steps += 1
-        if method in _CHEAP_STEPS and times and clock < min(1.08 * times[-1], cap):
-            continue
         times.append(clock)
-        objectives.append(problem.objective(x))
+        objectives.append(problem.objective(unseen))
+        unseen = None
         yield {"times": times, "objectives": objectives, "steps": steps}
-        if objectives[-1] / problem.optimum - 1 <= finish:
+        if x is None or objectives[-1] / problem.optimum - 1 <= finish:
             return
         if clock >= cap or not math.isfinite(objectives[-1]):
             yield {"stopped": OVER_TIME if clock >= cap else "not finite"}
