@@ -183,6 +183,11 @@ def test_the_objective_of_a_recognised_loss_is_free_of_the_nudge():
     assert_solved(draw(FORMS["lambda-squares-group-wide-f32"], 11, 19))
 
 
+def test_a_penalised_direction_too_flat_for_float32_is_not_forgiven():
+    finding = examine(draw(FORMS["lambda-squares-group-wide-f32"], 11, 1))
+    assert finding.kind not in trial.FAULTS, finding.detail
+
+
 def test_smoothing_far_wider_than_the_differences():
     A, b = gaussian()
     differences = np.diff(np.eye(12), axis=0)

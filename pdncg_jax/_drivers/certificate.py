@@ -95,10 +95,11 @@ def certify(
     xp, tau, limits = namespace(x, corrected), penalty.tau, np.finfo(x.dtype)
 
     # No shrinking makes an unpenalised coordinate feasible, so a violation is forgiven when it
-    # could not matter even along the flattest direction that the float type resolves.
+    # could not matter even along the flattest direction that the float type resolves. A weight
+    # that stands above this allowance gets none, so its proof assumes nothing about curvature.
     relative = 0.1 * xp.sqrt(tol * limits.eps) + 4 * limits.eps
     forgiven = relative * xp.sqrt(curvature) * xp.sqrt(scale)
-    forgiven = xp.where(tau > 0, xp.minimum(forgiven, tau), forgiven)
+    forgiven = xp.where(tau > forgiven, 0, xp.where(tau > 0, tau, forgiven))
     size = penalty.norm(corrected)
     excess = penalty.norm(xp.maximum(abs(corrected) - forgiven, 0))
     t = xp.min(xp.where(excess <= tau, 1, tau / xp.where(excess <= tau, 1, excess)))
