@@ -51,9 +51,9 @@ MUTATIONS = [
     Mutation(
         "polish",
         "the polish leaves small coordinates where they are",
-        "_drivers/loop.py",
-        "psi, ~polishing | signed | (tau == 0),",
-        "psi, ~polishing | (size >= 0),",
+        "_drivers/separable.py",
+        "free = ~polishing | signed | (tau == 0)",
+        "free = ~polishing | (size >= 0)",
         "test_fuzz.py::test_zeros_are_exact",
     ),
 ]

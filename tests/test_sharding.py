@@ -27,8 +27,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import pdncg_jax
 from pdncg_jax import explain, least_squares, logistic, multinomial, pdncg, shard_rows
-from pdncg_jax._drivers.device_rounds import DevicePacer
 from pdncg_jax._drivers.loop import run
+from pdncg_jax._drivers.rounds.devices import DevicePacer
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.clusters import cluster
 from pdncg_jax._matrices.device_stores import as_device_store

@@ -13,7 +13,7 @@ from pdncg_jax._arrays import Array, bucket
 from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.state import Iterate, State, Task, Witness, first_control
 from pdncg_jax._drivers.status import PAUSED, RUNNING, Status
-from pdncg_jax._matrices.operators import Dense, WithIntercept
+from pdncg_jax._matrices.operators import Dense, dense_entries, take_columns
 from pdncg_jax._newton.probing import BLOCK, WHOLE, Probed
 from pdncg_jax._penalties.norms import L1
 
@@ -22,11 +22,10 @@ MOST_ROUNDS = 50
 
 def narrowed(task: Task, state: State, until: Array) -> State:
     """The state after rounds on working sets, or as it was if the problem does not suit them."""
-    model, penalty, operator = task.model, task.penalty, task.model.operator
-    matrix = operator.matrix if isinstance(operator, WithIntercept) else operator
-    if not (isinstance(matrix, Dense) and isinstance(penalty, L1) and model.by_row):
+    model, penalty, entries = task.model, task.penalty, dense_entries(task.model.operator)
+    if entries is None or not (isinstance(penalty, L1) and model.by_row):
         return state
-    rows, total = matrix.entries.shape
+    rows, total = entries.shape
     size, unit = min(bucket(2 * rows, 1, 128), BLOCK), lax.rsqrt(task.metric)
     if model.outputs or total <= max(4 * size, WHOLE):
         return state
@@ -47,13 +46,10 @@ def narrowed(task: Task, state: State, until: Array) -> State:
         chosen = lax.top_k(score.astype(jnp.float32), size)[1]
         shortfall = 1 - jnp.min(jnp.where(active, 1, jnp.minimum(penalty.tau / force, 1)))
         gap = shortfall * jnp.where(weight > 0, 2 * weight, abs(task.at_zero))
-        columns = (
-            jnp.asarray(matrix.entries).at[:, chosen].get(mode="fill", fill_value=1)
-        )  # 1: the intercept
         l2 = None if model.l2 is None else model.l2[chosen]
         part = replace(
             task,
-            model=replace(model, operator=Dense(columns), l2=l2),
+            model=replace(model, operator=Dense(take_columns(entries, chosen)), l2=l2),
             penalty=L1(penalty.tau[chosen]),
             metric=task.metric[chosen],
             pause=jnp.where(outside > size // 10, 0.01 * gap, 0).astype(gap.dtype),

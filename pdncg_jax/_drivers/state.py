@@ -96,6 +96,12 @@ class Claim(NamedTuple):
     slack: Array
 
 
+def magnitude(task: Task) -> Array:
+    """The size of the objective at zero, if it has one."""
+    xp = namespace(task.at_zero)
+    return xp.where(xp.isfinite(task.at_zero), abs(task.at_zero), 0)
+
+
 def claim(
     gradient: Array, curvature: Array, x: Array, at_zero: Array, objective: Array, tol: Array
 ) -> Claim:
@@ -148,17 +154,3 @@ def unit_metric(curvature: Array, force: Array, size: Array) -> Array:
     implied = xp.where(real, force / xp.sqrt(xp.where(real, size, 1)), 0) ** 2
     metric = xp.where(curvature > 1e-8 * implied, curvature, implied)
     return xp.where((metric > limits.tiny) & (metric < limits.max), metric, 1)
-
-
-def first_level(penalty: Penalty, x: Array, gradient: Array, metric: Array) -> Array:
-    """A hundredth of the largest move that one block alone would make, in its own units."""
-    xp = namespace(x, gradient)
-    if not penalty.separable:
-        sizes = penalty.norm(penalty.apply(x)) * xp.sqrt(penalty.blockwise(metric))
-        level = 0.01 * xp.maximum(xp.max(abs(gradient) / xp.sqrt(metric)), xp.max(sizes))
-        return xp.maximum(level, np.finfo(x.dtype).tiny ** 0.25)
-    size = penalty.norm(x)
-    force = penalty.norm(gradient + penalty.tau * x / xp.where(size > 0, size, 1))
-    violation = force - xp.where(size > 0, 0, penalty.tau)
-    level = 0.01 * xp.max(violation / xp.sqrt(penalty.blockwise(metric)))
-    return xp.maximum(level, np.finfo(x.dtype).tiny ** 0.25)

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, resident
-from pdncg_jax._drivers import certificate
-from pdncg_jax._drivers.coupled_schedule import FIRST_LIMIT, limit_smoothing
-from pdncg_jax._drivers.loop import run
+from pdncg_jax._drivers.loop import course, run
 from pdncg_jax._drivers.narrowing import narrowed
 from pdncg_jax._drivers.pacing import Pacer
 from pdncg_jax._drivers.state import (
@@ -22,15 +20,12 @@ from pdncg_jax._drivers.state import (
     Witness,
     claim,
     empty_history,
-    first_control,
-    first_level,
     unit_metric,
 )
 from pdncg_jax._drivers.status import RUNNING, Status
 from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._penalties.norms import Penalty
-from pdncg_jax._penalties.smoothing import radius
 
 
 def solve_whole(
@@ -49,8 +44,8 @@ def solve_whole(
     length = pacer.max_steps if history else 0
     if eager:
         model = resident(model)  # once, not at every call
-    start, state = _begin(model, penalty, x0, mu, tol, valid, hints, length)
-    task = Task(model, penalty, *start)
+    settings, state = _begin(model, penalty, x0, mu, tol, valid, hints, length)
+    task = Task(model, penalty, *settings)
     if eager:
         return _conclude(task, pacer.finish(task, state))
     until = np.int32(pacer.max_steps)
@@ -76,52 +71,22 @@ def _begin(
     size = abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), abs(at_zero), 0)
     force = abs(phi.gradient) + (penalty.tau if penalty.separable else 0)
     metric = unit_metric(preconditioner.diagonal(phi), force, size)
-    level = first_level(penalty, x, phi.gradient, metric)
-
-    z = penalty.apply(x)
-    y = z / jnp.where(penalty.norm(z) > 0, penalty.norm(z), 1)
-    polish = jnp.bool_(False)
-    if penalty.separable:  # a warm start, or one that no penalised block wants to leave
-        content = jnp.all((penalty.norm(phi.gradient) <= penalty.tau) | (penalty.tau == 0))
-        polish = (mu == 0) & (jnp.any(x != 0) | content)
-    control = first_control(level, polish, *preconditioner.effort(), x.dtype)
-    if not penalty.separable:  # only a factorisation copes with the penalty's matrix
-        y = z / radius(
-            penalty, z, jnp.maximum(level * jax.lax.rsqrt(penalty.blockwise(metric)), mu)
-        )
-        control = first_control(level, polish, FIRST_LIMIT, True, x.dtype)
+    settings = metric, mu, tol, at_zero, jnp.zeros_like(tol), jnp.bool_(False)
+    task = Task(model, penalty, *settings)
+    y, control = course(penalty).begin(task, phi, preconditioner.effort())
     control = control._replace(status=jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype("i4"))
     witness = Witness(x, zero, phi.gradient, metric)
     history = empty_history(length, x.dtype)
     state = State(Iterate(x, y, x, y, x), control, witness, preconditioner, history)
-    return (metric, mu, tol, at_zero, jnp.zeros_like(tol), jnp.bool_(False)), state
+    return settings, state
 
 
 @partial(jax.jit, inline=True)
 def _conclude(task: Task, state: State) -> tuple[Outcome, Claim]:
-    control, penalty, model = state.control, task.penalty, task.model
-    converged, x, y = control.status == Status.CONVERGED, state.iterate.best_x, state.iterate.y
-    objective = model(x) + penalty(x)
-    gap, residual = control.gap, control.residual
-    if penalty.separable:
-        y = certificate.dual_variable(penalty, x, state.witness.corrected, task.mu)
-
-        def uncorrected() -> tuple[Array, Array]:
-            """What can be said of a point for which no Newton system was solved."""
-            phi, curvature = Local(model, x), state.witness.curvature
-            scale = certificate.problem_scale(
-                penalty, x, task.mu, phi.value, task.at_zero, curvature, task.tol
-            )
-            evidence = certificate.Evidence(x, phi.gradient, 0.0, curvature, scale)
-            divergence = partial(phi.divergence, jnp.zeros_like(x))
-            return certificate.certify(penalty, task.mu, task.tol, evidence, divergence)[:2]
-
-        gap, residual = jax.lax.cond(converged, lambda: (gap, residual), uncorrected)
+    control, x = state.control, state.iterate.best_x
+    objective = task.model(x) + task.penalty(x)
+    y, gap, residual, mu = course(task.penalty).conclude(task, state)
     status = jnp.where(control.status == RUNNING, Status.OUT_OF_STEPS, control.status).astype("i4")
-    mu = task.mu
-    if not penalty.separable:
-        mu = jnp.maximum(control.level * jax.lax.rsqrt(penalty.blockwise(task.metric)), mu)
-        mu = limit_smoothing(penalty, x, y, mu, task.metric)
     outcome = Outcome(x, y, objective, status, gap, residual, control.steps, state.history, mu)
     curvature = state.witness.curvature
     return outcome, claim(state.witness.corrected, curvature, x, task.at_zero, objective, task.tol)

@@ -58,6 +58,11 @@ class DeviceStore:
         """The most entries in a sparse row: the passes that a Gram matrix takes."""
         return np.int32(_longest(self.operator))
 
+    @property
+    def gram_cost(self) -> float:
+        """The work of a sparse Gram matrix, counted in products. A pass is about half of one."""
+        return float(self.longest) / 2
+
     def links(self, weights: jax.Array) -> Any:
         """A sketch of the upper triangle of the sparse Gram matrix, of a size fixed in advance.
 

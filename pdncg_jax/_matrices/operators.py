@@ -86,3 +86,14 @@ class WithIntercept:
 
     def squared(self) -> "WithIntercept":
         return WithIntercept(self.matrix.squared())
+
+
+def dense_entries(operator: Operator) -> Array | None:
+    """The entries of a dense matrix, less any intercept. None for any other kind."""
+    matrix = operator.matrix if isinstance(operator, WithIntercept) else operator
+    return matrix.entries if isinstance(matrix, Dense) else None
+
+
+def take_columns(entries: Array, columns: Array) -> Array:
+    """Columns of `dense_entries`. The one past the end is the intercept's."""
+    return jnp.asarray(entries).at[:, columns].get(mode="fill", fill_value=1)

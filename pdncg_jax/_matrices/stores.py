@@ -13,6 +13,8 @@ from pdncg_jax._threads import in_parts
 
 
 class DenseStore:
+    dense = True
+
     def __init__(self, entries: np.ndarray) -> None:
         contiguous = entries.flags.c_contiguous or entries.flags.f_contiguous
         self.entries = entries if contiguous else np.ascontiguousarray(entries)
@@ -59,6 +61,8 @@ class DenseStore:
 
 
 class SparseStore:
+    dense = False
+
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.shape = matrix, matrix.shape
 

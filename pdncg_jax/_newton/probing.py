@@ -9,7 +9,7 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._losses.model import Local
-from pdncg_jax._matrices.operators import EXACT, Dense, WithIntercept
+from pdncg_jax._matrices.operators import EXACT, dense_entries, take_columns
 from pdncg_jax._newton.coupled import coupled_inverse
 from pdncg_jax._newton.preconditioners import Linear, System, cholesky, substitute, unit_matrix
 from pdncg_jax._penalties.norms import Penalty
@@ -130,12 +130,10 @@ def exact_diagonal(phi: Local) -> Array:
 
 def hessian_block(phi: Local, members: Array) -> Array:
     """The Hessian on `members`."""
-    model, operator = phi.model, phi.model.operator
-    matrix = operator.matrix if isinstance(operator, WithIntercept) else operator
-    if not (isinstance(matrix, Dense) and model.by_row and not model.outputs):
+    model, entries = phi.model, dense_entries(phi.model.operator)
+    if entries is None or model.outputs or not model.by_row:
         return _block(phi.hvp, phi.x, members)
-    entries = jnp.asarray(matrix.entries, phi.x.dtype)
-    columns = entries.at[:, members].get(mode="fill", fill_value=1)  # past the end: the intercept
+    columns = take_columns(entries, members).astype(phi.x.dtype)
     block = jnp.matmul(columns.T * phi.curvature, columns, precision=EXACT)
     return block if model.l2 is None else block + jnp.diag(model.l2[members])
 

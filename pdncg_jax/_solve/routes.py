@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._drivers.device_rounds import DevicePacer, DevicePrepared
 from pdncg_jax._drivers.pacing import Pacer
-from pdncg_jax._drivers.prepared import Prepared
-from pdncg_jax._drivers.rounds import solve_in_rounds
+from pdncg_jax._drivers.rounds.devices import DevicePacer, DevicePrepared
+from pdncg_jax._drivers.rounds.driver import solve_in_rounds
+from pdncg_jax._drivers.rounds.prepared import Prepared
+from pdncg_jax._drivers.rounds.subproblem import SMALL
 from pdncg_jax._drivers.state import Outcome
 from pdncg_jax._drivers.status import Status
-from pdncg_jax._drivers.subproblem import SMALL
 from pdncg_jax._drivers.whole import solve_whole
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.model import Model

@@ -13,9 +13,12 @@ import numpy as np
 from pdncg_jax._arrays import padded
 from pdncg_jax._drivers.certificate import dual_variable
 from pdncg_jax._drivers.pacing import Pacer
-from pdncg_jax._drivers.prepared import Prepared
-from pdncg_jax._drivers.scores import inner
-from pdncg_jax._drivers.screening import Screening, excess_of, expand, screen
+from pdncg_jax._drivers.rounds.prepared import Prepared
+from pdncg_jax._drivers.rounds.scores import inner
+from pdncg_jax._drivers.rounds.screening import Screening, excess_of, expand, screen
+from pdncg_jax._drivers.rounds.subproblem import Restriction
+from pdncg_jax._drivers.rounds.working_set import WorkingSet, bundles
+from pdncg_jax._drivers.separable import opening
 from pdncg_jax._drivers.state import (
     Claim,
     Control,
@@ -27,11 +30,8 @@ from pdncg_jax._drivers.state import (
     claim,
     empty_history,
     first_control,
-    first_level,
 )
 from pdncg_jax._drivers.status import PAUSED, RUNNING, WORN, Status
-from pdncg_jax._drivers.subproblem import Restriction
-from pdncg_jax._drivers.working_set import WorkingSet, bundles
 from pdncg_jax._penalties.norms import L1, Groups
 
 
@@ -156,12 +156,9 @@ class _Rounds:
         return gradient, chosen
 
     def _begin(self, gradient: np.ndarray) -> None:
-        """A warm start is polished at once, and so is one that no penalised block would leave."""
-        x, own = self.iterate.x, self.penalty.restrict(self.coordinates, len(self.coordinates))
-        gradient = gradient[self.coordinates]
-        content = np.all((excess_of(own, gradient) <= 0) | (own.tau == 0))
-        polish = self.mu == 0 and (content or np.any(x != 0))
-        level = first_level(own, x, gradient, self.loss.metric[self.coordinates])
+        chosen = self.coordinates
+        own, metric = self.penalty.restrict(chosen, len(chosen)), self.loss.metric[chosen]
+        level, polish = opening(own, self.iterate.x, gradient[chosen], metric, self.mu)
         self.control = first_control(level, polish, 0, True, self.loss.dtype)
 
     def _active(self) -> np.ndarray:

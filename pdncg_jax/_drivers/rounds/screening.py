@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdncg_jax._drivers.certificate import Certificate, Evidence, certify, problem_scale
-from pdncg_jax._drivers.prepared import Prepared
-from pdncg_jax._drivers.scores import Expansion, inner
+from pdncg_jax._drivers.rounds.prepared import Prepared
+from pdncg_jax._drivers.rounds.scores import Expansion, inner
+from pdncg_jax._drivers.rounds.subproblem import Restriction
 from pdncg_jax._drivers.state import Witness
-from pdncg_jax._drivers.subproblem import Restriction
 from pdncg_jax._penalties.norms import L1, Groups
 
 

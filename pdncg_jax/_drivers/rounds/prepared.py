@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pdncg_jax._drivers.scores import as_scores, inner
+from pdncg_jax._drivers.rounds.scores import as_scores, inner
+from pdncg_jax._drivers.rounds.subproblem import HostRestriction, Restriction
 from pdncg_jax._drivers.state import unit_metric
-from pdncg_jax._drivers.subproblem import Restriction
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._matrices.stores import DenseStore, as_store
+from pdncg_jax._matrices.stores import as_store
 
 
 class Prepared:
@@ -19,7 +19,8 @@ class Prepared:
     """
 
     def __init__(self, loss: LinearLoss, dtype: Any) -> None:
-        self.store, self.scores, zero, self.dense = self.open(loss, dtype)
+        self.store, self.scores, zero = self.open(loss, dtype)
+        self.dense = self.store.dense
         self.dtype, self.intercept, self.outputs = dtype, loss.intercept, loss.outputs
         self.width = int(np.prod(loss.outputs))
         self.columns = self.store.shape[1]
@@ -32,14 +33,14 @@ class Prepared:
         self.restriction: tuple[np.ndarray, Restriction] | None = None
         self.last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # x, gradient, columns
 
-    def open(self, loss: LinearLoss, dtype: Any) -> tuple[Any, Any, Any, bool]:
-        """The store, the scores, their value at zero, and whether the matrix is dense."""
+    def open(self, loss: LinearLoss, dtype: Any) -> tuple[Any, Any, Any]:
+        """The store, the loss of the scores, and the scores of `x = 0`."""
         store = as_store(loss.matrix, dtype)
         zero = np.zeros((store.shape[0], *loss.outputs), dtype)
-        return store, as_scores(loss.rows_as(dtype), zero), zero, isinstance(store, DenseStore)
+        return store, as_scores(loss.rows_as(dtype), zero), zero
 
     def restricted(self, columns: np.ndarray, size: int) -> Restriction:
-        return Restriction(self.store.take(columns, self.intercept), self.scores, size)
+        return HostRestriction(self.store.take(columns, self.intercept), self.scores, size)
 
     def pull(self, slope: np.ndarray) -> np.ndarray:
         product = self.store.pull(slope)
