@@ -167,6 +167,16 @@ def test_not_converging_sets_the_exit_status(run):
     assert report["converged"] is stored()[1]["converged"] is False
 
 
+def test_advice_is_in_the_terms_of_the_command(capsys):
+    main(["classes.svm", "--intercept", "--tau", "0.01", "--max-steps", "1"])
+    assert "Raise --max-steps, and" in capsys.readouterr().err
+
+
+def test_tau_ratio_without_a_tau_max(run):
+    save("none.svm", A, 0 * b)
+    assert "no tau_max" in run("none.svm --loss poisson --intercept --tau-ratio 0.1", status=2)
+
+
 def test_an_input_is_never_overwritten(run):
     os.link("rhs.mtx", "alias")
     for name in ("matrix.mtx", "./rhs.mtx", "alias"):

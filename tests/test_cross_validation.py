@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model, metrics
 
 from pdncg_jax import cross_validate, least_squares, logistic, multinomial
+from pdncg_jax._matrices.sharded import ShardedMatrix
 
 random = np.random.default_rng(0)
 A = random.normal(size=(60, 8))
@@ -81,6 +82,16 @@ def test_a_fold_may_hold_one_class():
     assert_allclose(chosen.scores[:, 2], -np.log(np.mean(y[1:] == y[0])), rtol=1e-4)
 
 
+def test_the_padding_of_a_sharded_matrix_is_not_scored():
+    rows = np.r_[:60, 0, 0, 0]
+    padded = ShardedMatrix(jax.numpy.asarray(A[rows]), 1.0 * (np.arange(63) < 60))
+    scores = [
+        cross_validate(least_squares, *data, TAUS, intercept=True).scores
+        for data in [(A, b), (padded, b[rows])]
+    ]
+    assert_allclose(*scores, rtol=1e-6)
+
+
 def test_of_equal_scores_the_largest_tau_wins():
     chosen = cross_validate(least_squares, A, b, TAUS, score=lambda *_: 1.0, intercept=True)
     assert chosen.tau == 100
@@ -94,6 +105,13 @@ def test_of_equal_scores_the_largest_tau_wins():
         ({"folds": 2.5}, TypeError, "folds must be an integer"),
         ({"folds": [0, 1]}, ValueError, "each of 60 rows"),
         ({"folds": np.zeros(60)}, ValueError, "at least 2 folds"),
+        ({"folds": [(range(9), range(9, 60))] * 2}, ValueError, "each of 60 rows"),
+        ({"folds": np.r_[np.nan, FOLDS[1:]]}, ValueError, "None or NaN"),
+        ({"seed": -1}, ValueError, "seed must be at least 0"),
+        ({"seed": "a"}, TypeError, "seed must be"),
+        ({"score": np.subtract}, TypeError, "score must return one number"),
+        ({"score": lambda *_: None}, TypeError, "score must return one number"),
+        ({"taus": "auto"}, TypeError, "taus must hold real numbers"),
         ({"taus": []}, ValueError, "taus must be"),
         ({"score": "mse"}, TypeError, "score must be"),
         ({"score": lambda *_: np.nan}, ValueError, "NaN"),

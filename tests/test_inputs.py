@@ -59,6 +59,10 @@ def spoiled(array, value=np.nan):
         ({"phi": lambda x: None}, TypeError, "phi must return a scalar.*NoneType"),
         ({"phi": lambda x: 1j * x.sum()}, TypeError, "phi must return a real"),
         ({"phi": lambda x, A: x.sum(), "args": A}, TypeError, "args must be a tuple"),
+        ({"phi": lambda x: np.exp(x).sum()}, TypeError, "phi must be a JAX function"),
+        ({"phi": lambda x: (A @ x).sum(), "x0": list(ZERO)}, TypeError, "x0 is a list"),
+        ({"penalty": pdncg_jax.analysis(np.diff)}, TypeError, "operator must be a JAX function"),
+        ({"hessian_diagonal": np.exp}, TypeError, "hessian_diagonal must be a JAX function"),
         ({"args": (A,)}, TypeError, "args must be empty"),
         ({"penalty": "l1"}, TypeError, "penalty must be None"),
         ({"hessian_diagonal": ZERO}, TypeError, "hessian_diagonal must be a function"),
@@ -97,6 +101,9 @@ def test_bad_arguments_are_named(change, error, words):
         ("multinomial", (A, 0 * Y), {}, "only one class"),
         ("multinomial", (A, Y), {"n_classes": 3}, "from 0 to 2"),
         ("multinomial", (A, Y > 0), {"n_classes": 2.5}, "n_classes must be an integer"),
+        ("multinomial", (A, Y > 0), {"n_classes": 1}, "n_classes must be at least 2"),
+        ("multinomial", (A, np.where(Y > 0, "a", "c")), {"n_classes": 3}, "y must hold real"),
+        ("linear_model", (A, np.exp), {}, "loss must be a JAX function"),
         ("linear_model", (A, "squares"), {}, "loss must be a function"),
         ("linear_model", (A, lambda z: z[:5]), {}, "one value for each of the 60 rows"),
     ],
@@ -104,6 +111,30 @@ def test_bad_arguments_are_named(change, error, words):
 def test_bad_data_is_named(name, given, options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         getattr(pdncg_jax, name)(*given, **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: pdncg_jax.group_norm(None), "groups must hold integer labels"),
+        (lambda: pdncg_jax.step(jnp.sum, ZERO, 1.0, 1.0), "state must come from init"),
+        (lambda: pdncg_jax.explain(jnp.sum, ZERO, 1.0, tau_name="t"), "has no 'tau_name'"),
+    ],
+)
+def test_bad_arguments_around_the_solver_are_named(call, words):
+    with pytest.raises(TypeError, match=words):
+        call()
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32])
+def test_a_narrow_matrix_does_not_round_the_scores_of_a_linear_model(dtype):
+    narrow, b, start = A.astype(dtype), B + 1e7, np.zeros(COLUMNS + 1)
+    phi = pdncg_jax.linear_model(narrow, lambda z: (z - b) ** 2 / 2, intercept=True)
+    exact = least_squares(narrow.astype(float), b, intercept=True)
+    result, expected = pdncg(phi, start, 1.0), pdncg(exact, start, 1.0)
+    assert result.converged
+    assert_allclose(result.x, expected.x, rtol=0, atol=1e-5)
+    assert_allclose(phi(result.x), exact(result.x), rtol=1e-8)
 
 
 @pytest.mark.parametrize("recognise", [True, False])

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdncg_jax._front.path import path, tau_grid
+from pdncg_jax._front.path import checked_taus, path, tau_grid
 from pdncg_jax._losses.builtin import logistic, multinomial, squared_hinge
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._matrices.inputs import Sparse
+from pdncg_jax._matrices.sharded import ShardedMatrix
 from pdncg_jax._solve.api import Result, pdncg
+from pdncg_jax._solve.problem import require_integer
 
 
 class CrossValidation(NamedTuple):
@@ -91,11 +93,14 @@ def cross_validate(
         )
     if score is not None and not callable(score):
         raise TypeError(f"score must be a function of (y, predictions), but was {score!r}.")
+    require_integer(seed, "seed", least=0)
     phi = loss(A, y, sample_weight=sample_weight, **loss_options)
     if not isinstance(phi, LinearLoss):
         raise TypeError(f"loss must return a built-in loss or a linear_model, but gave {phi!r}.")
     labels = np.asarray(y)
     weights = np.broadcast_to(1.0 if sample_weight is None else sample_weight, len(labels))
+    if isinstance(A, ShardedMatrix):
+        weights = weights * np.asarray(A.weights)  # padding is in no fold
     held_out = _split(folds, labels, weights > 0, seed)
     if loss in (logistic, squared_hinge, multinomial):
         _check_classes(labels, weights > 0, held_out)
@@ -105,9 +110,7 @@ def cross_validate(
     matrix = phi.matrix.to_scipy(x0.dtype) if isinstance(phi.matrix, Sparse) else np.asarray(values)
     if taus is None:
         taus = tau_grid(phi, x0, n_taus, min_ratio, penalty=penalty)
-    grid = np.asarray(taus, dtype=float)
-    if grid.ndim != 1 or not grid.size:
-        raise ValueError(f"taus must be a list of one or more numbers, but had shape {grid.shape}.")
+    grid = checked_taus(taus, float)
 
     options: dict[str, Any] = {
         "tol": tol,
@@ -129,7 +132,7 @@ def cross_validate(
             scores[:, fold] = [mean_loss(jnp.asarray(z, x0.dtype)) for z in predictions]
         else:
             given = {} if sample_weight is None else {"sample_weight": weights[rows]}
-            scores[:, fold] = [score(labels[rows], z[rows], **given) for z in predictions]
+            scores[:, fold] = [_number(score(labels[rows], z[rows], **given)) for z in predictions]
 
     tau = _best(grid, scores.mean(axis=1))
     return CrossValidation(tau, grid, scores, pdncg(phi, x0, tau, **options))
@@ -144,14 +147,25 @@ def _predictions(matrix: Any, solutions: np.ndarray) -> Iterator[np.ndarray]:
         yield columns @ x[used] + intercept.sum(axis=0)
 
 
+def _number(score: Any) -> float:
+    array = np.asarray(score)
+    if array.size != 1 or array.dtype.kind not in "biuf":
+        what = f"shape {array.shape}" if array.ndim else repr(score)
+        raise TypeError(f"score must return one number, but returned {what}.")
+    return array.item()
+
+
 def _split(folds: Any, labels: np.ndarray, used: np.ndarray, seed: int) -> list[np.ndarray]:
     """A mask of the held-out rows for each fold. Rows that are not `used` are in none."""
-    if np.ndim(folds):
-        names = np.asarray(folds)
+    if np.asarray(folds, object).ndim:
+        names = np.asarray(folds, object)
         if names.shape != used.shape:
             raise ValueError(
                 f"folds must name a fold for each of {len(used)} rows, but had shape {names.shape}."
             )
+        if any(name is None or name != name for name in names[used]):
+            raise ValueError("folds must name a fold for each row, but held None or NaN.")
+        names = np.asarray(folds)
         if len(np.unique(names[used])) < 2:
             raise ValueError("folds must name at least 2 folds that have weight, but named 1.")
         return [used & (names == name) for name in np.unique(names[used])]

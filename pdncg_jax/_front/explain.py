@@ -1,8 +1,10 @@
 """Tells a user which route a solve takes."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from pdncg_jax._solve.api import pdncg
 from pdncg_jax._solve.problem import pose
 from pdncg_jax._solve.routes import Route
 
@@ -17,8 +19,10 @@ class Explanation(NamedTuple):
         return f"{self.route} route: {self.reason}"
 
 
-def explain(phi: Callable[..., Any], x0: Any, **options: Any) -> Explanation:
-    """Which route `pdncg(phi, x0, tau, **options)` takes, and why. Nothing is solved.
+def explain(
+    phi: Callable[..., Any], x0: Any, tau: Any = 1.0, mu: Any = None, **options: Any
+) -> Explanation:
+    """Which route `pdncg(phi, x0, tau, mu, **options)` takes, and why. Nothing is solved.
 
     The linear route is the fast path for losses of `A @ x`. The general route takes anything.
 
@@ -27,5 +31,7 @@ def explain(phi: Callable[..., Any], x0: Any, **options: Any) -> Explanation:
     >>> print(explain(lambda x: jnp.sum((A @ x - 1) ** 2), jnp.zeros(2)))
     linear route: x enters through a product with a 3 x 2 matrix
     """
-    route = Route(pose(phi, x0, options.pop("tau", 1.0), **options)[0])
+    if unknown := options.keys() - inspect.signature(pdncg).parameters:
+        raise TypeError(f"explain takes the arguments of pdncg, which has no {min(unknown)!r}.")
+    route = Route(pose(phi, x0, tau, mu, **options)[0])
     return Explanation("general" if route.linear is None else "linear", route.reason)

@@ -1,11 +1,12 @@
 """The paper's sparse least-squares instances, built backwards from their solution."""
 
 import math
-import numbers
 from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
+
+from pdncg_jax._solve.problem import require_integer
 
 _ANGLE = math.pi / 5
 _LEAST_SINGULAR_VALUE = 0.1
@@ -65,9 +66,9 @@ def generate(
     >>> np.allclose(slope[x != 0], tau * np.sign(x[x != 0]))
     True
     """
-    _check_integer("m", m, least=2)
-    _check_integer("layers", layers, least=1)
-    _check_integer("seed", seed, least=0)
+    require_integer(m, "m", least=2)
+    require_integer(layers, "layers", least=1)
+    require_integer(seed, "seed", least=0)
     kappa, tau, sparsity = _real("kappa", kappa), _real("tau", tau), _real("sparsity", sparsity)
     if not 1 <= kappa < math.inf:
         raise ValueError(f"kappa must be finite and at least 1, but was {kappa}.")
@@ -127,13 +128,6 @@ def _layer(order: np.ndarray) -> scipy.sparse.csr_array:
     layer = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(m, m))
     layer.eliminate_zeros()
     return layer
-
-
-def _check_integer(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, but was {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, but was {value}.")
 
 
 def _real(name: str, value: float) -> float:

@@ -68,6 +68,11 @@ def step(
     >>> state.x.round(4).tolist()
     [2.0]
     """
+    if not (hasattr(state, "x") and hasattr(state, "y")):
+        raise TypeError(
+            f"state must come from init or step, but it is a {type(state).__name__}. "
+            "step returns the pair (state, info)."
+        )
     problem, layout = _pose(phi, state.x, tau, mu, args)
     linear, order, _ = find_structure(problem)
     model = (

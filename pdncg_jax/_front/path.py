@@ -91,7 +91,10 @@ def path(
     options = {"args": args, "tol": tol, "max_steps": max_steps, "penalty": penalty}
     problem, layout = pose(phi, x0, weights, mu, tau_name="weights", **options)
     solver = _solver(problem)
-    taus = _grid(problem, solver, n_taus, min_ratio) if taus is None else _checked(taus, problem)
+    if taus is None:
+        taus = _grid(problem, solver, n_taus, min_ratio)
+    else:
+        taus = checked_taus(taus, layout.dtype)
 
     def advance(x: Array, tau: Array) -> tuple[Array, Outcome]:
         valid = problem.valid & (tau >= 0) & (tau < np.inf)
@@ -129,7 +132,10 @@ def _scaled(problem: Problem, tau: Array) -> Problem:
 
 def _tau_max(problem: Problem, solver: Callable[[Problem], Outcome]) -> Array:
     if not problem.penalty.separable:
-        raise ValueError("tau_max is known only for the l1 norm and group_norm. Pass taus to path.")
+        raise ValueError(
+            "tau_max is known only for the l1 norm and group_norm. Pass taus to path or "
+            "cross_validate."
+        )
     # Under an overwhelming penalty, the dual variable is the gradient over that penalty.
     dtype = problem.x0.dtype
     penalty: Any = problem.penalty
@@ -165,13 +171,13 @@ def _grid(problem: Problem, solver: Any, count: int, ratio: float | None) -> Arr
     return top * np.geomspace(1, ratio, count, dtype=problem.x0.dtype)
 
 
-def _checked(taus: Any, problem: Problem) -> Array:
+def checked_taus(taus: Any, dtype: Any) -> Array:
     taus = as_real(taus, "taus")
     if taus.ndim != 1 or not taus.size:
         raise ValueError(f"taus must be a vector of one or more values, not of shape {taus.shape}.")
     if not is_concrete(taus):
-        return taus.astype(problem.x0.dtype)
-    taus = np.asarray(taus, problem.x0.dtype)
+        return taus.astype(dtype)
+    taus = np.asarray(taus, dtype)
     if not np.all((taus >= 0) & (taus < np.inf)):
         raise ValueError(f"taus must be finite and not negative, but they are {taus}.")
     return taus

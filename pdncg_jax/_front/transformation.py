@@ -12,7 +12,7 @@ from pdncg_jax._front.iteration import State, init, step
 
 
 class OptaxState(NamedTuple):
-    """The dual iterate, and what the last step did."""
+    """The dual iterate, and what the last step did. `value` and `grad` are for optax alone."""
 
     y: Any
     decrement: jax.Array

@@ -1,6 +1,8 @@
 """The built-in losses. Each is a sum over rows, not a mean."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace
 from pdncg_jax._losses import rows as kinds
+from pdncg_jax._losses.advice import advising
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.tracing import trace
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_real, require_finite
@@ -120,7 +123,9 @@ def multinomial(
     data = _Data(A, sample_weight)
     if n_classes is not None and not isinstance(n_classes, Integral):
         raise TypeError(f"n_classes must be an integer, but it is {n_classes!r}.")
-    y = data.per_row(_numbered(y), "y")
+    if n_classes is not None and n_classes < 2:
+        raise ValueError(f"n_classes must be at least 2, but it is {n_classes}.")
+    y = data.per_row(_numbered(y) if n_classes is None else y, "y")
     if n_classes is None and not is_concrete(y):
         raise TypeError("y is traced, so its classes cannot be counted. Pass n_classes.")
     classes = distinct(y) if n_classes is None else np.arange(n_classes)
@@ -155,7 +160,8 @@ def linear_model(
     count, matrix = data.matrix.shape[0], data.matrix
 
     def total(z: Array) -> Array:
-        values = jnp.asarray(loss(z))
+        with advising("loss"):
+            values = jnp.asarray(loss(z))
         if values.shape != (count,) and (values.shape or data.weighted):
             raise ValueError(
                 f"loss must return one value for each of the {count} rows, but it returned shape "
@@ -164,7 +170,12 @@ def linear_model(
         return jnp.sum(data.weights * values if data.weighted else values)
 
     dtype = jnp.result_type((matrix.values if isinstance(matrix, Sparse) else matrix).dtype, float)
-    return data.loss(trace(total, jax.ShapeDtypeStruct((count,), dtype)), l2, intercept)
+    dtype, widest = jnp.promote_types(dtype, np.float32), jnp.result_type(float)
+    phi = data.loss(trace(total, jax.ShapeDtypeStruct((count,), dtype)), l2, intercept)
+    if dtype != widest:  # `x0` may yet be wider than `A`
+        with suppress(TypeError, ValueError):  # `loss` may take float32 alone
+            return replace(phi, wide_rows=trace(total, jax.ShapeDtypeStruct((count,), widest)))
+    return phi
 
 
 def _numbered(labels: Any) -> Any:

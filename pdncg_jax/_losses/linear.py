@@ -1,5 +1,6 @@
 """A loss of `A @ x`, as users hold it and as the drivers take it apart."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,10 @@ from pdncg_jax._matrices.operators import Operator, WithIntercept
 
 @pytree
 class LinearLoss:
-    """`rows(A @ x) + l2 / 2 * |x|^2`: a callable pytree, to pass to `pdncg` as `phi`."""
+    """`rows(A @ x) + l2 / 2 * |x|^2`: a callable pytree, to pass to `pdncg` as `phi`.
+
+    Calling it, `shape` and `predict` are public. Its other attributes are private.
+    """
 
     matrix: Matrix
     rows: Any  # a callable pytree of the scores
@@ -23,6 +27,7 @@ class LinearLoss:
     outputs: tuple[int, ...] = static(())
     intercept: bool = static(False)
     by_row: bool = static(True)  # `rows` is known to be a sum over rows
+    wide_rows: Any = None  # a user's `rows` traced in float64, if `rows` takes float32
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -31,12 +36,19 @@ class LinearLoss:
 
     def __call__(self, x: Array) -> Array:
         x = self._flat(x)
-        return self.model(x.dtype)(x)
+        return self.for_type(x.dtype).model(x.dtype)(x)
 
     def predict(self, x: Array) -> Array:
         """The scores `A @ x`, plus the intercept."""
         x = self._flat(x)
         return self.model(x.dtype).push(x)
+
+    def for_type(self, dtype: Any) -> "LinearLoss":
+        """The loss with only those `rows` that take scores of this type without rounding them."""
+        if self.wide_rows is None:
+            return self
+        rows = self.wide_rows if dtype == np.float64 else self.rows
+        return replace(self, rows=rows, wide_rows=None)
 
     def model(self, dtype: Any) -> Model:
         operator: Operator = as_operator(self.matrix)

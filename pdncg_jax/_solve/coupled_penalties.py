@@ -1,7 +1,6 @@
 """`total_variation` and `analysis` as users name them, before they meet `x0` and `tau`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from pdncg_jax._arrays import Array, is_concrete, namespace, pytree, static
+from pdncg_jax._losses.advice import advising
 from pdncg_jax._losses.degree import is_linear
 from pdncg_jax._losses.tracing import trace
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_operator, require_finite
@@ -42,7 +42,7 @@ class MatrixAnalysis(PenaltySpec):
     matrix: Any
 
     def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
-        seen, (rows, columns) = _penalised(layout, intercepts), self.matrix.shape
+        seen, (rows, columns) = layout.without_intercepts(intercepts), self.matrix.shape
         outputs: tuple[int, ...] = ()
         if columns != seen.size:
             if len(seen.shapes) > 1 or len(seen.shapes[0]) != 2 or seen.shapes[0][0] != columns:
@@ -71,10 +71,12 @@ class FunctionAnalysis(PenaltySpec):
     function: Callable[[Any], Any] = static()
 
     def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
-        seen, outputs = _penalised(layout, intercepts), []
+        seen, outputs = layout.without_intercepts(intercepts), []
 
         def flat(x: Array) -> Array:
-            leaves, structure = jax.tree.flatten(self.function(seen.unflatten(x)))
+            tree = seen.unflatten(x)
+            with advising("operator", tree):
+                leaves, structure = jax.tree.flatten(self.function(tree))
             if any(jnp.iscomplexobj(leaf) for leaf in leaves):
                 raise TypeError("operator must return real numbers, but it returned complex ones.")
             if not sum(map(jnp.size, leaves)):
@@ -147,14 +149,6 @@ def analysis(operator: Any) -> PenaltySpec:
     matrix = as_matrix(operator, "operator")
     require_finite(matrix, "operator")
     return MatrixAnalysis(matrix)
-
-
-def _penalised(layout: Layout, intercepts: int) -> Layout:
-    """The layout of `x` without its intercepts, which are its last row."""
-    if not intercepts:
-        return layout
-    rows, *rest = layout.shapes[0]
-    return replace(layout, shapes=((rows - 1, *rest),))
 
 
 def _tidied(matrix: Any, dtype: Any) -> tuple[Any, np.ndarray]:

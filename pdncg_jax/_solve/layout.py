@@ -1,6 +1,6 @@
 """The user's pytree of unknowns, and the flat vector that the solver works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -34,6 +34,13 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(int(np.prod(shape)) for shape in self.shapes)
+
+    def without_intercepts(self, intercepts: int) -> "Layout":
+        """The layout of `x` without its intercepts, which are its last row."""
+        if not intercepts:
+            return self
+        rows, *rest = self.shapes[0]
+        return replace(self, shapes=((rows - 1, *rest),))
 
     def flatten(self, tree: Any, name: str, dtype: Any = None, like: str = "x0") -> Array:
         """One vector from a tree like `x0`, or from a prefix of it whose leaves broadcast."""

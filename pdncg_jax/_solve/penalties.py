@@ -17,6 +17,8 @@ Weigh = Callable[[Layout | None], Array]
 
 
 class PenaltySpec:
+    """A penalty, to pass as `penalty=`. All of its attributes are private."""
+
     def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
         """The penalty on a flat `x`, and whether its traced values are valid.
 
@@ -58,8 +60,7 @@ class GroupNorm(PenaltySpec):
         """The labels of the penalised coordinates. An intercept's may be given or left out."""
         size, leaves = layout.size - intercepts, jax.tree.leaves(self.groups)
         if intercepts and np.shape(leaves[0])[:1] != layout.shapes[0][:1]:
-            shape = (layout.shapes[0][0] - 1, *layout.shapes[0][1:])
-            layout = Layout(layout.structure, (shape,), layout.dtypes)
+            layout = layout.without_intercepts(intercepts)
         if len(leaves) == 1 and leaves[0].shape == (layout.size,):
             return np.asarray(leaves[0])[:size] if is_concrete(leaves) else leaves[0][:size]
         return layout.flatten(self.groups, "groups", jnp.result_type(int))[:size]
@@ -89,6 +90,8 @@ def group_norm(groups: Any, weights: Any = None) -> PenaltySpec:
                 "groups must give each coordinate's label, not lists of members."
             ) from None
     groups = jax.tree.map(lambda leaf: as_real(leaf, "groups"), groups)
+    if not jax.tree.leaves(groups):
+        raise TypeError(f"groups must hold integer labels, but it is {groups!r}.")
     for leaf in jax.tree.leaves(groups):
         if leaf.dtype.kind not in "iu":
             raise TypeError(f"groups must hold integer labels, but its type is {leaf.dtype}.")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, is_concrete, namespace, pytree, static
+from pdncg_jax._losses.advice import advising
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.tracing import Traced, trace
 from pdncg_jax._matrices.inputs import as_real, require_finite
@@ -101,10 +102,12 @@ def flat_loss(phi: Callable[..., Any], layout: Layout, args: Any) -> LinearLoss 
                 f"structure {layout.structure}."
             )
         phi.require_shape(layout.shapes[0], "x0")
-        return phi
+        return phi.for_type(layout.dtype)
 
     def flat(x: Array, *args: Any) -> Array:
-        value = phi(layout.unflatten(x), *args)
+        tree = layout.unflatten(x)
+        with advising("phi", tree):
+            value = phi(tree, *args)
         if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
             raise TypeError(f"phi must return a scalar, but it returned a {type(value).__name__}.")
         if np.shape(value):
@@ -149,9 +152,15 @@ def bind_penalty(
     return penalty, valid & bound
 
 
-def require_count(value: Any, name: str) -> None:
+def require_integer(value: Any, name: str, least: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a Python integer, but it is {value!r}.")
+    if least is not None and int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but it is {value}.")
+
+
+def require_count(value: Any, name: str) -> None:
+    require_integer(value, name)
     if not 1 <= int(value) < 2**31:
         raise ValueError(f"{name} must be from 1 to 2**31 - 1, but it is {value}.")
 
@@ -174,11 +183,13 @@ def _hints(
     diagonal: Any, inverse: Any, layout: Layout, args: Any
 ) -> tuple[Traced | None, Traced | None]:
     def flat_diagonal(x: Array, *args: Any) -> Array:
-        value = diagonal(layout.unflatten(x), *args)
+        with advising("hessian_diagonal"):
+            value = diagonal(layout.unflatten(x), *args)
         return jnp.asarray(layout.flatten(value, "The result of hessian_diagonal"))
 
     def flat_inverse(stacked: Array, *args: Any) -> Array:
-        value = inverse(*(layout.unflatten(row) for row in stacked), *args)
+        with advising("preconditioner"):
+            value = inverse(*(layout.unflatten(row) for row in stacked), *args)
         return jnp.asarray(layout.flatten(value, "The result of preconditioner"))
 
     def traced(given: Any, name: str, flat: Any, shape: tuple[int, ...]) -> Traced | None:

@@ -136,6 +136,9 @@ def _solve(
         phi = loss(matrix, labels, **terms)
         x0 = np.zeros(phi.shape)
         tau = options.tau if options.tau_ratio is None else options.tau_ratio * tau_max(phi, x0)
+        if np.isnan(tau):
+            cause = "has no tau_max for --tau-ratio, since the intercept alone could not be fitted"
+            raise InputError(cause, options.file)
         return float(tau), pdncg(phi, x0, float(tau), **solver), {}
 
     if options.folds > len(labels):

@@ -15,6 +15,11 @@ from pdncg_jax._front.cli.options import parse
 from pdncg_jax._front.cli.report import as_json, as_text
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
+_TERMS = {
+    "pdncg did not": "did not",
+    "max_steps or restart from result.x": "--max-steps",
+    "tol or use float64": "--tol",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -54,10 +59,18 @@ def _run(arguments: Sequence[str] | None) -> int:
     # A fold that did not converge makes the choice of tau unproven, so it counts too.
     failures = [each for each in caught if issubclass(each.category, ConvergenceWarning)]
     if not report.get("converged", True):
-        _complain(str(failures[-1].message).replace("max_steps", "--max-steps"))
+        _complain(_reworded(failures[-1].message))
     elif failures:
-        _complain(f"in choosing tau: {failures[0].message}".replace("max_steps", "--max-steps"))
+        _complain(f"in choosing tau: {_reworded(failures[0].message)}")
     return NOT_CONVERGED if failures else 0
+
+
+def _reworded(warning: object) -> str:
+    """The library's advice, in the terms of the command."""
+    message = str(warning)
+    for old, new in _TERMS.items():
+        message = message.replace(old, new)
+    return message
 
 
 def _complain(message: str) -> None:

@@ -1,0 +1,27 @@
+"""Says what to change when JAX cannot trace a user's function."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+
+@contextmanager
+def advising(name: str, argument: Any = None) -> Iterator[None]:
+    """Add a note to an error from the function `name`, which is traced on `argument`."""
+    try:
+        yield
+    except Exception as error:
+        if type(argument) in (list, tuple) and all(getattr(x, "ndim", 1) == 0 for x in argument):
+            kind = type(argument).__name__
+            error.add_note(
+                f"x0 is a {kind}, so {name} is given a {kind} of scalars. For a vector, pass "
+                "jnp.array(x0)."
+            )
+        elif isinstance(error, jax.errors.JAXTypeError):
+            error.add_note(
+                f"{name} must be a JAX function: use jax.numpy for NumPy, jnp.where for `if`, and "
+                "jax.experimental.sparse.BCOO.from_scipy_sparse(A) for a SciPy matrix."
+            )
+        raise
