@@ -36,11 +36,46 @@ def staged_atom(x: Any) -> Any:
     return x.val if type(x).__name__ == "DynamicJaxprTracer" else None
 
 
+def varies_by_device(aval: Any) -> bool:
+    """Whether this is the type of an array in a `shard_map` that may differ between devices."""
+    return isinstance(aval, ShapedArray) and bool(aval.manual_axis_type.varying)
+
+
 def bind(primitive: Primitive, params: dict[str, Any], context: Any, args: Sequence) -> list:
     """Apply one equation of a jaxpr to `args`."""
     with context.manager:
         out = primitive.bind(*args, **primitive.get_bind_params(params))
     return out if primitive.multiple_results else [out]
+
+
+def called(eqn: JaxprEqn) -> Any:
+    """The jaxpr that `eqn` does no more than call on its arguments, or None."""
+    key = _CALLS.get(eqn.primitive.name)
+    return None if key is None else eqn.params[key]
+
+
+# JAX 0.10 has `closed_call` where later versions have `eval_jaxpr`.
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
+
+
+def scan_sizes(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many of a `scan`'s arguments are constants, and how many after those are carried."""
+    if "ft_in" not in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    constants, carried, _ = eqn.params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def numpy_operation(value: Any) -> tuple[Any, ...] | None:
+    """All that defines `value`, if it is an operation object of `jax.numpy`, else None.
+
+    Newer versions record `searchsorted`, `ldexp` and a few others as one primitive, with such an
+    object for its parameter. Unlike those of `custom_root` or of a user, these hold no functions.
+    """
+    if type(value).__module__.startswith("jax._src.numpy.") and hasattr(value, "in_avals_flat"):
+        avals = tuple(value.in_avals_flat), tuple(value.out_avals_flat)
+        return type(value), tuple(value.params.items()), *avals
+    return None
 
 
 def jvp_rule(eqn: JaxprEqn, zeros: Sequence[bool]) -> tuple[ClosedJaxpr, list[bool]]:
@@ -66,6 +101,8 @@ def vjp_rule(eqn: JaxprEqn, active: Sequence[bool]) -> tuple[ClosedJaxpr, Closed
         computed = iter(residuals)
         saved = [next(computed) if i is None else args[i - skipped] for i in sources]
         out = eqn.params["bwd"].call_wrapped(*saved, *cotangents)
+        if len(out) == 2 and isinstance(out[0], list | tuple):  # Newer versions add logs.
+            out = out[0]
         return [ad.instantiate_zeros(ct) for ct, wanted in zip(out, active, strict=True) if wanted]
 
     residuals = forward.out_avals[: sources.count(None)]
@@ -84,6 +121,16 @@ def jit_for_cpu(function: Callable[..., Any], narrow: bool) -> Callable[..., Any
         wanted["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     options = {key: value for key, value in wanted.items() if _accepts(key, value)}
     return jax.jit(function, compiler_options=options)
+
+
+def quick_compile_flags() -> str:
+    """A value of `XLA_FLAGS` under which code compiles quickly, and runs slowly.
+
+    A process aborts on a flag that its XLA does not know, so any such flag is left out.
+    """
+    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    known = (f"--{key}={value}" for key, value in wanted.items() if _accepts(key, value))
+    return " ".join(known).lower()
 
 
 @cache

@@ -85,10 +85,12 @@ def read_report(process, log):
 
 @pytest.fixture(scope="module")
 def pair(tmp_path_factory):
+    from pdncg_jax._compat import quick_compile_flags
+
     log, port = tmp_path_factory.mktemp("pair") / "errors", loopback.free_port()
     root = str(Path(__file__).parent.parent)
     settings = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1", "PYTHONPATH": root}
-    settings["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    settings["XLA_FLAGS"] = quick_compile_flags()
     processes = []
     try:
         with log.open("ab") as errors:

@@ -81,6 +81,8 @@ SEPARABLE = {
     "average": (lambda x: jnp.average(optax.l2_loss(A @ x, y), weights=w), VECTOR),
     "huber": (lambda x: optax.huber_loss(A @ x, y, delta=0.5).mean(), VECTOR),
     "binary": (lambda x: optax.sigmoid_binary_cross_entropy(A @ x, y > 0).sum(), VECTOR),
+    "probit": (lambda x: -jax.scipy.special.log_ndtr(y * (A @ x)).sum(), VECTOR),
+    "bits": (lambda x: jnp.log2(jnp.hypot(A @ x, 1.0)).sum(), VECTOR),
     "norm": (lambda x: jnp.linalg.norm(A @ x - y) ** 2 + jnp.linalg.norm(x) ** 2, VECTOR),
     "inner product": (lambda x: (A @ x - y) @ (A @ x - y) + 0.3 * x @ x, VECTOR),
     "twice": (lambda x: jnp.sum(jnp.exp(A @ x) - y * (x @ A.T)), VECTOR),

@@ -27,6 +27,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import pdncg_jax
 from pdncg_jax import explain, least_squares, logistic, multinomial, pdncg, shard_rows
+from pdncg_jax._compat import quick_compile_flags
 from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.rounds.devices import DevicePacer
 from pdncg_jax._losses.model import Local
@@ -37,7 +38,6 @@ from pdncg_jax._newton.preconditioners import Clusters, Gram
 from pdncg_jax._solve.problem import pose
 from pdncg_jax._solve.routes import Route, plain_model
 
-QUICK_COMPILES = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 ROWS, UNEVEN, COLUMNS, TAU = 200, 197, 300, 2.0
 RANDOM = np.random.default_rng(0)
 DENSE = RANDOM.normal(size=(ROWS, COLUMNS)) * (RANDOM.random((ROWS, COLUMNS)) < 0.1)
@@ -50,7 +50,7 @@ TAUS = np.append(np.full(COLUMNS, TAU), 0)
 @functools.cache
 def worker():
     settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}
-    settings["XLA_FLAGS"] = QUICK_COMPILES
+    settings["XLA_FLAGS"] = quick_compile_flags()
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, __file__], env=os.environ | settings, **pipes)
 

@@ -47,7 +47,14 @@ def assert_same(model, expected, names, atol):
 @pytest.mark.parametrize("name", ours.__all__)
 def test_parameters_and_defaults(name):
     model, expected = (getattr(module, name)().get_params() for module in (ours, theirs))
-    changed = {"penalty", "l1_ratio"} if name.startswith("Logistic") else set()
+    changed = set()
+    if name.startswith("Logistic"):
+        changed = {"penalty", "l1_ratio", "l1_ratios", "solver"}
+        # From 1.10, C gives way to its reciprocal. The default is 1, or a count, either way.
+        for new, old in (("alpha", "C"), ("alphas", "Cs")):
+            if new in expected:
+                expected[old] = expected.pop(new)
+    assert set(expected) <= set(model)
     for key, default in expected.items():
         if key not in changed and default not in ("warn", "deprecated"):
             assert model[key] == default, key

@@ -58,6 +58,29 @@ def with_scan(A, b, c):
     return phi
 
 
+def with_differentiated_scan(A, b, c):
+    """Differentiation regroups a scan's constants, carries and inputs."""
+
+    def recurrence(x):
+        def step(carry, row):
+            first, second = carry
+            return (jnp.sin(first + row[0] @ x), c * second + row[1]), first * second
+
+        (first, second), each = lax.scan(step, (x[0], 1.0), (A, b))
+        return first * second + each.sum()
+
+    return lambda x: jax.jvp(recurrence, (x,), (v,))[1] + jax.grad(recurrence)(x) @ x
+
+
+def with_search(A, b, c):
+    def phi(x):
+        z = A @ x
+        (kept,) = jnp.nonzero(b > 0, size=2)
+        return c * jnp.sum(z**3 * jnp.searchsorted(jnp.sort(b), z)) + jnp.ldexp(z[kept], 2).sum()
+
+    return phi
+
+
 def with_branches(A, b, c):
     def phi(x):
         scale = lax.while_loop(lambda s: s < 9 * c, lambda s: s + jnp.abs(b).sum(), 0.0)
@@ -90,6 +113,8 @@ FORMS = {
     "custom_vjp": with_vjp,
     "clipped custom_vjp": lambda *data: with_vjp(*data, clip=jnp.tanh),
     "scan": with_scan,
+    "differentiated scan": with_differentiated_scan,
+    "search": with_search,
     "branches": with_branches,
     "sparse": with_sparse,
     "shard_map": with_shard_map,
@@ -150,6 +175,7 @@ def callback(function):
         (lambda x: x**2.0, lambda x: x**2.5),
         (lambda x: x[0] - x[1], lambda x: x[1] - x[0]),
         (lambda x: jnp.roll(x, 1), lambda x: jnp.roll(x, 2)),
+        (lambda x: jnp.searchsorted(b, x), lambda x: jnp.searchsorted(b, x, side="right")),
         (rule(jnp.sin), rule(jnp.cos)),
         (rule(lambda z: 2.0), rule(lambda z: 3.0)),
         (rule(rule(jnp.sin)), rule(rule(jnp.cos))),
@@ -215,6 +241,22 @@ def test_derivative_in_data_that_a_custom_function_closes_over():
     assert_close(jax.jit(jax.grad(value))(b), np.exp(A @ x))
 
 
+def test_a_root_keeps_its_implicit_derivative_and_sees_new_data():
+    def cube_root(b):
+        def solve(f, guess):
+            return lax.stop_gradient(lax.fori_loop(0, 50, lambda _, r: r - f(r) / 3 / r**2, guess))
+
+        def phi(x):
+            target = x @ x + jnp.sum(b**2)
+            return lax.custom_root(lambda r: r**3 - target, 1.0, solve, lambda g, y: y / g(1.0))
+
+        return trace(phi, x)
+
+    gradient = jax.jit(lambda f, x: jax.grad(f)(x))
+    for data in (b, 2 * b):
+        assert_close(gradient(cube_root(data), x), 2 * x / 3 / (x @ x + data @ data) ** (2 / 3))
+
+
 def test_custom_vjp_gains_forward_mode():
     f = jax.custom_vjp(lambda z: (jnp.exp(z), jnp.argmax(z)))
     f.defvjp(lambda z: (f(z), f(z)[0]), lambda out, g: (out * g[0],))
@@ -251,6 +293,9 @@ def test_squared_norms_are_smooth_at_zero(inner, scale):
         (lambda x: jnp.sum(x.astype(int) * x), False),
         (lambda x: lax.stop_gradient(x) @ x, False),
         (lambda x: lax.scan(lambda s, a: (s * (a @ x), None), 1.0, A)[0], False),
+        (lambda x: lax.scan(lambda s, a: ((s[0] + a @ x, s[0]), None), (0.0, 0.0), A)[0][1], True),
+        (lambda x: lax.scan(lambda s, a: ((s[1], s[0] * x[0]), None), (b, b), A)[0][0], False),
+        (lambda x: jnp.polyval(b, x).sum(), False),
         (lambda x: lax.cond(x[0] > 0, lambda: x @ x, lambda: 0.0), False),
         (lambda x: rule(jnp.sin)(x).sum(), False),
     ],

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from pdncg_jax._compat import ad, varies_by_device
+
 
 class Var(NamedTuple):
     """An array that is an input, a leaf or the result of a step."""
@@ -31,6 +33,8 @@ class Constant(NamedTuple):
     def value(self) -> Any:
         if self.data:
             return np.frombuffer(self.data, self.aval.dtype).reshape(())
+        if varies_by_device(self.aval):  # Plain zeros would be typed as the same on every device.
+            return ad.instantiate_zeros(ad.Zero(self.aval))
         on_device = self.aval.shape and jnp.issubdtype(self.aval.dtype, jnp.number)
         return (jnp if on_device else np).zeros(self.aval.shape, self.aval.dtype)
 

@@ -130,19 +130,20 @@ class _Stager:
 
     def equation(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
         name, params = eqn.primitive.name, eqn.params
-        if name == "jit" or (name == "remat2" and not self.in_loop):
+        if (called := _compat.called(eqn)) is not None:
+            return self.inline(called, args)
+        if name == "remat2" and not self.in_loop:
             return self.inline(params["jaxpr"], args)
-        if name == "closed_call":
-            return self.inline(params["call_jaxpr"], args)
         if name == "remat2":
             operation = construct("checkpoint", policy=params["policy"])
             return self.emit(eqn, operation, [], [self.block(params["jaxpr"], args)])
         if name == "scan":
-            known = params["num_consts"]
+            known, carried = _compat.scan_sizes(eqn)
             with self.setting(in_loop=True):
                 body = self.block(params["jaxpr"], args[:known])
-            options = {key: params[key] for key in ("length", "reverse", "unroll", "num_carry")}
-            return self.emit(eqn, construct("scan", **options), args[known:], [body])
+            options = {key: params[key] for key in ("length", "reverse", "unroll")}
+            operation = construct("scan", num_carry=carried, **options)
+            return self.emit(eqn, operation, args[known:], [body])
         if name == "while":
             first = params["cond_nconsts"]
             known = first + params["body_nconsts"]
@@ -308,6 +309,8 @@ def _freeze(value: Any) -> Any:
         return object() if stager.has_rules or body.free else body
     if isinstance(value, type | jax.sharding.Mesh):
         return value
+    if (parts := _compat.numpy_operation(value)) is not None:
+        return _freeze(parts)
     if callable(value) or hasattr(value, "call_wrapped"):
         return object()  # JAX may trace it later, when it reads other data.
     return type(value), value

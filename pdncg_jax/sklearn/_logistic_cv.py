@@ -1,6 +1,5 @@
 """Logistic regression, with C and the l1 ratio chosen by cross-validation."""
 
-import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any, Self
@@ -150,8 +149,9 @@ class LogisticRegressionCV(LinearClassifier):
     def _is_legacy(self) -> bool:
         if self.use_legacy_attributes is not None:
             return bool(self.use_legacy_attributes)
-        theirs = inspect.signature(linear_model.LogisticRegressionCV).parameters
-        return "use_legacy_attributes" in theirs and bool(theirs["use_legacy_attributes"].default)
+        theirs = linear_model.LogisticRegressionCV().get_params()
+        # The default is "warn" while it means True, and "deprecated" once it means False.
+        return theirs.get("use_legacy_attributes") in (True, "warn")
 
     def _repeat_for_each_class(self) -> None:
         def reorder(array: np.ndarray) -> np.ndarray:

@@ -25,6 +25,8 @@ _ENTRYWISE = frozenset(
     | {"lgamma", "digamma", "polygamma", "igamma", "igammac", "bessel_i0e", "bessel_i1e"}
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "is_finite", "select_n"}
     | {"convert_element_type", "stop_gradient", "real", "imag", "conj", "complex"}
+    | {"log2", "log2p1", "exp2m1", "one_minus_square", "polynomial", "fma", "fmuladd"}
+    | {"sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi", "atan2pi"}
 )
 _REDUCTIONS = frozenset(
     {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
@@ -85,8 +87,10 @@ def _rows(label: Label, atom: Atom) -> np.ndarray:
 def _within_rows(step: Step, rows: list[np.ndarray]) -> Sequence[Label]:
     if step.blocks:
         raise _Coupled
-    if step.name in _ENTRYWISE:
-        return [_meet(rows, step.outputs[0].aval.shape)]
+    shape = step.outputs[0].aval.shape
+    # A cast of the bits to a type of another width adds or removes an axis.
+    if step.name in _ENTRYWISE or (step.name == "bitcast_convert_type" and rows[0].shape == shape):
+        return [_meet(rows, shape)]
     if step.name in _REDUCTIONS:
         return [_collapse(rows[0], step.params["axes"])]
     if step.name == "dot_general":
