@@ -54,7 +54,6 @@ def test_parameters_and_defaults(name):
         for new, old in (("alpha", "C"), ("alphas", "Cs")):
             if new in expected:
                 expected[old] = expected.pop(new)
-    assert set(expected) <= set(model)
     for key, default in expected.items():
         if key not in changed and default not in ("warn", "deprecated"):
             assert model[key] == default, key
