@@ -216,3 +216,35 @@ def test_a_text_like_problem_with_a_large_support(rounds):
     y = np.sign(matrix @ random.normal(size=4000))
     assert_optimal(pdncg(logistic(matrix, y), np.zeros(4000), 0.5), Logistic(matrix, y), 0.5)
     assert len(rounds) > 1 and "Jacobi" in rounds
+
+
+def test_near_copies_among_rare_columns_are_clustered(rounds):
+    random = np.random.default_rng(0)
+    common = scipy.sparse.random_array((1500, 1200), density=0.05, format="csc", rng=random)
+    rare = scipy.sparse.random_array((1500, 200), density=0.004, format="csc", rng=random)
+    copies = rare.copy()
+    copies.data *= 1 + 0.02 * random.normal(size=copies.nnz)
+    matrix, b = scipy.sparse.hstack([common, rare, copies], "csr"), random.normal(size=1500)
+    result = pdncg(least_squares(matrix, b), np.zeros(1600), 0.01)
+    assert_optimal(result, Squares(matrix, b), 0.01)
+    assert "RareClusters" in rounds
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_a_users_quadratic_keeps_its_value_under_a_large_offset(layout):
+    matrix, b = reference.regression(0, 40, 8)
+    expected = pdncg(least_squares(matrix, b, intercept=True), np.zeros(9), 1.0)
+    phi = linear_model(layout(matrix), lambda z: (z - (b + 1e8)) ** 2 / 2, intercept=True)
+    result = pdncg(phi, np.zeros(9), 1.0)
+    assert result.converged
+    assert_allclose(result.objective, expected.objective, rtol=1e-6)
+
+
+def test_a_wide_problem_under_jit_is_narrowed_to_its_support():
+    matrix, b = reference.regression(0, 40, 1500)
+    tau, phi = 0.05 * abs(matrix.T @ b).max(), least_squares(matrix, b, intercept=True)
+    lowered = jax.jit(lambda tau: pdncg(phi, np.zeros(1501), tau)).lower(tau)
+    assert "tensor<40x128xf64>" in lowered.as_text()  # the columns of a working set
+    result, expected = lowered.compile()(tau), pdncg(phi, np.zeros(1501), tau)
+    assert result.converged
+    assert_allclose(result.x, expected.x, atol=1e-6)

@@ -26,6 +26,7 @@ from pdncg_jax._penalties.smoothing import Smoothed
 
 SUPPORT = 10.0  # a block this many times its mu is taken to be in the support
 SETBACKS = 6  # short steps before a polish is given up
+CROWD = 30  # blocks that a step would carry through zero
 LINGER = 40  # steps after a proof
 
 
@@ -132,7 +133,11 @@ class Pass(Stage):
         linger = proved & polishing & step.bent & ~rough & ~spent & (old.lingered < LINGER)
         converged = proved & ~linger
         setback = polishing & ((step.length < 0.5) | (idle > 0))
-        give_up = polishing & ~last_stage & (old.polish > SETBACKS)
+        # A tiny step drops one block. With a crowd waiting, smoothing sorts them out sooner.
+        crossing = (penalty.tau > 0) & (penalty.inner(at.x, at.x + step.d) < 0)
+        crowded = (step.length < 0.01) & (penalty.total(crossing.astype(ratio.dtype)) > CROWD)
+        crowded &= step.decrement > task.tol * seen.scale
+        give_up = polishing & ~last_stage & ((old.polish > SETBACKS) | crowded)
         lower = (caught_up & ~paused & ~begin) | give_up
         paused |= polishing & settled & (step.decrement < 1e-3 * task.pause)
         begin, give_up = begin & ~converged, give_up & ~converged

@@ -9,11 +9,14 @@ from scipy.sparse.csgraph import connected_components
 _THRESHOLDS = (0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99, 0.999, 0.99999, np.inf)
 
 
-def cluster(gram: Any, capacity: int, largest: int) -> tuple[np.ndarray, np.ndarray]:
+def cluster(
+    gram: Any, capacity: int, largest: int, count: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Cover a sparse Gram matrix by diagonal blocks of one width, at most `largest`.
 
     Returns the members `(width, count)` and the entries `(width, width, count)`. The member
-    `capacity` marks an empty place, and `count` depends only on `capacity` and the width.
+    `capacity` marks an empty place, and `count` depends only on `capacity` and the width. If
+    `count` is given, the width is `largest`, and the smallest clusters are left out to fit.
     """
     gram = gram.tocoo()
     size, root = gram.shape[0], np.sqrt(gram.diagonal())
@@ -30,7 +33,7 @@ def cluster(gram: Any, capacity: int, largest: int) -> tuple[np.ndarray, np.ndar
         first, second, strength = first[kept], second[kept], strength[kept]
 
     # Clusters padded to powers of two and laid out largest first never straddle two blocks.
-    width = 2 if sizes.max() <= 2 else largest
+    width = 2 if sizes.max() <= 2 and count is None else largest
     room = 1 << np.ceil(np.log2(sizes)).astype(int)
     by_room = np.argsort(-room, kind="stable")
     offsets = np.empty_like(room)
@@ -40,11 +43,12 @@ def cluster(gram: Any, capacity: int, largest: int) -> tuple[np.ndarray, np.ndar
     places[by_label] = np.arange(size) + np.repeat(offsets - (np.cumsum(sizes) - sizes), sizes)
     block, slot = np.divmod(places, width)
 
-    count = capacity // 2 if width == 2 else -(-2 * capacity // width)
+    count = count or (capacity // 2 if width == 2 else -(-2 * capacity // width))
+    fits = block < count
     members = np.full((width, count), capacity, np.int32)
-    members[slot, block] = np.arange(size)
+    members[slot[fits], block[fits]] = np.flatnonzero(fits)
     entries = np.zeros((width, width, count), gram.dtype)
-    inside = block[gram.row] == block[gram.col]
+    inside = (block[gram.row] == block[gram.col]) & fits[gram.row]
     row, column = gram.row[inside], gram.col[inside]
     entries[slot[row], slot[column], block[row]] = gram.data[inside]
     return members, entries

@@ -19,7 +19,10 @@ from pdncg_jax._matrices.operators import EXACT
 
 @pytree
 class ShardedMatrix:
-    """What `shard_rows` makes of a matrix. Pass it to a built-in loss, or write `A @ x`."""
+    """What `shard_rows` makes of a matrix. Pass it to a built-in loss, or write `A @ x`.
+
+    Of its attributes, only `shape` and `weights` are public.
+    """
 
     matrix: Matrix
     weights: Array  # 1 for each row of data, and 0 for each row of padding

@@ -101,6 +101,21 @@ class SparseStore:
         shape = (len(rows), A.shape[1])
         return SparseStore(type(A)((A.data, A.indices, pointers), shape=shape)), rows
 
+    def rare(self, among: np.ndarray, most: int) -> "SparseStore":
+        """The same shape, keeping only the columns `among` that have up to `most` entries.
+
+        `most` is lowered until the Gram matrix costs no more than a few products with the whole.
+        """
+        A = self.csr
+        counts = np.bincount(A.indices, minlength=A.shape[1])
+        while True:
+            kept = np.flatnonzero((among & (counts <= most))[A.indices])
+            arrays = A.data[kept], A.indices[kept], np.searchsorted(kept, A.indptr)
+            part = SparseStore(type(A)(arrays, shape=A.shape))
+            if part.gram_cost * len(kept) <= 4 * A.nnz:
+                return part
+            most //= 2
+
     @cached_property
     def gram_cost(self) -> float:
         """The multiplications in `sparse_gram`, counted in products with a vector."""

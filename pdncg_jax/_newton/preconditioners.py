@@ -93,12 +93,15 @@ class Clusters(Jacobi):
     def is_rough(self, strong: Array, active: Array) -> Array:
         return jnp.bool_(False)
 
+    def current(self, phi: Local, system: System) -> Array:
+        return self.blocks
+
     def inverse(self, phi: Local, system: System) -> Linear:
-        members, width = self.members, len(self.members)
+        members, width, blocks = self.members, len(self.members), self.current(phi, system)
         real = members < len(system.diagonal)
-        own = jnp.diagonal(self.blocks).T + (system.extra + phi.model.ridge(1.0))[members]
+        own = jnp.diagonal(blocks).T + (system.extra + phi.model.ridge(1.0))[members]
         root = jnp.where(real & system.free[members], lax.rsqrt(own), 0)
-        coupled = self.blocks + system.psi.coupling(members[:, None], members[None])
+        coupled = blocks + system.psi.coupling(members[:, None], members[None])
         eye = jnp.eye(width, dtype=bool)[:, :, None]
         matrices = jnp.where(eye, 1 + shift(own), coupled * root[:, None] * root[None])
 
@@ -115,6 +118,24 @@ class Clusters(Jacobi):
             return (r / system.diagonal).at[members].set(solved, mode="drop")
 
         return apply
+
+
+@pytree
+class RareClusters(Clusters):
+    """Clusters of only the columns with few entries, where near copies are most common.
+
+    The blocks give their correlations, and each step its own diagonal.
+    """
+
+    def is_rough(self, strong: Array, active: Array) -> Array:
+        return jnp.bool_(True)
+
+    def current(self, phi: Local, system: System) -> Array:
+        then = jnp.diagonal(self.blocks).T
+        now = jnp.maximum(system.diagonal - system.extra - phi.model.ridge(1.0), 0)[self.members]
+        growth = jnp.where(then > 0, jnp.sqrt(now) * lax.rsqrt(then), 0)
+        blocks = self.blocks * growth[:, None] * growth[None]
+        return jnp.where(jnp.eye(len(then), dtype=bool)[:, :, None], now[:, None], blocks)
 
 
 def _one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -83,7 +83,7 @@ class DeviceScores:
 class DeviceRestriction(Restriction):
     """Its preconditioners are summed over the devices."""
 
-    def lay_out(self, here: Expansion, lean: bool, struggles: int) -> tuple[Operator, Expansion]:
+    def lay_out(self, here: Expansion, lean: bool) -> tuple[Operator, Expansion]:
         return self.part.operator, here
 
     def gram(self, weights: Array) -> np.ndarray:

@@ -216,7 +216,11 @@ class _Rounds:
         state = jax.tree.map(np.asarray, state._replace(preconditioner=None))
         self.iterate = Iterate(*(array[: len(coordinates)] for array in state.iterate))
         self.control, self.history = state.control, state.history
-        self.struggles += bool(state.control.stale or (state.control.strong and not sub.strong))
+        end = self.control
+        # While smoothing, x moves far enough for light rows to gain weight. That is no struggle.
+        aged = end.stale and on.forget_light_rows()
+        if not (aged and end.steps > control.steps + 1 and not end.polish):
+            self.struggles += bool(end.stale or (end.strong and not sub.strong))
         return state.witness
 
     def _conclude(self, point: _Point, status: int, chosen: WorkingSet) -> tuple[Outcome, Claim]:

@@ -58,7 +58,7 @@ class QuadraticScores(Scores):
     """A weighted sum of squares, which needs no compiled code.
 
     A built-in one is held as its targets. A foreign one is held as its expansion at zero, since a
-    row of no curvature may still have a slope.
+    row of no curvature may still have a slope. Where that value cancels, the function is called.
     """
 
     quadratic = True
@@ -66,7 +66,8 @@ class QuadraticScores(Scores):
     def __init__(self, rows: Any, zero: np.ndarray) -> None:
         self.foreign, self.rows = not isinstance(rows, Squares), rows
         if self.foreign:
-            _, self.constant, self.terms, self.weights = Scores(rows, len(zero)).expand(zero)
+            self._whole, self._places = Scores(rows, len(zero)), np.arange(len(zero))
+            _, self.constant, self.terms, self.weights = self._whole.expand(zero)
         else:
             self.constant, self.terms = zero.dtype.type(0), np.asarray(rows.targets)
             self.weights = np.broadcast_to(along_rows(np.asarray(rows.weights), zero), zero.shape)
@@ -76,6 +77,7 @@ class QuadraticScores(Scores):
         part = copy(self)
         part.terms, part.weights = self.terms[rows], self.weights[rows]
         if self.foreign:
+            part._places = rows
             return part, 0.0
         others = self.weights * self.terms
         others[rows] = 0
@@ -83,14 +85,17 @@ class QuadraticScores(Scores):
         return part, part.constant
 
     def expand(self, z: np.ndarray) -> Expansion:
-        if self.foreign:
-            slope = self.terms + self.weights * z
-            twice = inner(z, slope + self.terms)
-        else:
+        if not self.foreign:
             misfit = z - self.terms
             slope = self.weights * misfit
-            twice = inner(slope, misfit)
-        return Expansion(z, self.constant + twice / 2, slope, self.weights)
+            return Expansion(z, self.constant + inner(slope, misfit) / 2, slope, self.weights)
+        slope = self.terms + self.weights * z
+        value = self.constant + inner(z, slope + self.terms) / 2
+        if abs(value) < 0.01 * abs(self.constant):
+            whole = np.zeros(self._whole.count, z.dtype)
+            whole[self._places] = z
+            value = self._whole.expand(whole).value
+        return Expansion(z, value, slope, self.weights)
 
     def bend(self, at: Expansion, dz: np.ndarray) -> np.ndarray:
         return self.weights * dz

@@ -12,11 +12,12 @@ from pdncg_jax._matrices.chunks import aligned_zeros
 from pdncg_jax._matrices.clusters import cluster
 from pdncg_jax._matrices.operators import Identity, Operator
 from pdncg_jax._matrices.stores import SparseStore, Store
-from pdncg_jax._newton.preconditioners import Clusters, Gram, Jacobi
+from pdncg_jax._newton.preconditioners import Clusters, Gram, Jacobi, RareClusters
 
 SMALL = 1024  # the most columns whose Gram matrix is factorised as a matter of course
 LARGEST = 4096  # and the most once CG has struggled without it
 CLUSTER = 16
+RARE = 256  # the most entries in a column of `RareClusters`
 STUCK = 4  # struggles, of which a changing Hessian may excuse two
 NEGLIGIBLE = 3e-3
 
@@ -46,8 +47,8 @@ class Restriction(ABC):
         """The subproblem around `x`, after CG has fallen short in `struggles` rounds."""
         outputs, size, scores = here.z.shape[1:], self.size, self.scores
         kind, limit = self._kind(struggles), max(size // 32, 10)
-        if not (scores.quadratic and type(self._preconditioner) is kind):
-            self._preconditioner = self._precondition(kind, here.curvature)
+        if kind is RareClusters or not (scores.quadratic and type(self._preconditioner) is kind):
+            self._preconditioner = self._precondition(kind, x, here.curvature)
         preconditioner: Any = self._preconditioner
 
         if scores.quadratic and kind is Gram:  # the loss is its Gram matrix, and needs no rows
@@ -57,23 +58,29 @@ class Restriction(ABC):
             model, strong = Model(Identity(), outer, l2, outputs), size <= 512 or struggles > 0
             return Subproblem(model, preconditioner, limit, strong, False)
 
-        lean = not scores.quadratic and kind is Jacobi and struggles <= 2
-        operator, (z, value, slope, curvature) = self.lay_out(here, lean, struggles)
+        lean = not scores.quadratic and kind is Jacobi and not struggles
+        operator, (z, value, slope, curvature) = self.lay_out(here, lean)
         outer, foreign = scores.rows, scores.foreign
         if scores.quadratic:
             outer, foreign = Quadratic(value, slope, curvature, z), False
         model = Model(operator, outer, l2, outputs, by_row=True, foreign=foreign)
         if kind is Gram:
             return Subproblem(model, preconditioner, limit * (1 + struggles // 4), True, True)
-        ages = lean or (not scores.quadratic and kind is Clusters)
-        return Subproblem(model, preconditioner, 200, True, ages or self._kind(STUCK) is not kind)
+        ages = kind is Clusters or (kind is RareClusters and struggles < STUCK)
+        ages = lean or (ages and not scores.quadratic)
+        limit = 40 if kind is Jacobi and self._kind(struggles + 1) is RareClusters else 200
+        return Subproblem(model, preconditioner, limit, True, ages or self._kind(STUCK) is not kind)
 
     @abstractmethod
-    def lay_out(self, here: Expansion, lean: bool, struggles: int) -> tuple[Operator, Expansion]:
+    def lay_out(self, here: Expansion, lean: bool) -> tuple[Operator, Expansion]:
         """The matrix for the compiled loop, and a quadratic's expansion on the same rows.
 
         If `lean`, CG may leave out the rows that have next to no curvature.
         """
+
+    def forget_light_rows(self) -> bool:
+        """Have the next layout choose them afresh. Says whether the last one had any."""
+        return False
 
     @abstractmethod
     def gram(self, weights: Array) -> np.ndarray:
@@ -91,18 +98,25 @@ class Restriction(ABC):
             return Gram
         if self.size <= (256 if cost <= 3 else SMALL) and cost <= 40:
             return Gram
-        return Clusters if cost <= (64 if stuck else 16) else Jacobi
+        if cost <= (64 if stuck else 16):
+            return Clusters
+        return RareClusters if struggles and isinstance(self.part, SparseStore) else Jacobi
 
-    def _precondition(self, kind: type, curvature: Array) -> Any:
+    def _precondition(self, kind: type, x: np.ndarray, curvature: Array) -> Any:
         if kind is Jacobi:
             return Jacobi()
         outputs = int(np.prod(curvature.shape[1:]))
         weights = curvature.clip(0).reshape(len(curvature), outputs)
         if kind is Gram:
             return Gram(self.gram(weights))
-        members, blocks = self.clusters(weights)
+        if kind is Clusters:
+            members, blocks = self.clusters(weights)
+        else:
+            support = x.reshape(self.size, outputs)[: self.part.shape[1]].any(axis=1)
+            gram = self.part.rare(support, RARE).sparse_gram(weights.mean(axis=1))
+            members, blocks = cluster(gram, self.size, CLUSTER, max(self.size // 64, 1))
         members = np.hstack([members * outputs + k for k in range(outputs)])
-        return Clusters(members, np.tile(blocks, outputs))
+        return kind(members, np.tile(blocks, outputs))
 
 
 class HostRestriction(Restriction):
@@ -113,17 +127,23 @@ class HostRestriction(Restriction):
             self.scores, self.rest = scores.on_rows(self.rows)
             self.costly = self.part.csr.nnz > part.shape[0]
         self._operator: Any = None
-        self._lean_at: int | None = None  # the struggles when light rows were last chosen
+        self._light: np.ndarray | None = None
 
-    def lay_out(self, here: Expansion, lean: bool, struggles: int) -> tuple[Operator, Expansion]:
-        quadratic, lean_at = self.scores.quadratic, struggles if lean else None
+    def lay_out(self, here: Expansion, lean: bool) -> tuple[Operator, Expansion]:
+        quadratic = self.scores.quadratic
         length = bucket(max(self.part.shape[0], 4 * self.size)) if quadratic else self.scores.length
-        if self._operator is None or lean_at != self._lean_at:
-            light = _light_rows(here.curvature) if lean else None
-            self._operator, self._lean_at = self.part.operator((length, self.size), light), lean_at
+        if self._operator is None or (self._light is not None and not lean):
+            self._light = _light_rows(here.curvature) if lean else None
+            self._operator = self.part.operator((length, self.size), self._light)
         if quadratic:
             here = Expansion(*(padded(a, length) if np.ndim(a) else a for a in here))
         return self._operator, here
+
+    def forget_light_rows(self) -> bool:
+        if self._light is None:
+            return False
+        self._operator = self._light = None
+        return True
 
     def gram(self, weights: Array) -> np.ndarray:
         count, first = self.part.shape[1], weights[:, 0]
