@@ -135,9 +135,10 @@ class Pass(Stage):
         setback = polishing & ((step.length < 0.5) | (idle > 0))
         # A tiny step drops one block. With a crowd waiting, smoothing sorts them out sooner.
         crossing = (penalty.tau > 0) & (penalty.inner(at.x, at.x + step.d) < 0)
-        crowded = (step.length < 0.01) & (penalty.total(crossing.astype(ratio.dtype)) > CROWD)
-        crowded &= step.decrement > task.tol * seen.scale
-        give_up = polishing & ~last_stage & ((old.polish > SETBACKS) | crowded)
+        crowd = penalty.total(crossing.astype(ratio.dtype)) > CROWD
+        hopeless = crowd & (step.length < 0.01) & (step.decrement > task.tol * seen.scale)
+        hopeless |= (old.polish > SETBACKS) & (crowd | ~linger)
+        give_up = polishing & ~last_stage & hopeless
         lower = (caught_up & ~paused & ~begin) | give_up
         paused |= polishing & settled & (step.decrement < 1e-3 * task.pause)
         begin, give_up = begin & ~converged, give_up & ~converged
