@@ -166,3 +166,11 @@ def test_poisson_with_large_counts():
     full = np.c_[A, np.ones(ROWS)]
     assert result.converged
     assert abs(full.T @ (np.exp(full @ result.x) - counts)).max() < 1e-6 * counts.sum()
+
+
+def test_jit_never_takes_one_loss_for_another():
+    """Its cache hashes a tree's structure to a few bits, and then trusts equality."""
+    kinds = pdncg_jax.least_squares, pdncg_jax.logistic, pdncg_jax.squared_hinge
+    structures = [jax.tree.structure(kind(A, Y)) for kind in kinds]
+    assert [structures.count(structure) for structure in structures] == [1, 1, 1]
+    assert jax.tree.structure(pdncg_jax.logistic(2 * A, -Y)) == structures[1]
