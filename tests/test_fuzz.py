@@ -160,6 +160,40 @@ def test_an_outlier_that_supplies_all_the_curvature(tol):
     assert_solved(posed("opaque-logistic-l1-tall", A, y, 1.0, tol=tol))
 
 
+@pytest.mark.parametrize(
+    ("form", "outlier"),
+    [
+        ("dense-logistic-l1-any-f32", 1e5),
+        ("dense-logistic-l1-any-f32", 1e7),
+        ("opaque-logistic-l1-tall", 1e15),
+    ],
+)
+def test_an_outlier_in_an_unpenalised_column_excuses_no_other_row(form, outlier):
+    A, noise = gaussian()
+    y = np.sign(A[:, 0] + noise)
+    A[0, 0] = y[0] * outlier
+    finding = examine(posed(form, A, y, np.r_[0, np.ones(11)]))
+    assert finding.kind not in trial.FAULTS, finding.detail
+    assert finding.kind == trial.CONVERGED or outlier > 1e7
+
+
+def test_curvature_that_has_vanished_proves_no_minimum():
+    assert examine(draw(FORMS["dense-logistic-l1-any-f32"], 12, 17)).kind == trial.REFUSED
+
+
+def test_a_constant_that_hides_the_whole_gain():
+    assert_solved(draw(FORMS["opaque-huber-l1-tiny-f32"], 12, 47))
+
+
+def test_empty_columns_under_a_total_variation_that_does_not_act():
+    assert_solved(draw(FORMS["dense-squares-tv-tall"], 12, 72))
+
+
+def test_a_slope_that_cancels_to_zero_is_not_the_nudges():
+    A = gaussian(SHAPES["tiny"])[0]
+    assert_solved(posed("opaque-huber-l1-tiny-f32", A, np.zeros(6), 1.0, mu=0.125), steps=0)
+
+
 @pytest.mark.parametrize("form", ["lambda-squares-l1-tall", "opaque-squares-l1-tall-f32"])
 def test_nothing_to_fit_with_smoothing(form):
     assert_solved(posed(form, gaussian()[0], np.zeros(24), 1.0, mu=0.125), steps=0)

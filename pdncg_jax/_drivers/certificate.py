@@ -16,6 +16,8 @@ from pdncg_jax._arrays import Array, namespace
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import radius
 
+NEAR = 100  # a decrement of more than this many tolerances is too far off for a proof
+
 
 class Evidence(NamedTuple):
     x: Array
@@ -37,9 +39,10 @@ def problem_scale(
     """What errors are relative to. For a loss that is never negative, at most the objective.
 
     The gain over `x = 0` takes the objective's place when a constant inflates it, and the
-    penalty when a constant cancels it. Where both are lost in the objective's rounding, that
-    rounding is the error allowed. A perfect fit need only be as good as rounding `x` allows,
-    unless `x` has strayed so far along a null direction that this would excuse a poor one.
+    penalty when a constant cancels it. Where both are lost in the objective's rounding, the error
+    allowed is that of the gradient's rounding, or of the objective's if any direction is free.
+    A perfect fit need only be as good as rounding `x` allows, unless `x` has strayed so far along
+    a null direction that this would excuse a poor one.
     """
     xp, limits, z = namespace(x, loss), np.finfo(x.dtype), penalty.apply(x)
     size = penalty.norm(z)
@@ -49,7 +52,9 @@ def problem_scale(
     gain = xp.where(xp.isfinite(at_zero), abs(at_zero - loss - weight), xp.inf)
     scale = xp.maximum(weight, xp.minimum(objective, gain))
     unseen = scale <= 16 * limits.eps * objective
-    scale = xp.where(unseen, xp.maximum(scale, xp.minimum(limits.eps / tol, 1) * objective), scale)
+    held = penalty.separable & xp.all(penalty.tau > 0)
+    blur = xp.minimum(xp.where(held, (4 * limits.eps) ** 2, limits.eps) / tol, 1).astype(x.dtype)
+    scale = xp.where(unseen, xp.maximum(scale, blur * objective), scale)
     rounding = (16 * limits.eps) ** 2 * xp.sum(curvature * x * x)
     return xp.maximum(scale, xp.minimum(rounding, limits.eps * gain) / tol)
 

@@ -37,12 +37,12 @@ class Pass(Stage):
         self.psi = Smoothed(task.penalty, phi.x, self.at.y, self.mu)
         self.free = jnp.ones(phi.x.shape, bool)
 
-    def prove(self, step: Step, evidence: Evidence) -> tuple[Certificate, Evidence]:
+    def prove(self, step: Step, evidence: Evidence) -> Certificate:
         task, divergence = self.task, partial(self.phi.divergence, step.d)
         self.proof = certify_coupled(self.psi, step, task.mu, task.tol, evidence, divergence)
         found = self.proof.certificate
         error = jnp.where(self.arrived | (task.mu == 0), found.error, jnp.inf)
-        return found._replace(error=error), evidence
+        return found._replace(error=error)
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
         task, old, error, imbalance = self.task, self.old, seen.proof.error, self.proof.imbalance

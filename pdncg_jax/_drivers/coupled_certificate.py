@@ -45,11 +45,11 @@ def certify_coupled(
 
     # What is left of the balance must be too small to matter along the flattest direction that
     # the float type resolves, as for an unpenalised coordinate of a separable penalty. Where the
-    # loss is flat, it is measured against the forces that cancel in it.
+    # loss is flat, it is measured against the forces that cancel in it, or a rounding of `y`.
     miss = corrected + penalty.adjoint(tau * y)
     reach = jnp.sqrt(penalty.diagonal(jnp.broadcast_to(tau**2, y.shape)))
     force = jnp.sqrt(penalty.diagonal((tau * y) ** 2))
-    force += jnp.minimum(force.mean(), largest * reach)
+    force += jnp.minimum(force.mean(), largest * reach) + limits.eps * reach
     relative = 0.1 * jnp.sqrt(tol * limits.eps) + 4 * limits.eps
     forgiven = relative * (jnp.sqrt(curvature) * jnp.sqrt(scale) + force)
     imbalance = tol / 4 * jnp.max(abs(miss) / jnp.maximum(forgiven, limits.tiny))

@@ -10,7 +10,14 @@ from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._drivers import coupled, separable
-from pdncg_jax._drivers.certificate import Certificate, Evidence, foreseen, problem_scale
+from pdncg_jax._drivers.certificate import (
+    NEAR,
+    Certificate,
+    Evidence,
+    foreseen,
+    problem_scale,
+    with_flat_floor,
+)
 from pdncg_jax._drivers.stage import Observation, Stage
 from pdncg_jax._drivers.state import History, State, Task, Witness, magnitude
 from pdncg_jax._drivers.status import RUNNING
@@ -59,16 +66,18 @@ def iterate(task: Task, state: State) -> State:
     gradient = units * (phi.gradient + psi.gradient)
     miss = gradient + units * (bent + psi.times(step.d) + damping * step.d)
     solved = jnp.linalg.norm(miss) <= 2 * control.eta * jnp.linalg.norm(gradient)
-    # A preconditioner's diagonal that is far too small is out of date, even if CG coped.
+    evidence = Evidence(x, corrected, energy, *_yardsticks(task, phi, step, curvature))
+    # Even if CG coped, a diagonal is out of date if it is far too small, or damps for no reason.
     solved &= energy <= 1e3 * x.size * jnp.sum((curvature + damping) * step.d**2)
+    vanished = jnp.where(evidence.curvature < 1e-3 * curvature, curvature, 0)
+    solved &= 80 * eps * jnp.sum(vanished * step.d**2) <= abs(step.decrement)
 
     # Try to prove optimality.
-    scale = problem_scale(penalty, x, task.mu, phi.value, task.at_zero, curvature, task.tol)
-    proof, evidence = stage.prove(step, Evidence(x, corrected, energy, curvature, scale))
+    proof = stage.prove(step, evidence)
     if task.model.foreign:
         proof = _doubt(task, phi, step.d, free, evidence, proof)
 
-    objective, curvature = phi.value + penalty(x), evidence.curvature
+    objective, curvature, scale = phi.value + penalty(x), evidence.curvature, evidence.scale
     concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2 + abs(step.d * bent))
     concave |= jnp.any(diagonal < -jnp.sqrt(eps) * (task.metric + jnp.max(curvature)))
     seen = Observation(
@@ -87,6 +96,28 @@ def iterate(task: Task, state: State) -> State:
     history = state.history and _record(task, state, step, stage.mu)
     witness = Witness(x, step.d, corrected, curvature)
     return State(following, control, witness, preconditioner, history)
+
+
+def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[Array, Array]:
+    """The curvature and the scale by which a proof tells rounding from error.
+
+    A preconditioner may remember curvature that has vanished, as an outlying row's does once it is
+    fitted. That would excuse the gradient of all other rows, so near a proof it is measured afresh.
+    """
+    penalty, model, tol = task.penalty, task.model, task.tol
+
+    def under(ceiling: Array) -> tuple[Array, Array]:
+        curvature = jnp.fmin(remembered, ceiling)
+        scale = problem_scale(penalty, phi.x, task.mu, phi.value, task.at_zero, curvature, tol)
+        if penalty.separable:
+            curvature = with_flat_floor(penalty, curvature, task.metric, scale, magnitude(task))
+        return jnp.fmin(curvature, ceiling) if model.by_row else curvature, scale
+
+    curvature, scale = under(jnp.inf)
+    if model.quadratic:
+        return curvature, scale
+    near = step.decrement <= NEAR * tol * scale
+    return lax.cond(near, lambda: under(phi.ceiling(remembered, scale)), lambda: (curvature, scale))
 
 
 def _doubt(

@@ -14,9 +14,9 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, namespace
 from pdncg_jax._drivers import certificate
-from pdncg_jax._drivers.certificate import Certificate, Evidence
+from pdncg_jax._drivers.certificate import NEAR, Certificate, Evidence
 from pdncg_jax._drivers.stage import LOWERING, Observation, Stage
-from pdncg_jax._drivers.state import Control, Iterate, State, Task, first_control, magnitude
+from pdncg_jax._drivers.state import Control, Iterate, State, Task, first_control
 from pdncg_jax._drivers.status import Status
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.search import Corners
@@ -88,20 +88,16 @@ class Pass(Stage):
         pull = jnp.where(self.polishing, jnp.inf, pull)
         return damping, Corners(penalty, (penalty.tau > 0) & active, pull, self.polishing)
 
-    def prove(self, step: Step, evidence: Evidence) -> tuple[Certificate, Evidence]:
+    def prove(self, step: Step, evidence: Evidence) -> Certificate:
         task, scale = self.task, evidence.scale
-        curvature = certificate.with_flat_floor(
-            task.penalty, evidence.curvature, task.metric, scale, magnitude(task)
-        )
-        evidence = evidence._replace(curvature=curvature)
 
         def certify() -> Certificate:
             divergence = partial(self.phi.divergence, step.d)
             return certificate.certify(task.penalty, task.mu, task.tol, evidence, divergence)
 
         unknown = Certificate(*(jnp.asarray(v, scale.dtype) for v in (jnp.nan, jnp.inf, jnp.inf)))
-        near = (self.polishing | self.arrived) & (step.decrement <= 100 * task.tol * scale)
-        return lax.cond(near, certify, lambda: unknown), evidence
+        near = (self.polishing | self.arrived) & (step.decrement <= NEAR * task.tol * scale)
+        return lax.cond(near, certify, lambda: unknown)
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
         task, at, old, polishing, rough = self.task, self.at, self.old, self.polishing, self.rough

@@ -63,8 +63,8 @@ class Stage(ABC):
         return damping, None
 
     @abstractmethod
-    def prove(self, step: Step, evidence: Evidence) -> tuple[Certificate, Evidence]:
-        """The certificate, and the evidence as it was used."""
+    def prove(self, step: Step, evidence: Evidence) -> Certificate:
+        """How far from optimal the end of `step` can be."""
 
     @abstractmethod
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:

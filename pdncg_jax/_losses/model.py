@@ -30,6 +30,10 @@ class Model:
         """Whether `outer` is a quadratic held as its expansion at some point."""
         return isinstance(self.outer, Quadratic)
 
+    @property
+    def quadratic(self) -> bool:
+        return self.expanded or getattr(self.outer, "quadratic", False)
+
     def push(self, x: Array) -> Array:
         return self.operator.push(x.reshape(-1, *self.outputs))
 
@@ -82,6 +86,21 @@ class Local:
         """The Hessian's diagonal, for a model that goes `by_row`."""
         diagonal = self.model.operator.squared().pull(self.curvature).ravel()
         return diagonal + self.model.ridge(jnp.ones_like(self.x))
+
+    def ceiling(self, remembered: Array, scale: Array) -> Array:
+        """The most that the Hessian's diagonal can be now, where it was once `remembered`.
+
+        Rows also count by their slopes, which leave their rounding in the gradient. Without rows,
+        one product with uneven signs is seldom a hundred times too small.
+        """
+        model, tiny = self.model, jnp.finfo(scale.dtype).tiny
+        if not model.by_row:
+            root, places = jnp.sqrt(remembered), jnp.arange(self.x.size, dtype=self.x.dtype)
+            signs = jnp.where(jnp.sin(places**1.5) < 0, -1, 1) * (1.5 + jnp.sin(places) / 2)
+            return 100 * root * abs(self.hvp(jnp.where(root > 0, signs / root, 0)))
+        reach = self.slope / jnp.sqrt(jnp.maximum(scale, tiny))
+        diagonal = model.operator.squared().pull(self.curvature + reach**2).ravel()
+        return diagonal + model.ridge(jnp.ones_like(self.x))
 
     def change(self, move: Array, magnitude: Array | float) -> Array:
         """The rise from `x` to `x + move`.
@@ -176,7 +195,8 @@ def unnudged(
     """A user's value and slope less the nudge's share, which shows when `x` is as small as it."""
     nudges = _nudges(z)
     share, rough = bend(nudges), jnp.sqrt(jnp.finfo(z.dtype).eps)
-    own = jnp.where(abs(slope - share) <= rough * abs(share), 0, slope - share)
+    lost = slope == 0  # the function's own rounding has swallowed the nudge
+    own = jnp.where(lost | (abs(slope - share) <= rough * abs(share)), 0, slope - share)
     # Under a curvature so vast that the nudge drowns the true slope, no slope is known.
     drowned = jnp.sum(share * nudges) > jnp.maximum(rough * abs(value), nudge(z.dtype) ** 0.5)
     return value - jnp.sum((own + share / 2) * nudges), jnp.where(drowned, jnp.nan, own)

@@ -43,6 +43,7 @@ class Rows:
 class Squares(Rows):
     targets: Array
     weights: Array
+    quadratic = True
 
     def losses(self, z: Array) -> Array:
         return optax.l2_loss(z, self.targets)
