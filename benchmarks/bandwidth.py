@@ -94,7 +94,7 @@ def share_of_solve(problem: Problem) -> float:
 
 def main() -> None:
     """Run the command."""
-    parser = cli.parser(__doc__, 60, "unused: the command takes under a minute")
+    parser = cli.parser(__doc__)
     cli.add_problem_options(parser)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

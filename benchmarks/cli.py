@@ -22,12 +22,14 @@ FINISH = 1e-6  # the relative error of the objective at which a race ends
 _START = time.monotonic()
 
 
-def parser(description: str | None, cap: float, cap_help: str) -> argparse.ArgumentParser:
-    """A parser with the options of every command."""
+def parser(description: str | None, cap: float = 0, cap_help: str = "") -> argparse.ArgumentParser:
+    """A parser with the options of every command, and `--cap` if it has a default."""
     made = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    made.add_argument("--cap", type=positive, default=cap, help=f"{cap_help} (default {cap:g})")
+    if cap:
+        told = f"{cap_help} (default {cap:g})"
+        made.add_argument("--cap", type=positive, default=cap, help=told)
     made.add_argument("--memory", type=positive, default=14.0, help="GB for each process")
     results = Path(__file__).parent / "results"
     made.add_argument("--out", type=Path, default=results, help="the folder for the results")

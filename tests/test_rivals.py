@@ -1,13 +1,16 @@
 """The paper's rivals reach the solutions that the benchmarks measure them against."""
 
 import collections
+import contextlib
 import itertools
+import math
 
 import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.linear_model import LogisticRegression
 
+from benchmarks import tracing
 from benchmarks.problems import LOGISTIC, Planted, plant
 from benchmarks.rivals.fista import fista
 from benchmarks.rivals.newton import primal_newton
@@ -59,3 +62,17 @@ def test_the_step_parameter_follows_the_longest_row():
     A = np.eye(24)
     A[5, :3] = 1
     assert step_parameter(scipy.sparse.csc_array(A)) == pytest.approx(4)
+
+
+def test_a_trace_ends_on_the_last_iterate_however_it_was_sampled(monkeypatch):
+    problem, x = plant(Planted("other", 16, 1e2, 1))
+
+    def method(*_):
+        yield from itertools.repeat(0 * x, 2000)
+        yield x
+
+    monkeypatch.setitem(tracing._METHODS, "fista", method)
+    monkeypatch.setattr(tracing, "restore", lambda _: problem)
+    monkeypatch.setattr(tracing, "deadline", lambda _: contextlib.nullcontext())
+    *_, last = tracing.trace("", "fista", math.inf, 0.0, -math.inf)
+    assert last["steps"] == 2001 and last["objectives"][-1] == pytest.approx(problem.optimum)
