@@ -306,3 +306,10 @@ def test_ctrl_c_stops_a_long_solve():
             child.kill()
     assert b"KeyboardInterrupt" in rest, (shown + rest).decode()
     assert rest.count(b"\rstep") <= 2
+
+
+def test_an_error_calls_the_point_what_the_signature_does():
+    with pytest.raises(ValueError, match=r"^x "):
+        pdncg_jax.smoothed_objective(jnp.sum, np.array([np.nan]), 1.0, 0.1)
+    with pytest.raises(ValueError, match=r"^v has shape .* to x's shape"):
+        pdncg_jax.primal_dual_hvp(jnp.sum, np.ones(2), np.ones(2), np.ones(3), 1.0, 0.1)

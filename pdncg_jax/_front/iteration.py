@@ -40,7 +40,7 @@ def init(
     phi: Callable[..., Any], x0: Any, tau: Any, mu: Any, *, args: tuple[Any, ...] = ()
 ) -> State:
     """The first state for `step`: `x0`, and the dual `y = D x0`."""
-    problem, layout = _pose(phi, x0, tau, mu, args)
+    problem, layout = _pose(phi, x0, tau, mu, args, "x0")
     x = jnp.asarray(problem.x0)
     return State(layout.unflatten(x), layout.unflatten(x / jnp.hypot(x, problem.mu)))
 
@@ -73,7 +73,7 @@ def step(
             f"state must come from init or step, but it is a {type(state).__name__}. "
             "step returns the pair (state, info)."
         )
-    problem, layout = _pose(phi, state.x, tau, mu, args)
+    problem, layout = _pose(phi, state.x, tau, mu, args, "state.x")
     linear, order, _ = find_structure(problem)
     model = (
         plain_model(problem) if linear is None or order is not None else linear.model(layout.dtype)
@@ -92,7 +92,7 @@ def smoothed_objective(
     >>> float(smoothed_objective(jnp.sum, jnp.array([4.0]), tau=1.0, mu=3.0))
     6.0
     """
-    return _objective(_pose(phi, x, tau, mu, args)[0])
+    return _objective(_pose(phi, x, tau, mu, args, "x")[0])
 
 
 def primal_dual_hvp(
@@ -110,12 +110,12 @@ def primal_dual_hvp(
     >>> primal_dual_hvp(lambda x: x**2, 0.0, 0.0, 1.0, tau=1.0, mu=0.5).tolist()
     4.0
     """
-    problem, layout = _pose(phi, x, tau, mu, args)
+    problem, layout = _pose(phi, x, tau, mu, args, "x")
     return layout.unflatten(_product(problem, layout.flatten(y, "y"), layout.flatten(v, "v")))
 
 
-def _pose(phi: Any, x: Any, tau: Any, mu: Any, args: Any) -> tuple[Problem, Layout]:
-    problem, layout = pose(phi, x, tau, mu, args=args)
+def _pose(phi: Any, x: Any, tau: Any, mu: Any, args: Any, name: str) -> tuple[Problem, Layout]:
+    problem, layout = pose(phi, x, tau, mu, args=args, x_name=name)
     if not problem.smoothed:
         raise ValueError(f"mu must be positive for the paper's iteration, but it is {mu}.")
     return problem, layout

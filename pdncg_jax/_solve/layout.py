@@ -1,6 +1,6 @@
 """The user's pytree of unknowns, and the flat vector that the solver works on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -17,15 +17,16 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
+    name: str = field(default="x0", compare=False)  # what errors call the point
 
     @classmethod
-    def of(cls, x0: Any) -> "Layout":
+    def of(cls, x0: Any, name: str = "x0") -> "Layout":
         leaves, structure = jax.tree.flatten(x0)
-        arrays = [as_real(leaf, "x0") for leaf in leaves]
+        arrays = [as_real(leaf, name) for leaf in leaves]
         if not sum(array.size for array in arrays):
-            raise ValueError(f"x0 must hold at least one number, but it is {x0!r}.")
-        dtypes = tuple(_float_type(array) for array in arrays)
-        return cls(structure, tuple(array.shape for array in arrays), dtypes)
+            raise ValueError(f"{name} must hold at least one number, but it is {x0!r}.")
+        dtypes = tuple(_float_type(array, name) for array in arrays)
+        return cls(structure, tuple(array.shape for array in arrays), dtypes, name)
 
     @property
     def dtype(self) -> Any:
@@ -42,8 +43,9 @@ class Layout:
         rows, *rest = self.shapes[0]
         return replace(self, shapes=((rows - 1, *rest),))
 
-    def flatten(self, tree: Any, name: str, dtype: Any = None, like: str = "x0") -> Array:
+    def flatten(self, tree: Any, name: str, dtype: Any = None, like: str = "") -> Array:
         """One vector from a tree like `x0`, or from a prefix of it whose leaves broadcast."""
+        like = like or self.name
         if isinstance(tree, list | tuple) and jax.tree_util.treedef_is_leaf(self.structure):
             tree = as_real(tree, name)
         full = self.structure.unflatten(range(len(self.shapes)))
@@ -79,11 +81,11 @@ class Layout:
         return self.structure.unflatten(leaves)
 
 
-def _float_type(array: Array) -> Any:
+def _float_type(array: Array, name: str) -> Any:
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return np.dtype(jnp.result_type(float))
     if array.dtype.itemsize not in (4, 8):
-        raise TypeError(f"x0 must be float32 or float64, but it is {array.dtype}.")
+        raise TypeError(f"{name} must be float32 or float64, but it is {array.dtype}.")
     return np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 

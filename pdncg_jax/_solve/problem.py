@@ -58,12 +58,13 @@ def pose(
     hessian_diagonal: Callable[..., Any] | None = None,
     preconditioner: Callable[..., Any] | None = None,
     tau_name: str = "tau",
+    x_name: str = "x0",
 ) -> tuple[Problem, Layout]:
     if isinstance(phi, LinearLoss) and isinstance(x0, list | tuple):
-        x0 = as_real(x0, "x0")
-    layout = Layout.of(x0)
-    start = layout.flatten(x0, "x0")
-    require_finite(start, "x0")
+        x0 = as_real(x0, x_name)
+    layout = Layout.of(x0, x_name)
+    start = layout.flatten(x0, x_name)
+    require_finite(start, x_name)
     loss = flat_loss(phi, layout, args)
     # JAX remembers a NumPy array that it has converted, and would miss a write to it since.
     loss = jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, loss)
@@ -98,10 +99,10 @@ def flat_loss(phi: Callable[..., Any], layout: Layout, args: Any) -> LinearLoss 
             raise TypeError("args must be empty with a built-in loss, which holds its own data.")
         if not jax.tree_util.treedef_is_leaf(layout.structure):
             raise TypeError(
-                f"x0 must be one array of shape {phi.shape} for this loss, but it has the "
-                f"structure {layout.structure}."
+                f"{layout.name} must be one array of shape {phi.shape} for this loss, but it has "
+                f"the structure {layout.structure}."
             )
-        phi.require_shape(layout.shapes[0], "x0")
+        phi.require_shape(layout.shapes[0], layout.name)
         return phi.for_type(layout.dtype)
 
     def flat(x: Array, *args: Any) -> Array:
@@ -137,7 +138,7 @@ def bind_penalty(
 
     def weigh(output: Layout | None) -> Array:
         nonlocal valid
-        weights = (output or layout).flatten(tau, name, like="operator(x0)" if output else "x0")
+        weights = (output or layout).flatten(tau, name, like="operator(x0)" if output else "")
         valid = (weights.min() >= 0) & (weights.max() < np.inf)
         if is_concrete(valid) and not valid:
             worst = weights[~((weights >= 0) & (weights < np.inf))][0]
