@@ -185,6 +185,10 @@ def test_a_constant_that_hides_the_whole_gain():
     assert_solved(draw(FORMS["opaque-huber-l1-tiny-f32"], 12, 47))
 
 
+def test_a_gap_at_tau_max_is_held_to_the_objectives_rounding():
+    assert_solved(draw(FORMS["dense-huber-l1-any"], 12, 80))
+
+
 def test_empty_columns_under_a_total_variation_that_does_not_act():
     assert_solved(draw(FORMS["dense-squares-tv-tall"], 12, 72))
 

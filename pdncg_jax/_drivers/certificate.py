@@ -34,13 +34,21 @@ class Certificate(NamedTuple):
 
 
 def problem_scale(
-    penalty: Penalty, x: Array, mu: Array, loss: Array, at_zero: Array, curvature: Array, tol: Array
+    penalty: Penalty,
+    x: Array,
+    mu: Array,
+    loss: Array,
+    at_zero: Array,
+    curvature: Array,
+    tol: Array,
+    conjugate: bool,
 ) -> Array:
     """What errors are relative to. For a loss that is never negative, at most the objective.
 
     The gain over `x = 0` takes the objective's place when a constant inflates it, and the
-    penalty when a constant cancels it. Where both are lost in the objective's rounding, the error
-    allowed is that of the gradient's rounding, or of the objective's if any direction is free.
+    penalty when a constant cancels it. Where both are lost in the objective's rounding, that
+    rounding is the error allowed if the proof feels it: through the `conjugate`, or along a free
+    direction. Otherwise only the gradient's rounding is.
     A perfect fit need only be as good as rounding `x` allows, unless `x` has strayed so far along
     a null direction that this would excuse a poor one.
     """
@@ -52,7 +60,7 @@ def problem_scale(
     gain = xp.where(xp.isfinite(at_zero), abs(at_zero - loss - weight), xp.inf)
     scale = xp.maximum(weight, xp.minimum(objective, gain))
     unseen = scale <= 16 * limits.eps * objective
-    held = penalty.separable & xp.all(penalty.tau > 0)
+    held = (penalty.separable and not conjugate) & xp.all(penalty.tau > 0)
     blur = xp.minimum(xp.where(held, (4 * limits.eps) ** 2, limits.eps) / tol, 1).astype(x.dtype)
     scale = xp.where(unseen, xp.maximum(scale, blur * objective), scale)
     rounding = (16 * limits.eps) ** 2 * xp.sum(curvature * x * x)

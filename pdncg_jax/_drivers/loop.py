@@ -108,7 +108,9 @@ def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[
 
     def under(ceiling: Array) -> tuple[Array, Array]:
         curvature = jnp.fmin(remembered, ceiling)
-        scale = problem_scale(penalty, phi.x, task.mu, phi.value, task.at_zero, curvature, tol)
+        scale = problem_scale(
+            penalty, phi.x, task.mu, phi.value, task.at_zero, curvature, tol, model.conjugate
+        )
         if penalty.separable:
             curvature = with_flat_floor(penalty, curvature, task.metric, scale, magnitude(task))
         return jnp.fmin(curvature, ceiling) if model.by_row else curvature, scale

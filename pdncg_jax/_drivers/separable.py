@@ -174,7 +174,7 @@ def conclude(task: Task, state: State) -> tuple[Array, Array, Array, Array]:
         """What can be said of a point for which no Newton system was solved."""
         phi, curvature = Local(task.model, x), state.witness.curvature
         scale = certificate.problem_scale(
-            penalty, x, task.mu, phi.value, task.at_zero, curvature, task.tol
+            penalty, x, task.mu, phi.value, task.at_zero, curvature, task.tol, task.model.conjugate
         )
         evidence = Evidence(x, phi.gradient, 0.0, curvature, scale)
         divergence = partial(phi.divergence, jnp.zeros_like(x))

@@ -31,6 +31,11 @@ class Model:
         return isinstance(self.outer, Quadratic)
 
     @property
+    def conjugate(self) -> bool:
+        """Whether the conjugate of `outer` is known."""
+        return isinstance(self.outer, Rows)
+
+    @property
     def quadratic(self) -> bool:
         return self.expanded or getattr(self.outer, "quadratic", False)
 
@@ -132,7 +137,7 @@ class Local:
     def divergence(self, d: Array, t: Array) -> Array | None:
         """The Fenchel-Young gap at `t` times the slope predicted for `x + d`, if it is known."""
         model = self.model
-        if not isinstance(model.outer, Rows):
+        if not model.conjugate:
             return None
         shift = t * self.bend(model.push(d)) + (t - 1) * self.slope
         miss = t * d + (t - 1) * self.x

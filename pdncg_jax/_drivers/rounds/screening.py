@@ -68,7 +68,9 @@ def screen(
 
     value, curvature = here.value + inner(l2 * x, x) / 2, witness.curvature[:count]
     objective = value + own(x)
-    scale = problem_scale(own, x, mu, value, loss.origin.value, curvature, tol)
+    scale = problem_scale(
+        own, x, mu, value, loss.origin.value, curvature, tol, not on.scores.foreign
+    )
     # The direction cancels the loop's rounding of the gradient, not this pass's. So the loop's
     # is the better, once it has stayed too near its start for a Gram matrix to have misled it.
     near = corrected and inner(curvature * (aim - start), aim - start) <= scale
