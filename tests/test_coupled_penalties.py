@@ -137,7 +137,10 @@ def test_smoothed_solution_is_stationary(mu):
 
 def test_closed_forms_at_the_extremes():
     ones = WIDE.sum(axis=1)
-    assert_allclose(solve(WIDE, 1e9).x, ones @ TARGET / (ones @ ones), rtol=1e-7)
+    assert_allclose(solve(WIDE, 1e4).x, ones @ TARGET / (ones @ ones), rtol=1e-7)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        # One rounding of x costs more than the tolerance here, so a proof is the processor's luck.
+        assert_allclose(solve(WIDE, 1e9).x, ones @ TARGET / (ones @ ones), rtol=1e-7)
     assert_allclose(solve(WIDE, 1.0, b=0.7 * ones).x, 0.7, rtol=1e-9)
     assert_allclose(WIDE @ solve(WIDE, 0.0).x.ravel(), TARGET, atol=1e-9)
     assert not solve(WIDE, 1.0, b=0 * TARGET).x.any()
