@@ -1,7 +1,8 @@
 """Many solves in one process: memory must stay flat, and threads must agree with one thread.
 
-Built-in losses take new shapes throughout. Lambdas are new each time, but draw their shapes from a
-short list, since JAX keeps compiled code for each shape of a user's function.
+Built-in losses take new shapes throughout. Lambdas are new each time, and draw their shapes from a
+short list, since each shape of a user's function takes seconds to compile. With `--new-shapes` they
+do not, and the cache of programs must drop as many as it gains.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import gc
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -29,14 +31,15 @@ class Usage(NamedTuple):
     resident: int
     objects: int
     arrays: int
+    programs: int
     compilations: int
 
 
-def solve(number: int) -> np.ndarray:
+def solve(number: int, new_shapes: bool) -> np.ndarray:
     """The solution of one problem, which depends only on its number."""
     rng, kind = np.random.default_rng(number), KINDS[number % len(KINDS)]
     shape = LAMBDA_SHAPES[rng.integers(len(LAMBDA_SHAPES))]
-    if kind in ("squares", "logistic", "sparse"):
+    if new_shapes or kind in ("squares", "logistic", "sparse"):
         shape = int(rng.integers(100, 129)), int(rng.integers(65, 129))
     A = rng.normal(size=shape)
     b = A[:, :5].sum(axis=1) + rng.normal(size=len(A))
@@ -58,37 +61,40 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="solves; the first half warms up")
     parser.add_argument("--threads", type=int, default=4)
+    parser.add_argument("--new-shapes", action="store_true", help="for the lambdas too")
     options = parser.parse_args(arguments)
     if options.count < 10 or options.threads < 1:
         parser.error("--count must be at least 10, and --threads at least 1")
     jax.config.update("jax_enable_x64", True)
-    compilations = []
+    compilations, run = [], partial(solve, new_shapes=options.new_shapes)
 
     def listen(event: str, duration_secs: float, **_: object) -> None:
         if event == "/jax/core/compile/backend_compile_duration":
             compilations.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    print("solves  resident MB   objects  JAX arrays  compilations")
+    print("solves  resident MB   objects  JAX arrays  programs  compilations")
     tenth, usages = options.count // 10, []
     for start in range(0, 10 * tenth, tenth):
         for number in range(start, start + tenth):
-            solve(number)
+            run(number)
         gc.collect()
         resident, objects = psutil.Process().memory_info().rss, len(gc.get_objects())
-        usages.append(now := Usage(resident, objects, len(jax.live_arrays()), len(compilations)))
+        alive = len(jax.live_arrays()), len(jax.devices()[0].client.live_executables())
+        usages.append(now := Usage(resident, objects, *alive, len(compilations)))
         row = f"{start + tenth:6}{resident / 1e6:13.1f}{objects:10}{now.arrays:12}"
-        print(f"{row}{now.compilations:14}", flush=True)
+        print(f"{row}{now.programs:10}{now.compilations:14}", flush=True)
 
     # The median passes over a stretch in which a rare size is compiled for the first time.
     growth = Usage(*np.median(np.diff(usages[4:], axis=0), axis=0) / tenth)
     flat = growth.resident < ALLOWED_BYTES and growth.objects < ALLOWED_OBJECTS
-    flat &= growth.arrays <= 0 and growth.compilations <= 0
+    flat = options.new_shapes or (flat and growth.compilations <= 0)
+    flat &= growth.arrays <= 0 and growth.programs <= 0
     print(f"Each later solve added {growth.resident:.0f} bytes and {growth.objects:.2f} objects.")
 
     with ThreadPoolExecutor(options.threads) as pool:
-        together = list(pool.map(solve, range(tenth)))
-    differing = sum(not np.array_equal(x, solve(number)) for number, x in enumerate(together))
+        together = list(pool.map(run, range(tenth)))
+    differing = sum(not np.array_equal(x, run(number)) for number, x in enumerate(together))
     print(f"Of {tenth} solves on {options.threads} threads, {differing} differ from one thread's.")
     return 0 if flat and not differing else 1
 

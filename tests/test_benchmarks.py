@@ -120,7 +120,10 @@ def test_a_structured_loss_equals_its_matrix_form(name):
 
 def test_the_objectives_of_a_path_are_those_of_its_points():
     problem = synthetic.correlated(20, 10, problems.LOGISTIC)
-    xs, taus = scipy.sparse.random_array((3, 10), density=0.2, rng=0).toarray(), [3.0, 2.0, 1.0]
+    xs, taus = (
+        scipy.sparse.random_array((3, 10), density=0.2, random_state=0).toarray(),
+        [3.0, 2.0, 1.0],
+    )
     expected = [problem.with_tau(tau).objective(x) for x, tau in zip(xs, taus, strict=True)]
     np.testing.assert_allclose(problem.objectives(xs, taus), expected)
 

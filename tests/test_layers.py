@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parent.parent / "pdncg_jax"
 FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
     {"_compat"},
-    {"_arrays", "_threads"},
+    {"_arrays", "_programs", "_threads"},
     {"_matrices"},
     {"_losses"},
     {"_penalties"},

@@ -212,7 +212,9 @@ def test_a_wide_dense_problem_takes_several_rounds(rounds):
 
 def test_a_text_like_problem_with_a_large_support(rounds):
     random = np.random.default_rng(0)
-    matrix = scipy.sparse.random_array((2500, 4000), density=0.03, format="csr", rng=random)
+    matrix = scipy.sparse.random_array(
+        (2500, 4000), density=0.03, format="csr", random_state=random
+    )
     y = np.sign(matrix @ random.normal(size=4000))
     assert_optimal(pdncg(logistic(matrix, y), np.zeros(4000), 0.5), Logistic(matrix, y), 0.5)
     assert len(rounds) > 1 and "Jacobi" in rounds
@@ -220,8 +222,10 @@ def test_a_text_like_problem_with_a_large_support(rounds):
 
 def test_near_copies_among_rare_columns_are_clustered(rounds):
     random = np.random.default_rng(0)
-    common = scipy.sparse.random_array((1500, 1200), density=0.05, format="csc", rng=random)
-    rare = scipy.sparse.random_array((1500, 200), density=0.004, format="csc", rng=random)
+    common = scipy.sparse.random_array(
+        (1500, 1200), density=0.05, format="csc", random_state=random
+    )
+    rare = scipy.sparse.random_array((1500, 200), density=0.004, format="csc", random_state=random)
     copies = rare.copy()
     copies.data *= 1 + 0.02 * random.normal(size=copies.nnz)
     matrix, b = scipy.sparse.hstack([common, rare, copies], "csr"), random.normal(size=1500)

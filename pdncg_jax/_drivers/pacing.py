@@ -14,6 +14,7 @@ from pdncg_jax._drivers.loop import run
 from pdncg_jax._drivers.state import Outcome, State, Task
 from pdncg_jax._drivers.status import RUNNING
 from pdncg_jax._newton.preconditioners import Jacobi
+from pdncg_jax._programs import bounded_jit
 
 SPELL = 0.25  # seconds
 
@@ -29,7 +30,7 @@ def _compiled(narrow: bool) -> Callable[..., State]:
             else state
         )
 
-    return jit_for_cpu(spell, narrow)
+    return bounded_jit(jit_for_cpu, narrow=narrow)(spell)
 
 
 class Pacer:

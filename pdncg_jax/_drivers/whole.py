@@ -1,6 +1,5 @@
 """The driver for a problem taken whole. Its sizes are fixed, so it also runs under `jit`."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +25,7 @@ from pdncg_jax._drivers.status import RUNNING, Status
 from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._programs import bounded_jit
 
 
 def solve_whole(
@@ -52,7 +52,7 @@ def solve_whole(
     return _conclude(task, run(task, narrowed(task, state, until), until))
 
 
-@partial(jax.jit, static_argnames="length", inline=True)
+@bounded_jit(static_argnames="length", inline=True)
 def _begin(
     model: Model,
     penalty: Penalty,
@@ -81,7 +81,7 @@ def _begin(
     return settings, state
 
 
-@partial(jax.jit, inline=True)
+@bounded_jit(inline=True)
 def _conclude(task: Task, state: State) -> tuple[Outcome, Claim]:
     control, x = state.control, state.iterate.best_x
     objective = task.model(x) + task.penalty(x)

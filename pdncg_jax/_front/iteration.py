@@ -1,7 +1,6 @@
 """The paper's algorithm as published, one iteration at a time."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from pdncg_jax._newton.probing import exact_diagonal
 from pdncg_jax._newton.step import Solver, newton_step, primal_dual_product
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed, pseudo_huber
+from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solve.layout import Layout
 from pdncg_jax._solve.problem import Problem, pose
 from pdncg_jax._solve.routes import plain_model
@@ -121,18 +121,18 @@ def _pose(phi: Any, x: Any, tau: Any, mu: Any, args: Any, name: str) -> tuple[Pr
     return problem, layout
 
 
-@jax.jit
+@bounded_jit()
 def _objective(problem: Problem) -> Array:
     return problem.phi(problem.x0) + pseudo_huber(problem.penalty, problem.x0, problem.mu)
 
 
-@jax.jit
+@bounded_jit()
 def _product(problem: Problem, y: Array, v: Array) -> Array:
     psi = Smoothed(problem.penalty, problem.x0, y, problem.mu)
     return primal_dual_product(Local(plain_model(problem), problem.x0), psi, v)
 
 
-@partial(jax.jit, static_argnames="adaptive")
+@bounded_jit(static_argnames="adaptive")
 def _step(
     model: Model, penalty: Penalty, x: Array, y: Array, mu: Array, adaptive: bool
 ) -> tuple[Array, ...]:

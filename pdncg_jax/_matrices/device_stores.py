@@ -6,7 +6,7 @@ process.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from pdncg_jax._matrices.blocks import Blocks
 from pdncg_jax._matrices.inputs import Matrix, Sparse
 from pdncg_jax._matrices.meshes import Placement
 from pdncg_jax._matrices.operators import EXACT, Dense
+from pdncg_jax._programs import bounded_jit
 
 _LINK_BITS = 4  # each column remembers up to 2**4 of the columns that it shares rows with
 
@@ -114,8 +115,8 @@ def as_device_store(matrix: Matrix, placement: Placement, dtype: Any) -> DeviceS
 
 
 def placed(function: Callable[..., Any]) -> Any:
-    """`jax.jit`, for a function that has the argument `placement`."""
-    return jax.jit(function, static_argnames="placement")
+    """`bounded_jit`, for a function that has the argument `placement`."""
+    return bounded_jit(static_argnames="placement")(function)
 
 
 @placed
@@ -156,12 +157,12 @@ def _renumbered(blocks: Blocks, numbers: Array) -> Array:
     return numbers.at[blocks.columns].get(mode="fill", fill_value=-1)
 
 
-@jax.jit
+@bounded_jit()
 def _most_kept(blocks: Blocks, numbers: Array) -> Array:
     return jnp.sum(_renumbered(blocks, numbers) >= 0, axis=1).max()
 
 
-@jax.jit
+@bounded_jit()
 def _longest(blocks: Blocks) -> Array:
     def lengths(rows: Array) -> Array:
         return jnp.zeros(blocks.height, np.int32).at[rows].add(1, mode="drop")
@@ -176,7 +177,7 @@ def _on_each_device(local: Callable[..., Any], placement: Placement, split: bool
     return jax.shard_map(local, mesh=placement.mesh, check_vma=False, **specs)
 
 
-@partial(jax.jit, static_argnames=("size", "capacity", "placement"))
+@bounded_jit(static_argnames=("size", "capacity", "placement"))
 def _take_sparse(
     blocks: Blocks, numbers: Array, ones: Array, size: int, capacity: int, placement: Placement
 ) -> Blocks:

@@ -1,6 +1,5 @@
 """Bringing a sparse matrix that lies on devices into one block for each, in order of rows."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import lax
 from pdncg_jax._arrays import Array
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import Placement
+from pdncg_jax._programs import bounded_jit
 
 
 def regrouped(matrix: Sparse, placement: Placement) -> Sparse:
@@ -24,7 +24,7 @@ def regrouped(matrix: Sparse, placement: Placement) -> Sparse:
     return Sparse(values, indices, None, matrix.shape, "blocks")
 
 
-@partial(jax.jit, static_argnames="placement")
+@bounded_jit(static_argnames="placement")
 def _entries(matrix: Sparse, placement: Placement) -> tuple[Array, Array, Array]:
     """Values, rows and columns, split as the values were. Padding gets the row past the last."""
     if matrix.pointers is None:
@@ -41,7 +41,7 @@ def _entries(matrix: Sparse, placement: Placement) -> tuple[Array, Array, Array]
     return lax.with_sharding_constraint(entries, placement.by_row)
 
 
-@partial(jax.jit, static_argnames=("length", "placement"))
+@bounded_jit(static_argnames=("length", "placement"))
 def _census(rows: Array, length: int, placement: Placement) -> tuple[Array, Array]:
     """The most entries that a device will own, and whether any lie on the wrong device."""
     count = placement.count
@@ -50,7 +50,7 @@ def _census(rows: Array, length: int, placement: Placement) -> tuple[Array, Arra
     return totals.max(), jnp.any((owners != jnp.arange(count)[:, None]) & (owners < count))
 
 
-@partial(jax.jit, static_argnames=("shape", "capacity", "placement"))
+@bounded_jit(static_argnames=("shape", "capacity", "placement"))
 def _deliver(
     entries: tuple[Array, ...],
     laps: Array,

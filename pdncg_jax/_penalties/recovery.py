@@ -1,6 +1,5 @@
 """Recovers the entries of a linear function whose rows each touch only a few coordinates."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import scipy.sparse
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._penalties.coupled import Function, noise
+from pdncg_jax._programs import bounded_jit
 
 PERIODS = (11, 13, 37)
 
@@ -35,7 +35,7 @@ def sparse_matrix(operator: Function, dtype: Any) -> Any:
     return None
 
 
-@partial(jax.jit, static_argnames=("period", "dtype"))
+@bounded_jit(static_argnames=("period", "dtype"))
 def _read(operator: Function, places: Array, period: int, dtype: Any) -> tuple[Array, ...]:
     combs = (places % period == jnp.arange(period)[:, None]).astype(dtype)
     probe = noise(combs[0], 1)

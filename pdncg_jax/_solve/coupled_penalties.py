@@ -19,6 +19,7 @@ from pdncg_jax._newton.probing import WHOLE
 from pdncg_jax._penalties.coupled import Differences, Function, Gradients, Transform
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.recovery import sparse_matrix
+from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solve.layout import Layout
 from pdncg_jax._solve.penalties import PenaltySpec, Weigh
 
@@ -182,7 +183,7 @@ def _linear_but_for_offset(operator: Function, dtype: Any) -> bool:
     return True
 
 
-@jax.jit
+@bounded_jit()
 def _measure(operator: Function, ones: Array) -> tuple[Array, Array]:
     """The squared length of each row, and whether the operator is finite and zero at zero."""
     lengths = operator.squared().push(ones)

@@ -18,11 +18,12 @@ from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._newton.step import Solver, primal_dual_product, solve
 from pdncg_jax._penalties.smoothing import Smoothed, radius
+from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solve.problem import Problem
 from pdncg_jax._solve.routes import plain_model
 
 
-@jax.jit
+@bounded_jit()
 def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tuple[Array, ...]:
     """The tangents of `x`, `y` and the objective, given those of some of the problem's leaves.
 

@@ -22,6 +22,7 @@ from pdncg_jax._losses.model import Model
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import Placement, auto_context, readable
 from pdncg_jax._matrices.operators import Identity
+from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solve.placing import host_can_slice, placed
 from pdncg_jax._solve.problem import Problem
 from pdncg_jax._solve.structure import find_structure
@@ -115,7 +116,7 @@ def _reordered(problem: Problem, order: np.ndarray) -> Problem:
     return replace(problem, penalty=penalty, x0=x0)
 
 
-@jax.jit
+@bounded_jit()
 def _confirm(model: Model, x: Array, gradient: Array, slack: Array) -> tuple[Array, Array]:
     """The user's function at `x`, and whether its gradient is the one that the proof used."""
     value = model(x)  # not the nudged value that comes with the gradient

@@ -4,7 +4,6 @@ The loop is that of `driver`. What it does with vectors of the length of `x` sta
 every process does it alike. Only the parts that touch rows are replaced.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -24,6 +23,7 @@ from pdncg_jax._matrices.clusters import cluster
 from pdncg_jax._matrices.device_stores import as_device_store
 from pdncg_jax._matrices.meshes import Placement
 from pdncg_jax._matrices.operators import Operator
+from pdncg_jax._programs import bounded_jit
 
 
 class DevicePrepared(Prepared):
@@ -96,7 +96,7 @@ class DeviceRestriction(Restriction):
         return members, self.part.gram_blocks(weights, members)
 
 
-@partial(jax.jit, static_argnames=("foreign", "placement"))
+@bounded_jit(static_argnames=("foreign", "placement"))
 def _expand(rows: Any, z: Array, foreign: bool, placement: Placement) -> tuple[Array, ...]:
     value, slope, curvature = expand_rows(rows, z, foreign)
     return value, *lax.with_sharding_constraint((slope, curvature), placement.by_row)

@@ -2,7 +2,6 @@
 
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from pdncg_jax._arrays import Array, along_rows, bucket, padded
 from pdncg_jax._losses.model import row_curvature, unnudged, value_and_slope
 from pdncg_jax._losses.rows import Rows, Squares
+from pdncg_jax._programs import bounded_jit
 
 
 class Expansion(NamedTuple):
@@ -119,7 +119,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> Any:
     return np.einsum("i,i->", a.ravel(), b.ravel(), dtype=np.float64).astype(a.dtype)
 
 
-@partial(jax.jit, static_argnames="foreign")
+@bounded_jit(static_argnames="foreign")
 def expand_rows(rows: Any, z: Array, foreign: bool) -> tuple[Array, Array, Array]:
     (value, slope), linear = jax.linearize(lambda z: value_and_slope(rows, z, foreign), z)
     if foreign:
@@ -127,11 +127,11 @@ def expand_rows(rows: Any, z: Array, foreign: bool) -> tuple[Array, Array, Array
     return value, slope, row_curvature(lambda dz: linear(dz)[1], z)
 
 
-@partial(jax.jit, static_argnames="foreign")
+@bounded_jit(static_argnames="foreign")
 def bend_rows(rows: Any, z: Array, dz: Array, foreign: bool) -> Array:
     return jax.jvp(lambda z: value_and_slope(rows, z, foreign)[1], (z,), (dz,))[1]
 
 
-@jax.jit
+@bounded_jit()
 def row_divergence(rows: Rows, z: Array, shift: Array) -> Array:
     return rows.divergence(z, shift)

@@ -1,6 +1,5 @@
 """Finding the matrix in a user's function, from its structure and never from its values."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from pdncg_jax._losses.evaluation import run
 from pdncg_jax._losses.fingerprint import Program
 from pdncg_jax._losses.tracing import Traced
+from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solve.recognition.plan import Plan, make_plan
 
 __all__ = ["Recognised", "recognise"]
@@ -54,7 +54,7 @@ def _fill(plan: Plan, traced: Traced) -> Recognised:
     return Recognised(A, plan.outputs, plan.intercept, plan.order, l2, rows, plan.separable)
 
 
-@partial(jax.jit, static_argnames="outputs")
+@bounded_jit(static_argnames="outputs")
 def _ridge_weights(ridge: Traced, order: np.ndarray | None, outputs: int) -> jax.Array:
     """The gradient of `0.5 * sum(l2 * x**2)` at x = 1 is `l2`."""
     x = ridge.program.body.inputs[0].aval
