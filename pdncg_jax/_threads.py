@@ -30,12 +30,20 @@ _limits: list[Any] = []  # one entry for each running solve; the first undoes th
 def one_blas_thread() -> Iterator[None]:
     with _lock:
         _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        _disown()
     try:
         yield
     finally:
         with _lock:
             if limit := _limits.pop():
                 limit.restore_original_limits()
+                _disown()
+
+
+def _disown() -> None:
+    """threadpoolctl 3.8 heeds only the thread that last set a limit, until that leaves a `with`."""
+    with _controller().limit(limits=None):
+        pass
 
 
 def in_parts(work: Callable[[slice], T], length: int, entries: float) -> list[T]:

@@ -10,6 +10,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pdncg_jax import least_squares, pdncg
+from pdncg_jax._threads import one_blas_thread
 
 THREADS = 4
 
@@ -72,10 +73,28 @@ def test_each_thread_keeps_its_own_float_width():
         np.testing.assert_array_equal(x, alone[number % 2], strict=True)
 
 
-def test_blas_gets_its_threads_back():
-    def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+def counts():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
+
+def test_any_thread_can_hold_blas_after_another_has():
+    def elsewhere(work):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(work).result()
+
+    def held():
+        with one_blas_thread():
+            return counts()
+
+    limit = elsewhere(lambda: threadpool_limits(2, "blas"))
+    try:
+        before = counts()
+        assert held() == elsewhere(held) == {1} and counts() == before
+    finally:
+        elsewhere(limit.restore_original_limits)
+
+
+def test_blas_gets_its_threads_back():
     with threadpool_limits(2, "blas"):
         before = counts()
         at_once(lambda number: solve(number, "built-in"), 24)
