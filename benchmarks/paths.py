@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     cli.add_problem_options(parser, _DENSE + _TEXT)
     field.add_options(parser, _PEERS)
     parser.add_argument(
-        "--our-cap", type=cli.positive, default=60.0, help="seconds for our path (default 60)"
+        "--our-cap", type=cli.positive, default=200.0, help="seconds for our path (default 200)"
     )
     options = parser.parse_args(arguments)
     entrants = options.peer or ["pdncg", *_PEERS]
