@@ -30,7 +30,7 @@ MUTATIONS = [
         "_newton/step.py",
         "y = psi.dual(d)",
         "y = psi.y",
-        "test_theory.py::test_the_dual_stays_in_the_box_and_tends_to_dx",
+        "solver/test_theory.py::test_the_dual_stays_in_the_box_and_tends_to_dx",
     ),
     Mutation(
         "search",
@@ -38,23 +38,23 @@ MUTATIONS = [
         "_newton/search.py",
         "(rise <= SUFFICIENT * predicted)",
         "True",
-        "test_theory.py::test_monotone_decrease_and_the_least_step",
+        "solver/test_theory.py::test_monotone_decrease_and_the_least_step",
     ),
     Mutation(
         "certificate",
         "the gap leaves out the loss's share",
-        "_drivers/certificate.py",
+        "_solver/certificate.py",
         "gap = (abs(known) + share)",
         "gap = (share)",
-        "test_fuzz.py::test_the_gap_of_an_unfinished_solve_bounds_its_error",
+        "solver/test_fuzz.py::test_the_gap_of_an_unfinished_solve_bounds_its_error",
     ),
     Mutation(
         "polish",
         "the polish leaves small coordinates where they are",
-        "_drivers/separable.py",
+        "_solver/separable.py",
         "free = ~polishing | signed | (tau == 0)",
         "free = ~polishing | (size >= 0)",
-        "test_fuzz.py::test_zeros_are_exact",
+        "solver/test_fuzz.py::test_zeros_are_exact",
     ),
 ]
 

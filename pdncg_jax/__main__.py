@@ -2,7 +2,7 @@
 
 import sys
 
-from pdncg_jax._front.cli.main import main
+from pdncg_jax._cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

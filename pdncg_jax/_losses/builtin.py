@@ -12,11 +12,11 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace
 from pdncg_jax._losses import rows as kinds
-from pdncg_jax._losses.advice import advising
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._losses.tracing import trace
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_real, require_finite
 from pdncg_jax._matrices.sharded import ShardedMatrix, distinct
+from pdncg_jax._tracing.advice import advising
+from pdncg_jax._tracing.tracing import trace
 
 
 def least_squares(

@@ -53,9 +53,9 @@ class LinearLoss:
     def model(self, dtype: Any) -> Model:
         operator: Operator = as_operator(self.matrix)
         operator = WithIntercept(operator) if self.intercept else operator
-        foreign = not isinstance(self.rows, Rows)
+        user_defined = not isinstance(self.rows, Rows)
         rows, l2 = self.rows_as(dtype), self.flat_l2(dtype)
-        return Model(operator, rows, l2, self.outputs, self.by_row, foreign)
+        return Model(operator, rows, l2, self.outputs, self.by_row, user_defined)
 
     def rows_as(self, dtype: Any) -> Any:
         if not isinstance(self.rows, Rows):

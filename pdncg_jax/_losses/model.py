@@ -23,7 +23,7 @@ class Model:
     l2: Array | None = None  # flat, like x
     outputs: tuple[int, ...] = static(())  # the shape of one row of scores
     by_row: bool = static(False)  # `outer` is a sum of functions of one row each
-    foreign: bool = static(False)  # `outer` is the user's, so its derivatives may have holes
+    user_defined: bool = static(False)  # `outer` is the user's, so its derivatives may have holes
 
     @property
     def expanded(self) -> bool:
@@ -55,7 +55,7 @@ class Model:
         return self.pull(self.value_and_slope(self.push(x))[1]) + self.ridge(x)
 
     def value_and_slope(self, z: Array) -> tuple[Array, Array]:
-        return value_and_slope(self.outer, z, self.foreign)
+        return value_and_slope(self.outer, z, self.user_defined)
 
 
 class Local:
@@ -70,8 +70,8 @@ class Local:
             if not model.outputs:
                 self.bend = lambda dz: self.curvature * dz
         value, slope = self.outer_value, self.slope
-        if model.foreign:
-            value, slope = unnudged(self.z, value, slope, self.bend)
+        if model.user_defined:
+            value, slope = unperturbed(self.z, value, slope, self.bend)
         self.value = value + jnp.sum(model.ridge(x) * x) / 2
         self.gradient = model.pull(slope) + model.ridge(x)
 
@@ -174,37 +174,39 @@ class Quadratic:
         return jnp.sum((diagonal.reshape(dz.shape) if self.full else diagonal) * dz * dz)
 
 
-def nudge(dtype: Any) -> float:
+def perturbation(dtype: Any) -> float:
     """How far from zero, within a factor of two, a user's function is evaluated in its stead."""
     return 1e-15 if dtype == jnp.float32 else 1e-70
 
 
-def value_and_slope(outer: Any, z: Array, foreign: bool) -> tuple[Array, Array]:
+def value_and_slope(outer: Any, z: Array, user_defined: bool) -> tuple[Array, Array]:
     if isinstance(outer, Quadratic):
         return outer.value_and_slope(z)
-    z = z + _nudges(z) if foreign else z
+    z = z + _perturbations(z) if user_defined else z
     return jax.value_and_grad(lambda z: outer(z).astype(z.dtype))(z)
 
 
-def _nudges(z: Array) -> Array:
+def _perturbations(z: Array) -> Array:
     """Autodiff of `abs`, `maximum` and `norm` is wrong or NaN at exactly zero, even where the
-    function that they build is smooth. A nudge far below rounding steps over the hole.
+    function that they build is smooth. A perturbation far below rounding steps over the hole.
     """
     uneven = 1.5 + jnp.sin(jnp.arange(z.size, dtype=z.dtype)).reshape(z.shape) / 2
-    return jnp.where(z == 0, nudge(z.dtype) * uneven, 0)
+    return jnp.where(z == 0, perturbation(z.dtype) * uneven, 0)
 
 
-def unnudged(
+def unperturbed(
     z: Array, value: Array, slope: Array, bend: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """A user's value and slope less the nudge's share, which shows when `x` is as small as it."""
-    nudges = _nudges(z)
-    share, rough = bend(nudges), jnp.sqrt(jnp.finfo(z.dtype).eps)
-    lost = slope == 0  # the function's own rounding has swallowed the nudge
+    """A user's value and slope less the perturbation's share, which shows when `x` is tiny."""
+    perturbations = _perturbations(z)
+    share, rough = bend(perturbations), jnp.sqrt(jnp.finfo(z.dtype).eps)
+    lost = slope == 0  # the function's own rounding has swallowed the perturbation
     own = jnp.where(lost | (abs(slope - share) <= rough * abs(share)), 0, slope - share)
-    # Under a curvature so vast that the nudge drowns the true slope, no slope is known.
-    drowned = jnp.sum(share * nudges) > jnp.maximum(rough * abs(value), nudge(z.dtype) ** 0.5)
-    return value - jnp.sum((own + share / 2) * nudges), jnp.where(drowned, jnp.nan, own)
+    # Under a curvature so vast that the perturbation drowns the true slope, no slope is known.
+    drowned = jnp.sum(share * perturbations) > jnp.maximum(
+        rough * abs(value), perturbation(z.dtype) ** 0.5
+    )
+    return value - jnp.sum((own + share / 2) * perturbations), jnp.where(drowned, jnp.nan, own)
 
 
 def row_curvature(bend: Callable[[Array], Array], z: Array) -> Array:

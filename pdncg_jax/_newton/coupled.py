@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._newton.fronts import factorise
+from pdncg_jax._matrices.fronts import factorise
 from pdncg_jax._newton.preconditioners import Linear, System
 from pdncg_jax._penalties.coupled import Coupled, Transform, noise
 

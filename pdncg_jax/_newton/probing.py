@@ -12,10 +12,10 @@ from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.operators import EXACT, dense_entries, take_columns
 from pdncg_jax._newton.coupled import coupled_inverse
 from pdncg_jax._newton.preconditioners import Linear, System, cholesky, substitute, unit_matrix
+from pdncg_jax._penalties.coupled import WHOLE
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
 
-WHOLE = 1024  # up to this many unknowns, the block covers them all
 BLOCK = 512
 PROBES = 8
 

@@ -33,12 +33,12 @@ def backtrack(
     d: Array,
     gradient: Array,
     corners: Corners | None,
-    knees: bool = False,
+    hinges: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Halve the step until the objective falls enough. Returns the point, length and bentness.
 
     Unlike the paper's search it stays put when it runs out, so the objective never rises.
-    With `knees` it also bisects until the step has passed the place where curvature sets in, as
+    With `hinges` it also bisects until the step has passed the place where curvature sets in, as
     at a hinge. Stopping short would hide that place from the next Newton step too, and zigzag.
     """
     reach = None if corners is None else _reach(corners, x, d)
@@ -67,7 +67,7 @@ def backtrack(
         predicted = jnp.sum(gradient * move)
         rise = change(move)
         accepted = (predicted < 0) & (rise <= SUFFICIENT * predicted) & jnp.isfinite(rise)
-        short = knees & (trials > 0) & (length < first) & (rise < STRAIGHT * predicted)
+        short = hinges & (trials > 0) & (length < first) & (rise < STRAIGHT * predicted)
         done = (accepted & ~short) | jnp.all(move == 0) | (length == good) | (length == bad)
         return jnp.where(accepted, length, good), jnp.where(accepted, bad, length), trials + 1, done
 

@@ -45,7 +45,7 @@ def newton_step(
     solver: Solver,
     corners: Corners | None = None,
     magnitude: Array | float = 0.0,
-    knees: bool = False,
+    hinges: bool = False,
 ) -> Step:
     """One iteration from the point at which the loss `phi` and penalty `psi` were expanded."""
     chex.assert_equal_shape([phi.x, phi.gradient, psi.gradient])
@@ -63,7 +63,7 @@ def newton_step(
     def change(move: Array) -> Array:
         return phi.change(move, magnitude) + psi.change(move)
 
-    x, length, bent = backtrack(change, phi.x, d, gradient, corners, knees)
+    x, length, bent = backtrack(change, phi.x, d, gradient, corners, hinges)
     return Step(x, y, d, decrement, length, bent)
 
 

@@ -12,6 +12,7 @@ from pdncg_jax._arrays import Array, namespace, pytree, static
 from pdncg_jax._penalties.norms import Penalty
 
 PROBES = 8
+WHOLE = 1024  # up to this many unknowns, a dense factor of the Newton matrix covers them all
 
 
 class Coupled(Penalty):

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn import exceptions
 
 from pdncg_jax import ConvergenceWarning, Result, Status, path, pdncg
-from pdncg_jax._solve.api import QUIET
+from pdncg_jax._api.solve import QUIET
 
 # scikit-learn's default of 100 iterations is too few Newton steps for hard data.
 STEPS_PER_ITERATION = 10

@@ -1,0 +1,1 @@
+"""What users call: checks of their arguments, and their results."""

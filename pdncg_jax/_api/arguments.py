@@ -1,0 +1,187 @@
+"""Checks the arguments of a solve, and gathers them into one flat problem."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdncg_jax._api.precision import warn_if_rounded
+from pdncg_jax._arrays import Array, is_concrete, namespace
+from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._matrices.inputs import as_real, require_finite
+from pdncg_jax._penalties.groups import PenaltySpec
+from pdncg_jax._penalties.norms import L1, Penalty
+from pdncg_jax._solver.placing import on_auto_axes
+from pdncg_jax._solver.problem import Problem
+from pdncg_jax._tracing.advice import advising
+from pdncg_jax._tracing.layout import Layout
+from pdncg_jax._tracing.tracing import Traced, trace
+
+MAX_STEPS = 2000
+
+
+def pose(
+    phi: Callable[..., Any],
+    x0: Any,
+    tau: Any,
+    mu: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: Any = None,
+    max_steps: int | None = None,
+    penalty: PenaltySpec | None = None,
+    history: bool = False,
+    progress: bool = False,
+    recognise: bool = True,
+    hessian_diagonal: Callable[..., Any] | None = None,
+    preconditioner: Callable[..., Any] | None = None,
+    tau_name: str = "tau",
+    x_name: str = "x0",
+) -> tuple[Problem, Layout]:
+    if isinstance(phi, LinearLoss) and isinstance(x0, list | tuple):
+        x0 = as_real(x0, x_name)
+    layout = Layout.of(x0, x_name)
+    start = layout.flatten(x0, x_name)
+    require_finite(start, x_name)
+    loss = flat_loss(phi, layout, args)
+    # JAX remembers a NumPy array that it has converted, and would miss a write to it since.
+    loss = jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, loss)
+    warn_if_rounded(phi, (x0, args))
+    norm, valid = bind_penalty(penalty, tau, layout, loss, tau_name)
+
+    smoothed = not (mu is None or (isinstance(mu, int | float) and mu == 0))
+    mu, mu_valid = positive(mu, "mu", layout) if smoothed else (np.zeros((), layout.dtype), True)
+    if tol is None:
+        tol = 1e-8 if layout.dtype == np.float64 else 1e-4
+    tol, tol_valid = positive(tol, "tol", layout)
+    valid = valid & mu_valid & tol_valid & getattr(loss, "valid", True)
+    if not is_concrete(start):
+        valid &= jnp.isfinite(start).all()
+
+    max_steps = MAX_STEPS if max_steps is None else max_steps
+    require_count(max_steps, "max_steps")
+    hints = _hints(hessian_diagonal, preconditioner, layout, args)
+    flags = bool(history), bool(progress), bool(recognise)
+    problem = Problem(loss, norm, start, mu, tol, valid, hints, smoothed, int(max_steps), *flags)
+    return on_auto_axes(problem), layout
+
+
+def flat_loss(phi: Callable[..., Any], layout: Layout, args: Any) -> LinearLoss | Traced:
+    """`phi` as a pytree that is a function of the flat `x`."""
+    if not callable(phi):
+        raise TypeError(f"phi must be a function of x, but it is a {type(phi).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (data,), not a {type(args).__name__}.")
+    if isinstance(phi, LinearLoss):
+        if args:
+            raise TypeError("args must be empty with a built-in loss, which holds its own data.")
+        if not jax.tree_util.treedef_is_leaf(layout.structure):
+            raise TypeError(
+                f"{layout.name} must be one array of shape {phi.shape} for this loss, but it has "
+                f"the structure {layout.structure}."
+            )
+        phi.require_shape(layout.shapes[0], layout.name)
+        return phi.for_type(layout.dtype)
+
+    def flat(x: Array, *args: Any) -> Array:
+        tree = layout.unflatten(x)
+        with advising("phi", tree):
+            value = phi(tree, *args)
+        if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+            raise TypeError(f"phi must return a scalar, but it returned a {type(value).__name__}.")
+        if np.shape(value):
+            raise ValueError(
+                f"phi must return a scalar, but it returned shape {np.shape(value)}. Sum it."
+            )
+        if jnp.iscomplexobj(value):
+            raise TypeError("phi must return a real scalar, but it returned a complex one.")
+        return jnp.asarray(value, jnp.result_type(value, float))
+
+    return trace(flat, jax.ShapeDtypeStruct((layout.size,), layout.dtype), *args)
+
+
+def bind_penalty(
+    spec: PenaltySpec | None, tau: Any, layout: Layout, loss: Any, name: str
+) -> tuple[Penalty, Array]:
+    """The penalty on the flat `x`, and whether its traced values are valid."""
+    if spec is not None and not isinstance(spec, PenaltySpec):
+        raise TypeError(
+            f"penalty must be None, group_norm(...), total_variation() or analysis(...), but it is "
+            f"{spec!r}."
+        )
+    if tau is None:
+        raise TypeError(f"{name} must be a number or an array of weights, but it is None.")
+    intercepts = int(np.prod(loss.outputs)) if getattr(loss, "intercept", False) else 0
+    valid = np.True_
+
+    def weigh(output: Layout | None) -> Array:
+        nonlocal valid
+        weights = (output or layout).flatten(tau, name, like="operator(x0)" if output else "")
+        valid = (weights.min() >= 0) & (weights.max() < np.inf)
+        if is_concrete(valid) and not valid:
+            worst = weights[~((weights >= 0) & (weights < np.inf))][0]
+            raise ValueError(f"{name} must be finite and not negative, but it holds {worst}.")
+        if intercepts and not output:
+            weights = namespace(weights).pad(weights[:-intercepts], (0, intercepts))
+        return weights
+
+    if spec is None:
+        return L1(weigh(None)), valid
+    penalty, bound = spec.bind(weigh, layout, intercepts)
+    return penalty, valid & bound
+
+
+def require_integer(value: Any, name: str, least: int | None = None) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a Python integer, but it is {value!r}.")
+    if least is not None and int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but it is {value}.")
+
+
+def require_count(value: Any, name: str) -> None:
+    require_integer(value, name)
+    if not 1 <= int(value) < 2**31:
+        raise ValueError(f"{name} must be from 1 to 2**31 - 1, but it is {value}.")
+
+
+def positive(value: Any, name: str, layout: Layout) -> tuple[Array, Array]:
+    """A positive scalar in the float type of `x`, and whether it is one if it is traced."""
+    array = as_real(value, name)
+    if array.shape:
+        raise ValueError(f"{name} must be a scalar, but it has shape {array.shape}.")
+    array = np.asarray(array, layout.dtype) if is_concrete(array) else array.astype(layout.dtype)
+    valid = (array > 0) & (array < np.inf)
+    if is_concrete(valid) and not valid:
+        raise ValueError(
+            f"{name} must be positive and finite in {layout.dtype}, but it is {value}."
+        )
+    return array, valid
+
+
+def _hints(
+    diagonal: Any, inverse: Any, layout: Layout, args: Any
+) -> tuple[Traced | None, Traced | None]:
+    def flat_diagonal(x: Array, *args: Any) -> Array:
+        with advising("hessian_diagonal"):
+            value = diagonal(layout.unflatten(x), *args)
+        return jnp.asarray(layout.flatten(value, "The result of hessian_diagonal"))
+
+    def flat_inverse(stacked: Array, *args: Any) -> Array:
+        with advising("preconditioner"):
+            value = inverse(*(layout.unflatten(row) for row in stacked), *args)
+        return jnp.asarray(layout.flatten(value, "The result of preconditioner"))
+
+    def traced(given: Any, name: str, flat: Any, shape: tuple[int, ...]) -> Traced | None:
+        if given is not None and not callable(given):
+            raise TypeError(f"{name} must be a function, but it is a {type(given).__name__}.")
+        return (
+            None if given is None else trace(flat, jax.ShapeDtypeStruct(shape, layout.dtype), *args)
+        )
+
+    return (
+        traced(diagonal, "hessian_diagonal", flat_diagonal, (layout.size,)),
+        traced(inverse, "preconditioner", flat_inverse, (3, layout.size)),
+    )

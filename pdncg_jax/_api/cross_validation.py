@@ -1,0 +1,201 @@
+"""The choice of tau by K-fold cross-validation."""
+
+import numbers
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pdncg_jax._api.arguments import require_integer
+from pdncg_jax._api.path import checked_taus, path, tau_grid
+from pdncg_jax._api.solve import Result, pdncg
+from pdncg_jax._losses.builtin import logistic, multinomial, squared_hinge
+from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._matrices.inputs import Sparse
+from pdncg_jax._matrices.sharded import ShardedMatrix
+
+
+class CrossValidation(NamedTuple):
+    """What `cross_validate` returns.
+
+    Attributes:
+        tau: The value with the least mean score over the folds; of equals, the largest.
+        taus: The values tried.
+        scores: The held-out scores, of shape `(len(taus), folds)`. Lower is better.
+        result: The solve on all the rows at `tau`.
+    """
+
+    tau: float
+    taus: np.ndarray
+    scores: np.ndarray
+    result: Result
+
+
+def cross_validate(
+    loss: Callable[..., Any],
+    A: Any,
+    y: ArrayLike,
+    taus: ArrayLike | None = None,
+    *,
+    n_taus: int = 100,
+    min_ratio: float | None = None,
+    folds: int | ArrayLike = 5,
+    seed: int = 0,
+    score: Callable[..., float] | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    penalty: Any = None,
+    progress: bool = False,
+    sample_weight: ArrayLike | None = None,
+    **loss_options: Any,
+) -> CrossValidation:
+    """Choose tau by K-fold cross-validation, and solve on all the rows with it.
+
+    A fold is left out by giving its rows zero weight, so every fold shares one compiled solver.
+    The losses are sums, so the other rows' weights are raised to the full total. That is the
+    same as scaling `tau` and `l2` by the training share, and keeps their meaning in each fold.
+
+    Args:
+        loss: A loss constructor, such as `least_squares` or `logistic`.
+        A: The matrix, dense or sparse.
+        y: The targets or labels, one for each row.
+        taus: The values to try. The default is `tau_grid` with `n_taus` and `min_ratio`.
+        n_taus: The length of the automatic grid.
+        min_ratio: The end of the automatic grid, as a fraction of `tau_max`.
+        folds: The number of random folds, which are stratified when `y` holds classes; or an
+            array that names each row's fold.
+        seed: The seed of the random folds.
+        score: `score(y, predictions)` on the held-out rows, where lower is better and
+            `predictions` is `A @ x` plus any intercept. It also gets `sample_weight=` if that
+            was given. The default is the mean held-out loss.
+        tol: As for `pdncg`.
+        max_steps: As for `pdncg`, for each solve.
+        penalty: As for `pdncg`.
+        progress: Whether to show the progress of each fold.
+        sample_weight: Non-negative weights of the rows, used in fitting and in scoring.
+        **loss_options: Passed to `loss`, such as `intercept=True` or `l2=0.1`.
+
+    >>> import numpy as np
+    >>> from pdncg_jax import cross_validate, least_squares
+    >>> random = np.random.default_rng(0)
+    >>> A = random.normal(size=(60, 8))
+    >>> b = 3 * A[:, 0] + random.normal(size=60)
+    >>> chosen = cross_validate(least_squares, A, b, n_taus=20)
+    >>> chosen.scores.shape, round(float(chosen.result.x[0]))
+    ((20, 5), 3)
+    """
+    if not callable(loss) or isinstance(loss, LinearLoss):
+        raise TypeError(
+            f"loss must be a constructor such as least_squares, but was a {type(loss).__name__}."
+        )
+    if score is not None and not callable(score):
+        raise TypeError(f"score must be a function of (y, predictions), but was {score!r}.")
+    require_integer(seed, "seed", least=0)
+    phi = loss(A, y, sample_weight=sample_weight, **loss_options)
+    if not isinstance(phi, LinearLoss):
+        raise TypeError(f"loss must return a built-in loss or a linear_model, but gave {phi!r}.")
+    labels = np.asarray(y)
+    weights = np.broadcast_to(1.0 if sample_weight is None else sample_weight, len(labels))
+    if isinstance(A, ShardedMatrix):
+        weights = weights * np.asarray(A.weights)  # padding is in no fold
+    held_out = _split(folds, labels, weights > 0, seed)
+    if loss in (logistic, squared_hinge, multinomial):
+        _check_classes(labels, weights > 0, held_out)
+
+    values = phi.matrix.values if isinstance(phi.matrix, Sparse) else phi.matrix
+    x0 = np.zeros(phi.shape, jnp.result_type(np.float32 if values.dtype == np.float32 else float))
+    matrix = phi.matrix.to_scipy(x0.dtype) if isinstance(phi.matrix, Sparse) else np.asarray(values)
+    if taus is None:
+        taus = tau_grid(phi, x0, n_taus, min_ratio, penalty=penalty)
+    grid = checked_taus(taus, float)
+
+    options: dict[str, Any] = {
+        "tol": tol,
+        "max_steps": max_steps,
+        "penalty": penalty,
+        "progress": progress,
+    }
+    scores = np.empty((len(grid), len(held_out)))
+    for fold, rows in enumerate(held_out):
+        if progress:
+            print(f"fold {fold + 1} of {len(held_out)}", file=sys.stderr)
+        raised = np.where(rows, 0.0, weights * (weights.sum() / weights[~rows].sum()))
+        training = loss(A, y, sample_weight=raised, **loss_options)
+        solutions = np.asarray(path(training, x0, grid, **options).x)
+        predictions = _predictions(matrix, solutions)
+        if score is None:
+            shares = np.where(rows, weights / weights[rows].sum(), 0.0)
+            mean_loss = loss(A, y, sample_weight=shares, **loss_options).rows_as(x0.dtype)
+            scores[:, fold] = [mean_loss(jnp.asarray(z, x0.dtype)) for z in predictions]
+        else:
+            given = {} if sample_weight is None else {"sample_weight": weights[rows]}
+            scores[:, fold] = [_number(score(labels[rows], z[rows], **given)) for z in predictions]
+
+    tau = _best(grid, scores.mean(axis=1))
+    return CrossValidation(tau, grid, scores, pdncg(phi, x0, tau, **options))
+
+
+def _predictions(matrix: Any, solutions: np.ndarray) -> Iterator[np.ndarray]:
+    """`A @ x` plus any intercept for each solution, from only the columns that some one uses."""
+    coefficients, intercepts = np.split(solutions, [matrix.shape[1]], axis=1)
+    used = np.flatnonzero(coefficients.any(axis=(0, *range(2, solutions.ndim))))
+    columns = matrix[:, used]
+    for x, intercept in zip(coefficients, intercepts, strict=True):
+        yield columns @ x[used] + intercept.sum(axis=0)
+
+
+def _number(score: Any) -> float:
+    array = np.asarray(score)
+    if array.size != 1 or array.dtype.kind not in "biuf":
+        what = f"shape {array.shape}" if array.ndim else repr(score)
+        raise TypeError(f"score must return one number, but returned {what}.")
+    return array.item()
+
+
+def _split(folds: Any, labels: np.ndarray, used: np.ndarray, seed: int) -> list[np.ndarray]:
+    """A mask of the held-out rows for each fold. Rows that are not `used` are in none."""
+    if np.asarray(folds, object).ndim:
+        names = np.asarray(folds, object)
+        if names.shape != used.shape:
+            raise ValueError(
+                f"folds must name a fold for each of {len(used)} rows, but had shape {names.shape}."
+            )
+        if any(name is None or name != name for name in names[used]):
+            raise ValueError("folds must name a fold for each row, but held None or NaN.")
+        names = np.asarray(folds)
+        if len(np.unique(names[used])) < 2:
+            raise ValueError("folds must name at least 2 folds that have weight, but named 1.")
+        return [used & (names == name) for name in np.unique(names[used])]
+
+    if not isinstance(folds, numbers.Integral):
+        raise TypeError(f"folds must be an integer or an array, but was {folds!r}.")
+    count = int(folds)
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(used))
+    if not 2 <= count <= len(order):
+        raise ValueError(
+            f"folds must be from 2 to the number of rows, {len(order)}, but was {count}."
+        )
+    if labels.ndim == 1 and 2 * len(np.unique(labels[used])) <= len(order):
+        order = order[np.argsort(labels[order], kind="stable")]  # Deal out class after class.
+    names = np.full(len(used), -1)
+    names[order] = np.arange(len(order)) % count
+    return [names == name for name in range(count)]
+
+
+def _check_classes(labels: np.ndarray, used: np.ndarray, held_out: list[np.ndarray]) -> None:
+    for rows in held_out:
+        missing = np.setdiff1d(labels[rows], labels[used & ~rows])
+        if missing.size:
+            raise ValueError(
+                f"Every row of class {missing[0]} is in one fold, so the other folds cannot learn "
+                "it. Cross-validation needs each class in at least 2 folds."
+            )
+
+
+def _best(taus: np.ndarray, means: np.ndarray) -> float:
+    if np.isnan(means).all():
+        raise ValueError("score must give numbers, but gave NaN in some fold at every tau.")
+    return float(taus[means == np.nanmin(means)].max())

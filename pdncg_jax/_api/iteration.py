@@ -1,0 +1,144 @@
+"""The paper's algorithm as published, one iteration at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pdncg_jax._api.arguments import pose
+from pdncg_jax._arrays import Array
+from pdncg_jax._losses.model import Local, Model
+from pdncg_jax._newton.probing import exact_diagonal
+from pdncg_jax._newton.step import Solver, newton_step, primal_dual_product
+from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._penalties.smoothing import Smoothed, pseudo_huber
+from pdncg_jax._programs import bounded_jit
+from pdncg_jax._solver.problem import Problem
+from pdncg_jax._solver.routes import plain_model
+from pdncg_jax._solver.structure import find_structure
+from pdncg_jax._tracing.layout import Layout
+
+ETA = 0.1
+
+
+class State(NamedTuple):
+    """The primal and dual iterates, both shaped like `x0`."""
+
+    x: Any
+    y: Any
+
+
+class StepInfo(NamedTuple):
+    """What one step did. `decrement` is `d'Hd`, which the paper's loop stops on."""
+
+    decrement: jax.Array
+    step_length: jax.Array
+    direction: Any
+
+
+def init(
+    phi: Callable[..., Any], x0: Any, tau: Any, mu: Any, *, args: tuple[Any, ...] = ()
+) -> State:
+    """The first state for `step`: `x0`, and the dual `y = D x0`."""
+    problem, layout = _pose(phi, x0, tau, mu, args, "x0")
+    x = jnp.asarray(problem.x0)
+    return State(layout.unflatten(x), layout.unflatten(x / jnp.hypot(x, problem.mu)))
+
+
+def step(
+    phi: Callable[..., Any],
+    state: State,
+    tau: Any,
+    mu: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    adaptive: bool = False,
+) -> tuple[State, StepInfo]:
+    """One compiled iteration of the paper's algorithm.
+
+    It solves `H(x, y) d = -grad f` by diagonally preconditioned CG to a relative residual of 0.1,
+    or with `adaptive` of `min(1/2, |grad f|)`; updates `y` and projects it on the unit box; and
+    halves the step until `f` falls enough. `pdncg` adds continuation, stronger preconditioners
+    and a proof to this step, and is far faster on ill-conditioned data.
+
+    >>> phi = lambda x: jnp.sum((x - 3.0) ** 2) / 2
+    >>> state = init(phi, jnp.zeros(1), tau=1.0, mu=1e-4)
+    >>> for _ in range(20):
+    ...     state, info = step(phi, state, tau=1.0, mu=1e-4)
+    >>> state.x.round(4).tolist()
+    [2.0]
+    """
+    if not (hasattr(state, "x") and hasattr(state, "y")):
+        raise TypeError(
+            f"state must come from init or step, but it is a {type(state).__name__}. "
+            "step returns the pair (state, info)."
+        )
+    problem, layout = _pose(phi, state.x, tau, mu, args, "state.x")
+    linear, order, _ = find_structure(problem)
+    model = (
+        plain_model(problem) if linear is None or order is not None else linear.model(layout.dtype)
+    )
+    y = layout.flatten(state.y, "state.y")
+    x, y, d, decrement, length = _step(model, problem.penalty, problem.x0, y, problem.mu, adaptive)
+    state = State(layout.unflatten(x), layout.unflatten(y))
+    return state, StepInfo(decrement, length, layout.unflatten(d))
+
+
+def smoothed_objective(
+    phi: Callable[..., Any], x: Any, tau: Any, mu: Any, *, args: tuple[Any, ...] = ()
+) -> jax.Array:
+    """The paper's `f(x) = phi(x) + tau * sum(sqrt(mu**2 + x**2) - mu)`. `jax.grad` applies.
+
+    >>> float(smoothed_objective(jnp.sum, jnp.array([4.0]), tau=1.0, mu=3.0))
+    6.0
+    """
+    return _objective(_pose(phi, x, tau, mu, args, "x")[0])
+
+
+def primal_dual_hvp(
+    phi: Callable[..., Any],
+    x: Any,
+    y: Any,
+    v: Any,
+    tau: Any,
+    mu: Any,
+    *,
+    args: tuple[Any, ...] = (),
+) -> Any:
+    """The paper's `H(x, y) v = tau * D * (1 - D * x * y) * v + hess(phi)(x) @ v`, matrix-free.
+
+    >>> primal_dual_hvp(lambda x: x**2, 0.0, 0.0, 1.0, tau=1.0, mu=0.5).tolist()
+    4.0
+    """
+    problem, layout = _pose(phi, x, tau, mu, args, "x")
+    return layout.unflatten(_product(problem, layout.flatten(y, "y"), layout.flatten(v, "v")))
+
+
+def _pose(phi: Any, x: Any, tau: Any, mu: Any, args: Any, name: str) -> tuple[Problem, Layout]:
+    problem, layout = pose(phi, x, tau, mu, args=args, x_name=name)
+    if not problem.smoothed:
+        raise ValueError(f"mu must be positive for the paper's iteration, but it is {mu}.")
+    return problem, layout
+
+
+@bounded_jit()
+def _objective(problem: Problem) -> Array:
+    return problem.phi(problem.x0) + pseudo_huber(problem.penalty, problem.x0, problem.mu)
+
+
+@bounded_jit()
+def _product(problem: Problem, y: Array, v: Array) -> Array:
+    psi = Smoothed(problem.penalty, problem.x0, y, problem.mu)
+    return primal_dual_product(Local(plain_model(problem), problem.x0), psi, v)
+
+
+@bounded_jit(static_argnames="adaptive")
+def _step(
+    model: Model, penalty: Penalty, x: Array, y: Array, mu: Array, adaptive: bool
+) -> tuple[Array, ...]:
+    phi, psi = Local(model, x), Smoothed(penalty, x, y, mu)
+    diagonal = exact_diagonal(phi) + psi.diagonal()
+    diagonal = jnp.where(diagonal > 0, diagonal, 1)
+    eta = jnp.minimum(0.5, jnp.linalg.norm(phi.gradient + psi.gradient)) if adaptive else ETA
+    return newton_step(phi, psi, Solver(lambda r: r / diagonal, eta, 10 * x.size))[:5]

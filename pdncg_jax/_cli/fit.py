@@ -1,0 +1,154 @@
+"""The command with a file: fit it, or score a stored model on it."""
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+
+import pdncg_jax
+from pdncg_jax import Result, cross_validate, pdncg, tau_max
+from pdncg_jax._cli import limits, model
+from pdncg_jax._cli.columns import imbalance, standardise, without_empty_columns
+from pdncg_jax._cli.dataset import Dataset, align, read_dataset
+from pdncg_jax._cli.errors import InputError
+from pdncg_jax._cli.matrix_market import Matrix
+from pdncg_jax._cli.output import check_destination, write_whole
+from pdncg_jax._cli.report import Report, describe
+
+_BALANCED = 100  # Past this, the automatic grid may end before typical columns enter the model.
+
+
+def fit_file(options: argparse.Namespace) -> Report:
+    """Fit `options.file`. Every file is checked first, so that no solve is wasted."""
+    if options.output is not None:
+        check_destination(
+            options.output, (options.file, options.rhs, options.test, options.test_rhs)
+        )
+    data = read_dataset(options.file, options.rhs, options.index_base)
+    rows, columns = data.matrix.shape
+    loss, classes = _loss_and_classes(data, options.loss)
+    test = None
+    if options.test is not None:
+        test = read_dataset(options.test, options.test_rhs, options.index_base, "--test-rhs")
+        test = align(test, data.index_base, columns, stated=options.index_base is not None)
+        model.check_labels(test, loss, classes)
+
+    start = time.perf_counter()
+    matrix, kept = without_empty_columns(data)
+    factors = np.ones(len(kept))
+    if options.standardise:
+        matrix, factors = standardise(matrix, centred=options.intercept)
+    _check_room(matrix.shape, len(classes or ()) if loss == "multinomial" else 1, options)
+    labels = data.labels if classes is None else np.searchsorted(classes, data.labels)
+    if classes is not None and options.tau is None and options.tau_ratio is None:
+        _check_class_sizes(data, labels)
+    tau, result, validation = _solve(loss, matrix, labels, options)
+    x = np.asarray(result.x)
+    seconds = time.perf_counter() - start
+
+    support = np.flatnonzero(x[: len(kept)].reshape(len(kept), -1).any(axis=1))
+    fitted = model.Model(
+        loss=loss,
+        tau=tau,
+        l2=options.l2,
+        delta=options.delta,
+        standardised=options.standardise,
+        converged=bool(result.converged),
+        columns=columns,
+        index_base=data.index_base,
+        classes=classes,
+        intercept=(x[-1] if options.intercept else np.zeros(x.shape[1:])).tolist(),
+        indices=(kept[support] + data.index_base).tolist(),
+        coefficients=(x[support].T * factors[support]).T.tolist(),
+    )
+    report = {"file": data.file, "rows": rows, "columns": columns, "loss": loss, "tau": tau}
+    report |= validation | describe(result)
+    report |= {"nonzeros": np.count_nonzero(x[support]), "seconds": seconds}
+    report["train"] = model.score(fitted, data)
+    if test is not None:
+        report["test"] = {"rows": len(test.labels), **model.score(fitted, test)}
+    if options.output is not None and np.isfinite(x).all():
+        write_whole(options.output, model.format_model(fitted))
+        report["output"] = options.output
+    if validation and not options.standardise and imbalance(matrix) > _BALANCED:
+        report["note"] = "the largest columns set the range of tau; consider --standardise"
+    return report
+
+
+def score_file(options: argparse.Namespace) -> Report:
+    """Score the coefficient file `options.model` on `options.file`."""
+    stored = model.read_model(options.model)
+    data = read_dataset(options.file, options.rhs, options.index_base)
+    data = align(data, stored.index_base, stored.columns, stated=options.index_base is not None)
+    model.check_labels(data, stored.loss, stored.classes)
+    test = {"rows": len(data.labels), **model.score(stored, data)}
+    return {"file": data.file, "model": options.model, "loss": stored.loss, "test": test}
+
+
+def _loss_and_classes(data: Dataset, loss: str | None) -> tuple[str, list[float] | None]:
+    values, first_rows = np.unique(data.labels, return_index=True)
+    loss = loss or ("logistic" if len(values) == 2 else "least_squares")
+    if loss not in model.CLASSIFIERS:
+        model.check_labels(data, loss, None)
+        return loss, None
+    if len(values) == 1:
+        cause = f"every label is {values[0]:.15g}, and the {loss} loss needs two classes"
+        raise InputError(cause, data.label_file)
+    if loss != "multinomial" and len(values) > 2:
+        cause = f"is a third class, and the {loss} loss takes two; try --loss multinomial"
+        raise data.label_error(int(np.sort(first_rows)[2]), cause)
+    if len(values) > 2 and (fractional := np.flatnonzero(data.labels % 1)).size:
+        cause = "is not a whole number, and the multinomial loss needs classes"
+        raise data.label_error(int(fractional[0]), cause)
+    return loss, values.tolist()
+
+
+def _check_class_sizes(data: Dataset, labels: np.ndarray) -> None:
+    alone = np.flatnonzero(np.bincount(labels)[labels] == 1)
+    if alone.size:
+        cause = "is alone in its class, which cannot be cross-validated; give --tau or --tau-ratio"
+        raise data.label_error(int(alone[0]), cause)
+
+
+def _check_room(shape: tuple[int, ...], outputs: int, options: argparse.Namespace) -> None:
+    """The readers allow for one solution; many classes, or a path of solutions, need more."""
+    if max(shape) * outputs > limits.longest_side():
+        what = f"{outputs:,} classes of {max(shape):,} rows or columns"
+        raise limits.too_large(what, limits.longest_side(), options.file)
+    stored = options.n_taus * shape[1] * outputs
+    if options.tau is None and options.tau_ratio is None and stored > limits.most_entries():
+        what = f"a path of {stored:,} coefficients (lower --n-taus, or give --tau)"
+        raise limits.too_large(what, limits.most_entries(), options.file)
+
+
+def _solve(
+    name: str, matrix: Matrix, labels: np.ndarray, options: argparse.Namespace
+) -> tuple[float, Result, Report]:
+    """Tau, the solve with it, and what there is to report on how it was chosen."""
+    loss = getattr(pdncg_jax, name)
+    terms: dict[str, Any] = {"l2": options.l2, "intercept": options.intercept}
+    if options.delta is not None:
+        terms["delta"] = options.delta
+    solver = {"tol": options.tol, "max_steps": options.max_steps, "progress": options.progress}
+
+    if options.tau is not None or options.tau_ratio is not None:
+        phi = loss(matrix, labels, **terms)
+        x0 = np.zeros(phi.shape)
+        tau = options.tau if options.tau_ratio is None else options.tau_ratio * tau_max(phi, x0)
+        if np.isnan(tau):
+            cause = "has no tau_max for --tau-ratio, since the intercept alone could not be fitted"
+            raise InputError(cause, options.file)
+        return float(tau), pdncg(phi, x0, float(tau), **solver), {}
+
+    if options.folds > len(labels):
+        cause = f"has {len(labels)} rows, too few for {options.folds} folds; give --tau or --folds"
+        raise InputError(cause, options.file)
+    grid = {name: getattr(options, name) for name in ("folds", "n_taus", "min_ratio", "seed")}
+    chosen = cross_validate(loss, matrix, labels, **grid, **solver, **terms)
+    validation = {
+        "folds": options.folds,
+        "taus": len(chosen.taus),
+        "loss": np.nanmin(chosen.scores.mean(axis=1)),
+    }
+    return chosen.tau, chosen.result, {"validation": validation}

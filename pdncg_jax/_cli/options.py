@@ -1,0 +1,154 @@
+"""The command's options, and which of them go together."""
+
+import argparse
+import importlib.metadata
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from pdncg_jax._cli.errors import InputError
+from pdncg_jax._cli.model import LOSSES
+
+_DESCRIPTION = """\
+Fit a sparse linear model to FILE by minimising loss(A x) + tau |x|_1.
+Without FILE, solve a generated ill-conditioned problem whose solution is known."""
+_EPILOGUE = """\
+examples:
+  pdncg
+  pdncg train.svm --intercept --test test.svm --output model.json
+  pdncg A.mtx.gz --rhs b.mtx.gz --tau 0.1 --json
+  pdncg new.svm --model model.json
+
+exit status: 0 converged, 1 not converged, 2 a fault in a file or an option"""
+
+_GENERATED = ("columns", "kappa")
+_READING = ("rhs", "index_base")
+_GRID = ("folds", "n_taus", "min_ratio")
+_FITTING = (
+    "loss",
+    "tau_ratio",
+    "l2",
+    "delta",
+    "intercept",
+    "standardise",
+    "test",
+    "test_rhs",
+    "output",
+    *_GRID,
+)
+_SOLVING = ("tau", "tol", "max_steps", "seed", "progress")
+_DEFAULTS = {"columns": 4096, "kappa": 1e8, "l2": 0.0, "folds": 5, "n_taus": 100, "seed": 0}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see pdncg --help")
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The options in `arguments`. One that would have no effect is an error."""
+    options = _parser().parse_args(arguments)
+    if options.file is None:
+        _refuse(options, (*_READING, *_FITTING, "model"), "needs a FILE")
+    else:
+        _refuse(options, _GENERATED, "is for the generated problem, and does not go with a FILE")
+    if options.model is not None:
+        _refuse(options, _FITTING + _SOLVING, "does not go with --model, which only scores FILE")
+    if options.tau is not None or options.tau_ratio is not None:
+        _refuse(options, _GRID, "is for cross-validation, which does not run when tau is given")
+    if options.loss != "huber":
+        _refuse(options, ("delta",), "needs --loss huber")
+    elif options.delta is None:
+        options.delta = 1.0
+    if options.test is None:
+        _refuse(options, ("test_rhs",), "needs --test")
+    for name, value in _DEFAULTS.items():
+        if getattr(options, name) is None:
+            setattr(options, name, value)
+    return options
+
+
+def _refuse(options: argparse.Namespace, names: Sequence[str], cause: str) -> None:
+    for name in names:
+        value = getattr(options, name)
+        if value is not None and value is not False:
+            raise InputError(f"--{name.replace('_', '-')} {cause}")
+
+
+def _number(kind: type, holds: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+            if math.isfinite(value) and holds(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, but was {text!r}")
+
+    return convert
+
+
+def _at_least(least: int, kind: type = float) -> Callable[[str], Any]:
+    wanted = f"a {'whole ' * (kind is int)}number, at least {least}"
+    return _number(kind, lambda value: value >= least, wanted)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="pdncg",
+        usage="pdncg [FILE] [options]",
+        description=_DESCRIPTION,
+        epilog=_EPILOGUE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    positive = _number(float, lambda value: value > 0, "a number over 0")
+    fraction = _number(float, lambda value: 0 < value < 1, "a number between 0 and 1")
+    version = importlib.metadata.version("pdncg-jax")
+    parser.add_argument("--version", action="version", version=f"pdncg {version}")
+
+    add = parser.add_argument_group("input, plain or compressed").add_argument
+    add("file", nargs="?", metavar="FILE", help="svmlight/LIBSVM data, or a Matrix Market matrix")
+    add("--rhs", metavar="FILE", help="the right-hand side of a Matrix Market matrix")
+    add("--test", metavar="FILE", help="data to score the fit on")
+    add("--test-rhs", metavar="FILE", help="the right-hand side of the --test matrix")
+    add("--model", metavar="FILE", help="score this coefficient file on FILE, without fitting")
+    add("--index-base", type=int, choices=(0, 1), help="svmlight's first index (default: detect)")
+
+    group = parser.add_argument_group("model")
+    add = group.add_argument
+    losses = f"{', '.join(LOSSES)} (default: logistic for two label values, else least_squares)"
+    add(
+        "--loss",
+        type=lambda name: name.replace("-", "_"),
+        choices=LOSSES,
+        metavar="LOSS",
+        help=losses,
+    )
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--tau", type=_at_least(0), help="the weight of the l1 norm (default: cross-validate)")
+    either("--tau-ratio", type=positive, metavar="R", help="tau as a fraction of tau_max")
+    add("--intercept", action="store_true", help="fit an unpenalised intercept")
+    add("--standardise", "--standardize", action="store_true", help="fit on columns of equal scale")
+    add("--l2", type=_at_least(0), help="add L2/2 |x|^2 (default: 0)")
+    add("--delta", type=positive, help="where the huber loss turns linear (default: 1)")
+
+    add = parser.add_argument_group("cross-validation").add_argument
+    add("--folds", type=_at_least(2, int), metavar="K", help="the number of folds (default: 5)")
+    add("--n-taus", type=_at_least(1, int), metavar="N", help="values to try (default: 100)")
+    add("--min-ratio", type=fraction, metavar="R", help="the least, as a fraction of tau_max")
+    add("--seed", type=_at_least(0, int), help="of the folds or the generated problem (default: 0)")
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--tol", type=fraction, help="the relative error of the objective to prove (default: 1e-8)")
+    add("--max-steps", type=_at_least(1, int), metavar="N", help="the most Newton steps in a solve")
+
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", metavar="FILE", help="write the coefficients, as JSON")
+    add("--json", action="store_true", help="print the summary as JSON")
+    add("--progress", action="store_true", help="show progress on standard error")
+
+    add = parser.add_argument_group("generated problem").add_argument
+    add("--columns", type=_at_least(2, int), metavar="M", help="its width (default: 4096)")
+    add("--kappa", type=_at_least(1), help="the condition number of A'A (default: 1e8)")
+    return parser

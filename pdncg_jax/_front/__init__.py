@@ -1,1 +1,0 @@
-"""What users touch around the solver: paths, cross-validation, optax, the command line."""

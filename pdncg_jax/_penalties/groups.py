@@ -1,0 +1,104 @@
+"""The penalties as users name them, before they meet `x0` and `tau`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdncg_jax._arrays import Array, is_concrete, namespace, pytree
+from pdncg_jax._matrices.inputs import as_real
+from pdncg_jax._penalties.norms import Groups, Penalty
+from pdncg_jax._tracing.layout import Layout
+
+# Gives tau, checked and flat: for each entry of a layout, or with None for each coordinate of x.
+Weigh = Callable[[Layout | None], Array]
+
+
+class PenaltySpec:
+    """A penalty, to pass as `penalty=`. All of its attributes are private."""
+
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+        """The penalty on a flat `x`, and whether its traced values are valid.
+
+        The last `intercepts` coordinates are not penalised.
+        """
+        raise NotImplementedError
+
+
+@pytree
+class GroupNorm(PenaltySpec):
+    groups: Any
+    weights: Array | None
+
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+        tau, size = weigh(None), layout.size - intercepts
+        given = self._labels(layout, intercepts)
+        xp, valid = namespace(given), np.True_
+        sizing = {"size": size} if xp is jnp else {}
+        _, first, labels, counts = xp.unique(given, True, True, True, **sizing)
+        own = namespace(tau, labels).asarray(tau[:size])
+        uniform = (own == own[first[labels]]).all()
+        if is_concrete(uniform) and not uniform:
+            raise ValueError("tau must be the same for all coordinates of a group, but it varies.")
+        if self.weights is not None:
+            found = labels.max() + 1
+            if is_concrete(found) and found != len(self.weights):
+                raise ValueError(
+                    f"weights has {len(self.weights)} entries, but there are {found} groups."
+                )
+            weights = namespace(self.weights, labels).asarray(self.weights, layout.dtype)
+            valid = (found == len(weights)) & ((weights >= 0) & (weights < np.inf)).all()
+            own = own * weights[labels]
+        labels = xp.concatenate([labels, np.arange(size, layout.size)]).astype(np.int32)
+        share = xp.pad(1 / counts[labels[:size]], (0, intercepts), constant_values=1)
+        tau = namespace(own).pad(own, (0, intercepts))
+        return Groups(tau, labels, share.astype(layout.dtype)), valid & uniform
+
+    def _labels(self, layout: Layout, intercepts: int) -> Array:
+        """The labels of the penalised coordinates. An intercept's may be given or left out."""
+        size, leaves = layout.size - intercepts, jax.tree.leaves(self.groups)
+        if intercepts and np.shape(leaves[0])[:1] != layout.shapes[0][:1]:
+            layout = layout.without_intercepts(intercepts)
+        if len(leaves) == 1 and leaves[0].shape == (layout.size,):
+            return np.asarray(leaves[0])[:size] if is_concrete(leaves) else leaves[0][:size]
+        return layout.flatten(self.groups, "groups", jnp.result_type(int))[:size]
+
+
+def group_norm(groups: Any, weights: Any = None) -> PenaltySpec:
+    """The penalty `sum(weights[g] * |x[groups == g]|_2)`, which makes whole groups exactly zero.
+
+    Args:
+        groups: An integer label for each coordinate, in an array or pytree that broadcasts to
+            `x0`. For the multi-task lasso, `np.arange(m)[:, None]` makes each row a group.
+        weights: One for each distinct label, in rising order of label. The default is 1.
+
+    >>> from pdncg_jax import pdncg
+    >>> b = jnp.array([3.0, 4.0, 0.5])
+    >>> phi = lambda x: jnp.sum((x - b) ** 2) / 2
+    >>> pdncg(phi, jnp.zeros(3), 1.0, penalty=group_norm([0, 0, 1])).x.round(3).tolist()
+    [2.4, 3.2, 0.0]
+    """
+    if isinstance(groups, list | tuple | range) and not any(
+        hasattr(leaf, "shape") and leaf.shape for leaf in jax.tree.leaves(groups)
+    ):
+        try:
+            groups = np.asarray(groups)
+        except ValueError:
+            raise ValueError(
+                "groups must give each coordinate's label, not lists of members."
+            ) from None
+    groups = jax.tree.map(lambda leaf: as_real(leaf, "groups"), groups)
+    if not jax.tree.leaves(groups):
+        raise TypeError(f"groups must hold integer labels, but it is {groups!r}.")
+    for leaf in jax.tree.leaves(groups):
+        if leaf.dtype.kind not in "iu":
+            raise TypeError(f"groups must hold integer labels, but its type is {leaf.dtype}.")
+    if weights is not None:
+        weights = as_real(weights, "weights")
+        if weights.ndim != 1:
+            raise ValueError(f"weights must be a vector, but it has shape {weights.shape}.")
+        if is_concrete(weights) and not np.all(np.isfinite(weights) & (np.asarray(weights) >= 0)):
+            raise ValueError(f"weights must be finite and not negative, but they are {weights}.")
+    return GroupNorm(groups, weights)

@@ -1,1 +1,0 @@
-"""The call itself: checks, the choice of route, the Result and its derivatives."""

@@ -1,0 +1,75 @@
+"""The proof of optimality when `W` is not the identity. docs/penalties.md states it.
+
+The Newton direction `d` predicts both the loss's gradient, `g + H d`, and the dual variable,
+`y = D z + T W d`. The Newton system says that they balance: `g + H d + W' tau y = 0`. So once it
+is solved to rounding, shrinking the pair until `y` lies in the unit ball gives a feasible dual
+point, however singular `H` and `W` are. A residual above rounding is never excused for being small
+beside `x`: along a flat direction of the loss, the solution may lie much further off than that.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._newton.step import Step
+from pdncg_jax._penalties.smoothing import Smoothed
+from pdncg_jax._solver.certificate import Certificate, Evidence, penalty_gap
+
+
+class CoupledProof(NamedTuple):
+    certificate: Certificate
+    imbalance: Array  # the part of the error that a tighter linear solve would remove
+    y: Array  # the dual point
+    rounding: Array  # how much the penalty changes when `x` is rounded
+
+
+def certify_coupled(
+    psi: Smoothed,
+    step: Step,
+    mu: Array,
+    tol: Array,
+    evidence: Evidence,
+    divergence: Callable[[Array], Array | None],
+) -> CoupledProof:
+    """Bound the relative error of the objective at the end of `step`.
+
+    `divergence(t)` is the loss's share of the gap when the dual point is shrunk by `t`.
+    """
+    x, corrected, energy, curvature, scale = evidence
+    penalty, tau, limits = psi.penalty, psi.penalty.tau, jnp.finfo(x.dtype)
+    y = jnp.where(tau > 0, psi.Dz + psi.bend(penalty.apply(step.d)), 0)
+    largest = jnp.max(penalty.norm(y))
+    t = 1 / jnp.maximum(largest, 1)
+
+    # What is left of the balance must be too small to matter along the flattest direction that
+    # the float type resolves, as for an unpenalised coordinate of a separable penalty. Where the
+    # loss is flat, it is measured against the forces that cancel in it, or a rounding of `y`.
+    miss = corrected + penalty.adjoint(tau * y)
+    reach = jnp.sqrt(penalty.diagonal(jnp.broadcast_to(tau**2, y.shape)))
+    force = jnp.sqrt(penalty.diagonal((tau * y) ** 2))
+    force += jnp.minimum(force.mean(), largest * reach) + limits.eps * reach
+    relative = 0.1 * jnp.sqrt(tol * limits.eps) + 4 * limits.eps
+    forgiven = relative * (jnp.sqrt(curvature) * jnp.sqrt(scale) + force)
+    imbalance = tol / 4 * jnp.max(abs(miss) / jnp.maximum(forgiven, limits.tiny))
+
+    # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
+    z, dual = penalty.apply(step.x), t * y
+    mismatch = penalty_gap(penalty, z, mu, dual)
+    charge = abs(jnp.sum(miss * step.x))
+    share = mismatch + charge
+
+    # A perfect fit in the null space of W leaves an objective that is all rounding of W x.
+    rounding = limits.eps * jnp.sum(reach * abs(x))
+    perfect = (scale <= 4 * rounding) & (rounding <= tol * jnp.sum(curvature * x * x))
+    share = jnp.where(perfect & (share <= 4 * rounding), 0, share)
+
+    scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
+    residual = (abs(energy) + share) / scale + (1 - t) + imbalance + noise
+    known = divergence(t)
+    gap = ((jnp.nan if known is None else abs(known)) + share) / scale + imbalance + noise
+    error = residual if known is None else gap
+    return CoupledProof(
+        Certificate(gap, residual, error), imbalance + charge / scale, dual, rounding
+    )

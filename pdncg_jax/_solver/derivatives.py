@@ -1,0 +1,112 @@
+"""Derivatives of the solution, by implicit differentiation of its optimality conditions.
+
+On the support the gradient of the objective is zero whatever the data, so a change of the data
+moves `x` by minus the inverse Hessian times the change of that gradient. Off it, `x` stays zero.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._losses.model import Local
+from pdncg_jax._newton.preconditioners import System
+from pdncg_jax._newton.probing import probed
+from pdncg_jax._newton.step import Solver, primal_dual_product, solve
+from pdncg_jax._penalties.smoothing import Smoothed, radius
+from pdncg_jax._programs import bounded_jit
+from pdncg_jax._solver.problem import Problem
+from pdncg_jax._solver.routes import plain_model
+from pdncg_jax._solver.state import Outcome
+from pdncg_jax._solver.status import Status
+
+
+@bounded_jit()
+def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tuple[Array, ...]:
+    """The tangents of `x`, `y` and the objective, given those of some of the problem's leaves.
+
+    They are NaN unless both the solve and the linear system converged.
+    """
+    leaves, structure = jax.tree.flatten(problem)
+    x, penalty, data = outcome.x, problem.penalty, {place: leaves[place] for place in moving}
+    free = jnp.ones(x.shape, bool)
+    if penalty.separable and not problem.smoothed:
+        free = (penalty.norm(x) > 0) | (penalty.tau == 0)
+
+    def posed(data: dict[int, Any]) -> Problem:
+        return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    def smoothing(problem: Problem) -> Array:
+        if problem.smoothed:
+            return problem.mu
+        if not penalty.separable:
+            return lax.stop_gradient(outcome.mu)
+        return jnp.where(penalty.norm(x) > 0, 0, 1).astype(x.dtype)  # 1 only avoids 0 / 0
+
+    def direction(problem: Problem, x: Array) -> Array:
+        z = problem.penalty.apply(x)
+        return z / radius(problem.penalty, z, smoothing(problem))
+
+    def dual(problem: Problem, x: Array) -> Array:
+        y = direction(problem, x)
+        if penalty.separable:
+            return y
+        return y + lax.stop_gradient(outcome.y - y)  # at a corner, `z` is mostly rounding
+
+    def stationarity(data: dict[int, Any]) -> Array:
+        problem = posed(data)
+        pull = problem.penalty.adjoint(problem.penalty.tau * dual(problem, x))
+        return plain_model(problem).gradient(x) + pull
+
+    def reported(x: Array, data: dict[int, Any]) -> tuple[Array, Array]:
+        problem = posed(data)
+        norm, z = problem.penalty, problem.penalty.apply(x)
+        nonzero = lax.stop_gradient(norm.norm(z)) > 0
+        size = jnp.where(nonzero, norm.norm(jnp.where(nonzero, z, 1)), 0)
+        y = direction(problem, x)
+        if norm.separable and not problem.smoothed:
+            balance = -plain_model(problem).gradient(x) / jnp.where(norm.tau > 0, norm.tau, 1)
+            y = jnp.where(nonzero, y, jnp.where(norm.tau > 0, balance, 0))
+        return y, problem.phi(x) + norm.total(norm.tau * size)
+
+    phi = Local(plain_model(problem), x)
+    psi = Smoothed(penalty, x, direction(problem, x), smoothing(problem))
+    trusted = jnp.where(outcome.status == Status.CONVERGED, 1, jnp.nan).astype(x.dtype)
+    # Masking by the support would stop a NaN, so it is put on both ends: one for each mode.
+    moving = {place: trusted.astype(dot.dtype) * dot for place, dot in moving.items()}
+    force = jax.jvp(stationarity, (data,), (moving,))[1]
+    inverse = _inverse(lax.stop_gradient((problem, x, psi.y, psi.mu)), free)
+
+    def hessian(v: Array) -> Array:
+        return jnp.where(free, primal_dual_product(phi, psi, jnp.where(free, v, 0)), v)
+
+    dx = lax.custom_linear_solve(hessian, jnp.where(free, -force, 0), inverse, symmetric=True)
+    dy, dobjective = jax.jvp(reported, (x, data), (dx, moving))[1]
+    return trusted * dx, trusted * dy, trusted * dobjective
+
+
+def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
+    """Solves with the Hessian on the free coordinates, and with the identity on the rest."""
+    problem, x, y, mu = point
+    eps = jnp.finfo(x.dtype).eps
+    phi, psi = Local(plain_model(problem), x), Smoothed(problem.penalty, x, y, mu)
+    preconditioner = probed(phi, problem.penalty, *problem.hints)
+    preconditioner = preconditioner.refreshed(phi, psi, free, jnp.bool_(True))
+    curvature = jnp.maximum(preconditioner.diagonal(phi), 0)
+    damping = 8 * eps * curvature + jnp.where(curvature + psi.diagonal() > 0, 0, 1)
+    extra = psi.diagonal() + damping
+    units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
+    precondition = preconditioner.inverse(
+        phi, System(psi, extra, curvature + extra, free, jnp.bool_(True))
+    )
+    solver = Solver(precondition, 10 * eps**0.75, 10_000, units, damping)
+
+    def inverse(hessian: Any, right: Array) -> Array:
+        d = solve(hessian, right, solver)
+        miss = jnp.linalg.norm(units * (hessian(d) - right))
+        solved = miss <= eps**0.25 * jnp.linalg.norm(units * right)
+        return jnp.where(solved, jnp.where(free, d, right), jnp.nan)
+
+    return inverse

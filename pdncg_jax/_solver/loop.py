@@ -1,0 +1,152 @@
+"""The compiled loop: pose a Newton system, take the one step, and see what it proves."""
+
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._losses.model import Local
+from pdncg_jax._newton.preconditioners import System
+from pdncg_jax._newton.step import Solver, Step, newton_step
+from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._solver import coupled, separable
+from pdncg_jax._solver.certificate import (
+    NEAR,
+    Certificate,
+    Evidence,
+    foreseen,
+    problem_scale,
+    with_flat_floor,
+)
+from pdncg_jax._solver.stage import Observation, Stage
+from pdncg_jax._solver.state import History, State, Task, Witness, magnitude
+from pdncg_jax._solver.status import RUNNING
+
+
+def course(penalty: Penalty) -> ModuleType:
+    """The module whose `begin`, `Pass` and `conclude` steer a solve with this penalty."""
+    return separable if penalty.separable else coupled
+
+
+def run(task: Task, state: State, until: Array) -> State:
+    """Take steps until the solve ends, pauses, or has taken `until` of them in all."""
+
+    def running(state: State) -> Array:
+        return (state.control.status == RUNNING) & (state.control.steps < until)
+
+    return lax.while_loop(running, partial(iterate, task), state)
+
+
+def iterate(task: Task, state: State) -> State:
+    penalty, control, x = task.penalty, state.control, state.iterate.x
+    eps = jnp.finfo(x.dtype).eps
+    phi = Local(task.model, x)
+    stage: Stage = course(penalty).Pass(task, state, phi)
+    psi, free = stage.psi, stage.free
+
+    # Pose the Newton system, and take the step.
+    preconditioner = state.preconditioner.refreshed(phi, psi, free, control.stale)
+    diagonal = preconditioner.diagonal(phi)
+    curvature = jnp.maximum(diagonal, 0)
+    damping = 8 * eps * curvature + (control.damping + eps**2) * task.metric
+    damping, corners = stage.restrain(preconditioner, curvature, damping)
+    extra = psi.diagonal() + damping
+    system = System(psi, extra, curvature + extra, free, control.strong)
+    units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
+    solver = Solver(preconditioner.inverse(phi, system), control.eta, control.limit, units, damping)
+    step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not task.model.expanded)
+
+    # Check the linear solve, which CG does not report on.
+    bent = phi.hvp(step.d)
+    corrected, energy = phi.gradient + bent, jnp.sum(step.d * bent)
+    gradient = units * (phi.gradient + psi.gradient)
+    miss = gradient + units * (bent + psi.times(step.d) + damping * step.d)
+    solved = jnp.linalg.norm(miss) <= 2 * control.eta * jnp.linalg.norm(gradient)
+    evidence = Evidence(x, corrected, energy, *_yardsticks(task, phi, step, curvature))
+    # Even if CG coped, a diagonal is out of date if it is far too small, or damps for no reason.
+    solved &= energy <= 1e3 * x.size * jnp.sum((curvature + damping) * step.d**2)
+    vanished = jnp.where(evidence.curvature < 1e-3 * curvature, curvature, 0)
+    solved &= 80 * eps * jnp.sum(vanished * step.d**2) <= abs(step.decrement)
+
+    # Try to prove optimality.
+    proof = stage.prove(step, evidence)
+    if task.model.user_defined:
+        proof = _doubt(task, phi, step.d, free, evidence, proof)
+
+    objective, curvature, scale = phi.value + penalty(x), evidence.curvature, evidence.scale
+    concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2 + abs(step.d * bent))
+    concave |= jnp.any(diagonal < -jnp.sqrt(eps) * (task.metric + jnp.max(curvature)))
+    seen = Observation(
+        step=step,
+        objective=objective,
+        scale=scale,
+        noise=16 * eps * scale + (2 * eps) ** 2 * jnp.sum(curvature * x * x),
+        proof=proof,
+        solved=solved,
+        finite=jnp.isfinite(objective) & jnp.all(jnp.isfinite(phi.gradient + diagonal + corrected)),
+        concave=concave,
+        worn=phi.worn(scale),
+    )
+    following, decided = stage.advance(seen)
+    control = jax.tree.map(lambda new, old: new.astype(old.dtype), decided, control)
+    history = state.history and _record(task, state, step, stage.mu)
+    witness = Witness(x, step.d, corrected, curvature)
+    return State(following, control, witness, preconditioner, history)
+
+
+def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[Array, Array]:
+    """The curvature and the scale by which a proof tells rounding from error.
+
+    A preconditioner may remember curvature that has vanished, as an outlying row's does once it is
+    fitted. That would excuse the gradient of all other rows, so near a proof it is measured afresh.
+    """
+    penalty, model, tol = task.penalty, task.model, task.tol
+
+    def under(ceiling: Array) -> tuple[Array, Array]:
+        curvature = jnp.fmin(remembered, ceiling)
+        scale = problem_scale(
+            penalty, phi.x, task.mu, phi.value, task.at_zero, curvature, tol, model.conjugate
+        )
+        if penalty.separable:
+            curvature = with_flat_floor(penalty, curvature, task.metric, scale, magnitude(task))
+        return jnp.fmin(curvature, ceiling) if model.by_row else curvature, scale
+
+    curvature, scale = under(jnp.inf)
+    if model.quadratic:
+        return curvature, scale
+    near = step.decrement <= NEAR * tol * scale
+    return lax.cond(near, lambda: under(phi.ceiling(remembered, scale)), lambda: (curvature, scale))
+
+
+def _doubt(
+    task: Task, phi: Local, d: Array, free: Array, evidence: Evidence, proof: Certificate
+) -> Certificate:
+    """Withdraw a proof about a user's function if its quadratic model fails along `d`."""
+
+    def checked() -> Array:
+        # Twice as far, since a step tends to end just short of where a hinge's curvature does.
+        actual = (task.model.gradient(evidence.x + 2 * d) + phi.gradient) / 2
+        holds = foreseen(actual, phi.gradient, task.tol, evidence, free)
+        return jnp.where(holds, proof.error, jnp.inf)
+
+    return proof._replace(error=lax.cond(proof.error <= task.tol, checked, lambda: proof.error))
+
+
+def _record(task: Task, state: State, step: Step, mu: Array) -> History:
+    penalised = jnp.broadcast_to(task.penalty.tau > 0, mu.shape)
+    mean = jnp.sum(jnp.where(penalised, mu, 0)) / jnp.maximum(penalised.sum(), 1)
+    row = History(
+        objective=task.model(step.x) + task.penalty(step.x),
+        mu=jnp.where(state.control.polish > 0, 0, mean),
+        decrement=step.decrement,
+        step_length=step.length,
+    )
+
+    def write(column: Array, value: Any) -> Array:
+        return column.at[state.control.steps].set(value.astype(column.dtype), mode="drop")
+
+    return jax.tree.map(write, state.history, row)

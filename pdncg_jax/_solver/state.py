@@ -1,0 +1,156 @@
+"""What the compiled loop is given, what it carries, and what a driver returns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdncg_jax._arrays import Array, namespace, pytree
+from pdncg_jax._losses.model import Model, perturbation
+from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._solver.status import RUNNING
+
+
+class History(NamedTuple):
+    """One entry for each Newton step, and NaN past the last."""
+
+    objective: Array
+    mu: Array  # the mean over the coordinates in play; 0 during the polish
+    decrement: Array
+    step_length: Array
+
+
+@pytree
+class Task:
+    model: Model
+    penalty: Penalty
+    metric: Array  # a positive stand-in for the Hessian's diagonal, which sets each unit
+    mu: Array  # 0 asks for the exact solution
+    tol: Array
+    at_zero: Array  # the objective at x = 0
+    pause: Array  # hand back once the error left in this problem is below this
+    renewable: Array  # hand back when CG needs a better preconditioner
+
+
+class Iterate(NamedTuple):
+    x: Array
+    y: Array
+    kept_x: Array  # the smoothed iterate, to which a failed polish returns
+    kept_y: Array
+    best_x: Array
+
+
+class Control(NamedTuple):
+    level: Array  # of smoothing: mu is this over the square root of the metric
+    rising: Array  # whether the level may still be raised
+    polish: Array  # 0 while smoothing, else one more than the setbacks of this polish
+    settled: Array  # whether the last step of the polish left the support alone
+    eta: Array
+    damping: Array
+    limit: Array  # of CG iterations
+    strong: Array  # whether the preconditioner factorises
+    stale: Array  # whether CG last fell short of eta
+    idle: Array  # steps since the last sign of progress
+    lingered: Array  # steps taken after a proof
+    least_error: Array
+    best: Array  # the objective at `best_x`
+    objective: Array
+    gap: Array
+    residual: Array
+    steps: Array
+    status: Array
+
+
+class Witness(NamedTuple):
+    """The last Newton system, from which the dual point is made."""
+
+    anchor: Array
+    d: Array
+    corrected: Array  # g + H d at the anchor
+    curvature: Array
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    control: Control
+    witness: Witness
+    preconditioner: Any
+    history: History | None
+
+
+class Outcome(NamedTuple):
+    x: Array
+    y: Array
+    objective: Array
+    status: Array
+    gap: Array
+    residual: Array
+    steps: Array
+    history: History | None
+    mu: Array  # the last smoothing, which the derivatives of a coupled penalty need
+
+
+class Claim(NamedTuple):
+    """The loss's gradient as the proof used it, and how far the true one may lie from it."""
+
+    gradient: Array
+    slack: Array
+
+
+def magnitude(task: Task) -> Array:
+    """The size of the objective at zero, if it has one."""
+    xp = namespace(task.at_zero)
+    return xp.where(xp.isfinite(task.at_zero), abs(task.at_zero), 0)
+
+
+def claim(
+    gradient: Array, curvature: Array, x: Array, at_zero: Array, objective: Array, tol: Array
+) -> Claim:
+    """A proof to within `tol` corrects the gradient by at most `sqrt(curvature * tol * scale)`."""
+    xp, eps = namespace(gradient), np.finfo(x.dtype).eps
+    size = abs(objective) + xp.where(xp.isfinite(at_zero), abs(at_zero), 0)
+    reach = 4 * xp.sqrt(tol * size) + 100 * eps * xp.sum(xp.sqrt(curvature) * abs(x))
+    return Claim(gradient, xp.sqrt(curvature) * reach + xp.sqrt(eps) * abs(gradient))
+
+
+def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: Any) -> Control:
+    xp = namespace(level, polish)
+
+    def real(value: Any) -> Array:
+        return xp.asarray(value, dtype)
+
+    def whole(value: Any) -> Array:
+        return xp.asarray(value, np.int32)
+
+    return Control(
+        level=real(level),
+        rising=xp.asarray(True),
+        polish=whole(polish),
+        settled=xp.asarray(True),
+        eta=real(0.1),
+        damping=real(0),
+        limit=whole(limit),
+        strong=xp.asarray(strong),
+        stale=xp.asarray(strong),
+        idle=whole(0),
+        lingered=whole(0),
+        least_error=real(np.inf),
+        best=real(np.inf),
+        objective=real(np.nan),
+        gap=real(np.nan),
+        residual=real(np.inf),
+        steps=whole(0),
+        status=whole(RUNNING),
+    )
+
+
+def empty_history(length: int, dtype: Any) -> History | None:
+    return History(*np.full((4, length), np.nan, dtype)) if length else None
+
+
+def unit_metric(curvature: Array, force: Array, size: Array) -> Array:
+    """The curvature, or where there is next to none, one at which `force` would gain `size`."""
+    xp, limits = namespace(curvature, force), np.finfo(curvature.dtype)
+    real = size > 4 * perturbation(limits.dtype) * xp.sum(force)  # else the loss is zero at zero
+    implied = xp.where(real, force / xp.sqrt(xp.where(real, size, 1)), 0) ** 2
+    metric = xp.where(curvature > 1e-8 * implied, curvature, implied)
+    return xp.where((metric > limits.tiny) & (metric < limits.max), metric, 1)

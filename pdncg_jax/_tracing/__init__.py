@@ -1,0 +1,1 @@
+"""Reads a function that a user wrote: its structure, its data, and any matrix in it."""

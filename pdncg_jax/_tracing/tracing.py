@@ -1,0 +1,102 @@
+"""Splitting a user's function into structure, which keys compilation, and data, which does not."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdncg_jax._compat import ClosedJaxpr
+from pdncg_jax._tracing.degree import is_quadratic
+from pdncg_jax._tracing.evaluation import run
+from pdncg_jax._tracing.fingerprint import Program
+from pdncg_jax._tracing.staging import stage
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of one array, as a pytree whose leaves are all of its data.
+
+    Two of these have the same tree structure only if they compute the same values and derivatives
+    from the same leaves, so `jax.jit` compiles once for all functions of one form.
+    """
+
+    program: Program
+    leaves: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> jax.Array:
+        body = self.program.body
+        expected = body.inputs[0].aval
+        if jnp.shape(x) != expected.shape:
+            raise ValueError(f"Traced for shape {expected.shape}, but called with {jnp.shape(x)}.")
+        scope = dict(zip(body.free, self.leaves, strict=True))
+        return jnp.asarray(run(body, scope, [jnp.asarray(x, expected.dtype)])[0])
+
+    @property
+    def out(self) -> jax.ShapeDtypeStruct:
+        """The shape and type of the result."""
+        aval = self.program.body.outputs[0].aval
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+    @property
+    def quadratic(self) -> bool:
+        """True only if the function is provably a polynomial of degree at most 2."""
+        return is_quadratic(self.program.body)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Program]:
+        return self.leaves, self.program
+
+    @classmethod
+    def tree_unflatten(cls, program: Program, leaves: Sequence[Any]) -> "Traced":
+        return cls(program, tuple(leaves))
+
+
+def trace(fn: Callable[..., Any], x: Any, *args: Any) -> Traced:
+    """Trace `lambda x: fn(x, *args)` at the shape and type of `x`.
+
+    The leaves are the arrays and tracers that `fn` closes over or finds in `args`, uncopied, and
+    its floating-point scalars. Integers and exponents are part of the structure.
+
+    >>> def scaled(c):
+    ...     return trace(lambda x: c * jnp.sum(x**2), jnp.ones(3))
+    >>> jax.tree.structure(scaled(2.0)) == jax.tree.structure(scaled(3.0))
+    True
+    >>> float(scaled(3.0)(jnp.ones(3)))
+    9.0
+    """
+    entries, structure = jax.tree.flatten(args)
+    places = [i for i, entry in enumerate(entries) if _is_numpy_data(entry)]
+    data = [entries[i] for i in places]
+
+    def with_data(x: Any, *data: Any) -> Any:
+        given = dict(zip(places, data, strict=True))
+        new = [given.get(i, entry) for i, entry in enumerate(entries)]
+        return fn(x, *jax.tree.unflatten(structure, new))
+
+    # NumPy arguments are traced, as `jit` would, unless the function needs their values.
+    if data:
+        try:
+            return _traced(_jaxpr(with_data, x, *data), data)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            pass
+    return _traced(_jaxpr(lambda x: fn(x, *args), x), [])
+
+
+def _is_numpy_data(entry: Any) -> bool:
+    return type(entry) in (np.ndarray, np.memmap) and entry.dtype.kind in "biufc"
+
+
+def _jaxpr(fn: Callable[..., Any], *args: Any) -> ClosedJaxpr:
+    # JAX remembers a function's trace, so `fn` must be new, or a rebound variable would be missed.
+    closed, out = jax.make_jaxpr(fn, return_shape=True)(*args)
+    if not isinstance(out, jax.ShapeDtypeStruct):
+        raise TypeError(f"The loss must return one array, but it returned {out}.")
+    return closed
+
+
+def _traced(closed: ClosedJaxpr, data: Sequence[Any]) -> Traced:
+    body, leaves = stage(closed, data)
+    return Traced(Program(body), leaves)
