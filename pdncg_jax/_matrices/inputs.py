@@ -25,6 +25,7 @@ class Sparse:
     pointers: Array | None
     shape: tuple[int, int] = static()
     format: str = static()
+    ordered: bool = static(False)  # the entries are known to be in order of rows
 
     def to_scipy(self, dtype: Any) -> Any:
         """A SciPy array with no repeated entries. The user's buffers are never written to."""
@@ -134,11 +135,13 @@ def _as_sparse(A: Any, name: str) -> Sparse:
     shape = (int(A.shape[0]), int(A.shape[1]))
     if scipy.sparse.issparse(A):
         A = A if A.format in ("csr", "csc") else A.tocsr()
-        return Sparse(as_real(A.data, name), A.indices, A.indptr, shape, A.format)
+        return Sparse(
+            as_real(A.data, name), A.indices, A.indptr, shape, A.format, A.format == "csr"
+        )
     if A.n_batch == 1 and A.indices.shape == (*A.data.shape, 1) and len(A.data) == shape[0]:
-        return Sparse(as_real(A.data, name), A.indices, None, shape, "blocks")  # one for each row
+        return Sparse(as_real(A.data, name), A.indices, None, shape, "blocks", True)  # a row each
     if A.n_batch or A.n_dense:
         A = (A.to_bcoo() if isinstance(A, BCSR) else A).update_layout(n_batch=0, n_dense=0)
     if isinstance(A, BCSR):
-        return Sparse(as_real(A.data, name), A.indices, A.indptr, shape, "csr")
-    return Sparse(as_real(A.data, name), A.indices, None, shape, "coo")
+        return Sparse(as_real(A.data, name), A.indices, A.indptr, shape, "csr", True)
+    return Sparse(as_real(A.data, name), A.indices, None, shape, "coo", bool(A.indices_sorted))
