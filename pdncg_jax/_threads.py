@@ -14,36 +14,49 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX's Cholesky calls)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 T = TypeVar("T")
 
 _GRAIN = 500_000  # the least work, in entries, that pays for a thread
-_lock = threading.Lock()
-_limits: list[Any] = []  # one entry for each running solve; the first undoes the limit
+_owed: dict[LibController, int] = {}  # counts that another thread kept a solve from restoring
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
-        _disown()
+    """Hold BLAS to one thread, if this is the main thread.
+
+    The count belongs to the whole process. A `threadpool_limits` that another thread entered
+    meanwhile would note our 1, and put it back for good. Workers therefore leave the count alone,
+    and if a worker overlaps the main thread in that way, the next solve mends it.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = {}
+    for library in _blas().lib_controllers:
+        count, owed = library.num_threads, _owed.pop(library, 1)
+        if (count := owed if count == 1 else count) != 1 and _set(library, 1):
+            earlier[library] = count
     try:
         yield
     finally:
-        with _lock:
-            if limit := _limits.pop():
-                limit.restore_original_limits()
-                _disown()
+        for library, count in earlier.items():
+            if library.num_threads != 1 or not _set(library, count):
+                _owed[library] = count
 
 
-def _disown() -> None:
-    """threadpoolctl 3.8 heeds only the thread that last set a limit, until that leaves a `with`."""
-    with _controller().limit(limits=None):
-        pass
+def _set(library: LibController, count: int) -> bool:
+    """Whether the count could be set.
+
+    threadpoolctl 3.8 heeds only the thread that last set a limit, until that leaves a `with`.
+    """
+    library.set_num_threads(count)
+    with _blas().limit(limits=None):
+        return library.num_threads == count
 
 
 def in_parts(work: Callable[[slice], T], length: int, entries: float) -> list[T]:
@@ -58,8 +71,8 @@ def in_parts(work: Callable[[slice], T], length: int, entries: float) -> list[T]
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import jax
 import jax.numpy as jnp
@@ -77,21 +78,49 @@ def counts():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
-def test_any_thread_can_hold_blas_after_another_has():
-    def elsewhere(work):
-        with ThreadPoolExecutor(1) as pool:
-            return pool.submit(work).result()
+@pytest.fixture
+def elsewhere():
+    """Runs work in one other thread, with BLAS at two threads and no limit in force."""
+    with ThreadPoolExecutor(1) as pool:
+        limit = pool.submit(threadpool_limits, 2, "blas").result()
+    with ThreadPoolExecutor(1) as pool:
+        yield lambda work, *args: pool.submit(work, *args).result()
+    with limit:
+        pass
 
-    def held():
-        with one_blas_thread():
-            return counts()
 
-    limit = elsewhere(lambda: threadpool_limits(2, "blas"))
-    try:
-        before = counts()
-        assert held() == elsewhere(held) == {1} and counts() == before
-    finally:
-        elsewhere(limit.restore_original_limits)
+def test_the_main_thread_holds_blas(elsewhere):
+    before = counts()
+    with one_blas_thread():
+        assert counts() == elsewhere(counts) == {1}
+    assert counts() == before
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("solve_first", [True, False])
+def test_a_solve_in_a_worker_overlaps_a_limit_in_the_main_thread(count, solve_first, elsewhere):
+    before, solving, limiting = counts(), ExitStack(), ExitStack()
+    if solve_first:
+        elsewhere(solving.enter_context, one_blas_thread())
+    limiting.enter_context(threadpool_limits(count, "blas"))
+    if solve_first:
+        elsewhere(solving.close)
+    else:
+        elsewhere(solving.enter_context, one_blas_thread())
+    limiting.close()
+    elsewhere(solving.close)
+    assert counts() == before
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_next_solve_mends_what_a_workers_limit_put_back(count, elsewhere):
+    before, limiting = counts(), ExitStack()
+    with one_blas_thread():
+        elsewhere(lambda: limiting.enter_context(threadpool_limits(count, "blas")))
+    elsewhere(limiting.close)
+    with one_blas_thread():
+        assert counts() == {1}
+    assert counts() == before
 
 
 def test_blas_gets_its_threads_back():
