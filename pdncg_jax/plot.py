@@ -81,6 +81,8 @@ def path(
 def validation_curve(validation: CrossValidation, *, ax: Axes | None = None) -> Axes:
     """Draw the mean held-out score against tau, with its standard error and the chosen tau.
 
+    The tau of the other rule, the least score or one standard error, is marked in grey.
+
     Args:
         validation: What `cross_validate` returned.
         ax: The axes to draw on.
@@ -101,6 +103,9 @@ def validation_curve(validation: CrossValidation, *, ax: Axes | None = None) -> 
         label="standard error",
     )
     ax.axvline(validation.tau, color="black", linestyle=":", label=f"tau = {validation.tau:.3g}")
+    for name, tau in (("least", validation.tau_min), ("1 s.e.", validation.tau_1se)):
+        if tau != validation.tau:
+            ax.axvline(tau, color="0.6", linestyle="--", label=f"{name}: tau = {tau:.3g}")
     ax.set_ylabel("held-out score (lower is better)")
     ax.legend(frameon=False)
     return ax

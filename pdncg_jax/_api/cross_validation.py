@@ -1,10 +1,14 @@
 """The choice of tau by K-fold cross-validation."""
 
+import inspect
+import itertools
+import math
 import numbers
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +20,17 @@ from pdncg_jax._losses.builtin import logistic, multinomial, squared_hinge
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.sharded import ShardedMatrix
+from pdncg_jax._programs import bounded_jit
+
+# Predictions are made and scored for a block of taus at a time, within these sizes.
+_BLOCK_TAUS, _BLOCK_ENTRIES = 50, 2**20
 
 
 class CrossValidation(NamedTuple):
     """What `cross_validate` returns.
 
     Attributes:
-        tau: The value with the least mean score over the folds; of equals, the largest.
+        tau: The value that the rule chose: `tau_min` or `tau_1se`.
         taus: The values tried.
         scores: The held-out scores, of shape `(len(taus), folds)`. Lower is better.
         result: The solve on all the rows at `tau`.
@@ -32,6 +40,16 @@ class CrossValidation(NamedTuple):
     taus: np.ndarray
     scores: np.ndarray
     result: Result
+
+    @property
+    def tau_min(self) -> float:
+        """The value with the least mean score over the folds; of equals, the largest."""
+        return _choose(self.taus, self.scores, "min")
+
+    @property
+    def tau_1se(self) -> float:
+        """The largest value whose mean score is within one standard error of the least."""
+        return _choose(self.taus, self.scores, "1se")
 
 
 def cross_validate(
@@ -50,6 +68,8 @@ def cross_validate(
     penalty: Any = None,
     progress: bool = False,
     sample_weight: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    rule: str = "min",
     **loss_options: Any,
 ) -> CrossValidation:
     """Choose tau by K-fold cross-validation, and solve on all the rows with it.
@@ -69,13 +89,16 @@ def cross_validate(
             array that names each row's fold.
         seed: The seed of the random folds.
         score: `score(y, predictions)` on the held-out rows, where lower is better and
-            `predictions` is `A @ x` plus any intercept. It also gets `sample_weight=` if that
-            was given. The default is the mean held-out loss.
+            `predictions` is `A @ x` plus any intercept and offset. It also gets `sample_weight=`
+            if that was given. The default is the mean held-out loss.
         tol: As for `pdncg`.
         max_steps: As for `pdncg`, for each solve.
         penalty: As for `pdncg`.
         progress: Whether to show the progress of each fold.
         sample_weight: Non-negative weights of the rows, used in fitting and in scoring.
+        weights: Each coordinate's multiple of tau, as for `path`.
+        rule: "min" takes the tau of least mean score, and "1se" the largest tau within one
+            standard error of that score.
         **loss_options: Passed to `loss`, such as `intercept=True` or `l2=0.1`.
 
     >>> import numpy as np
@@ -93,23 +116,29 @@ def cross_validate(
         )
     if score is not None and not callable(score):
         raise TypeError(f"score must be a function of (y, predictions), but was {score!r}.")
+    if not isinstance(rule, str) or rule not in ("min", "1se"):
+        raise ValueError(f"rule must be 'min' or '1se', but was {rule!r}.")
     require_integer(seed, "seed", least=0)
+    if weights is not None and "weights" in inspect.signature(loss).parameters:
+        loss_options, weights = loss_options | {"weights": weights}, None  # The loss's own.
     phi = loss(A, y, sample_weight=sample_weight, **loss_options)
     if not isinstance(phi, LinearLoss):
         raise TypeError(f"loss must return a built-in loss or a linear_model, but gave {phi!r}.")
     labels = np.asarray(y)
-    weights = np.broadcast_to(1.0 if sample_weight is None else sample_weight, len(labels))
+    counts = np.broadcast_to(1.0 if sample_weight is None else sample_weight, len(labels))
     if isinstance(A, ShardedMatrix):
-        weights = weights * np.asarray(A.weights)  # padding is in no fold
-    held_out = _split(folds, labels, weights > 0, seed)
-    if loss in (logistic, squared_hinge, multinomial):
-        _check_classes(labels, weights > 0, held_out)
+        counts = counts * np.asarray(A.weights)  # padding is in no fold
+    held_out = _split(folds, labels, counts > 0, seed)
+    if getattr(loss, "func", loss) in (logistic, squared_hinge, multinomial):
+        _check_classes(labels, counts > 0, held_out)
 
     values = phi.matrix.values if isinstance(phi.matrix, Sparse) else phi.matrix
     x0 = np.zeros(phi.shape, jnp.result_type(np.float32 if values.dtype == np.float32 else float))
     matrix = phi.matrix.to_scipy(x0.dtype) if isinstance(phi.matrix, Sparse) else np.asarray(values)
+    offset = np.asarray(getattr(phi.rows, "offset", 0.0), x0.dtype)
+    weights = 1.0 if weights is None else weights
     if taus is None:
-        taus = tau_grid(phi, x0, n_taus, min_ratio, penalty=penalty)
+        taus = tau_grid(phi, x0, n_taus, min_ratio, weights=weights, penalty=penalty)
     grid = checked_taus(taus, float)
 
     options: dict[str, Any] = {
@@ -122,29 +151,72 @@ def cross_validate(
     for fold, rows in enumerate(held_out):
         if progress:
             print(f"fold {fold + 1} of {len(held_out)}", file=sys.stderr)
-        raised = np.where(rows, 0.0, weights * (weights.sum() / weights[~rows].sum()))
+        raised = np.where(rows, 0.0, counts * (counts.sum() / counts[~rows].sum()))
         training = loss(A, y, sample_weight=raised, **loss_options)
-        solutions = np.asarray(path(training, x0, grid, **options).x)
-        predictions = _predictions(matrix, solutions)
+        solutions = np.asarray(path(training, x0, grid, weights=weights, **options).x)
+        if not getattr(loss, "__module__", "").startswith("pdncg_jax."):
+            _check_held_out(training, rows, next(_predictions(matrix, solutions[[0, -1]])))
+        blocks = _predictions(matrix, solutions)
         if score is None:
-            shares = np.where(rows, weights / weights[rows].sum(), 0.0)
-            mean_loss = loss(A, y, sample_weight=shares, **loss_options).rows_as(x0.dtype)
-            scores[:, fold] = [mean_loss(jnp.asarray(z, x0.dtype)) for z in predictions]
+            shares = np.where(rows, counts / counts[rows].sum(), 0.0)
+            mean_loss = _rows(loss(A, y, sample_weight=shares, **loss_options), x0.dtype)
+            found = [_each_value(mean_loss, jax.device_put(block)) for block in blocks]
+            scores[:, fold] = np.concatenate(jax.device_get(found))[: len(grid)]
         else:
-            given = {} if sample_weight is None else {"sample_weight": weights[rows]}
-            scores[:, fold] = [_number(score(labels[rows], z[rows], **given)) for z in predictions]
+            given = {} if sample_weight is None else {"sample_weight": counts[rows]}
+            each = itertools.islice(itertools.chain.from_iterable(blocks), len(grid))
+            scores[:, fold] = [
+                _number(score(labels[rows], (z + offset)[rows], **given)) for z in each
+            ]
 
-    tau = _best(grid, scores.mean(axis=1))
-    return CrossValidation(tau, grid, scores, pdncg(phi, x0, tau, **options))
+    tau = _choose(grid, scores, rule)
+    with np.errstate(invalid="ignore"):
+        scaled = np.where(np.isinf(weights), weights, np.multiply(tau, weights))
+    return CrossValidation(tau, grid, scores, pdncg(phi, x0, scaled, **options))
 
 
 def _predictions(matrix: Any, solutions: np.ndarray) -> Iterator[np.ndarray]:
-    """`A @ x` plus any intercept for each solution, from only the columns that some one uses."""
+    """`A @ x` plus any intercept for each solution, from only the columns that some one uses.
+
+    They come in blocks of one shape, so the last block repeats the last solution.
+    """
     coefficients, intercepts = np.split(solutions, [matrix.shape[1]], axis=1)
     used = np.flatnonzero(coefficients.any(axis=(0, *range(2, solutions.ndim))))
-    columns = matrix[:, used]
-    for x, intercept in zip(coefficients, intercepts, strict=True):
-        yield columns @ x[used] + intercept.sum(axis=0)
+    columns, shape = matrix[:, used], (matrix.shape[0], *solutions.shape[2:])
+    size = min(_BLOCK_TAUS, max(1, _BLOCK_ENTRIES // math.prod(shape)))
+    for start in range(0, len(solutions), size):
+        block = np.minimum(np.arange(start, start + size), len(solutions) - 1)
+        x = np.moveaxis(coefficients[np.ix_(block, used)], 0, -1)
+        z = (columns @ x.reshape(len(used), math.prod(x.shape[1:]))).reshape(*shape, size)
+        z = np.moveaxis(z, -1, 0) + intercepts[block].sum(axis=1, keepdims=True)
+        yield z.astype(solutions.dtype, copy=False)
+
+
+def _rows(phi: LinearLoss, dtype: Any) -> Any:
+    """The loss as a function of the predictions."""
+    return jax.device_put(phi.for_type(dtype).rows_as(dtype))
+
+
+@bounded_jit()
+def _each_value(rows: Any, predictions: jax.Array) -> jax.Array:
+    return jax.vmap(rows)(predictions)
+
+
+@bounded_jit()
+def _each_slope(rows: Any, predictions: jax.Array) -> jax.Array:
+    return jax.vmap(jax.grad(rows))(predictions)
+
+
+def _check_held_out(training: LinearLoss, rows: np.ndarray, predictions: np.ndarray) -> None:
+    """Refuse a user's loss that still depends on the `rows` to which it was given no weight."""
+    if training.matrix.shape[0] == len(rows):
+        slopes = _each_slope(_rows(training, predictions.dtype), jax.device_put(predictions))
+        if not (abs(np.asarray(slopes)[:, rows]) > 0).any():
+            return
+    raise ValueError(
+        "loss must pass its sample_weight on to the loss that it returns, since a fold is held "
+        "out by giving its rows a weight of zero."
+    )
 
 
 def _number(score: Any) -> float:
@@ -195,7 +267,12 @@ def _check_classes(labels: np.ndarray, used: np.ndarray, held_out: list[np.ndarr
             )
 
 
-def _best(taus: np.ndarray, means: np.ndarray) -> float:
+def _choose(taus: np.ndarray, scores: np.ndarray, rule: str) -> float:
+    means = scores.mean(axis=1)
     if np.isnan(means).all():
         raise ValueError("score must give numbers, but gave NaN in some fold at every tau.")
-    return float(taus[means == np.nanmin(means)].max())
+    best = np.where(means == np.nanmin(means), taus, -np.inf).argmax()
+    if rule == "min" or not np.isfinite(means[best]):
+        return float(taus[best])
+    error = scores[best].std(ddof=1) / np.sqrt(scores.shape[1])
+    return float(taus[means <= means[best] + error].max())

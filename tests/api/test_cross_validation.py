@@ -5,10 +5,12 @@ import functools
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model, metrics
 
-from pdncg_jax import cross_validate, least_squares, logistic, multinomial
+import pdncg_jax
+from pdncg_jax import cross_validate, least_squares, logistic, multinomial, poisson
 from pdncg_jax._matrices.sharded import ShardedMatrix
 
 random = np.random.default_rng(0)
@@ -44,6 +46,59 @@ def test_scores_are_those_of_fits_on_the_other_rows(score, metric):
     assert chosen.tau == TAUS[expected.mean(axis=1).argmin()]
     final = reference(slice(None), chosen.tau, weights, l2=5.0)
     assert_allclose(chosen.result.x, [*final.coef_, final.intercept_], atol=1e-6)
+
+
+def test_penalty_weights_and_the_one_standard_error_rule():
+    factors = np.linspace(0.5, 2, 8)
+    options = {"folds": FOLDS, "n_taus": 60, "intercept": True, "tol": 1e-12}
+    chosen = cross_validate(least_squares, A, b, weights=[*factors, 1], rule="1se", **options)
+    assert_allclose(chosen.taus[0], abs((b - b.mean()) @ A / factors).max())
+
+    def fit(rows, tau):  # A weight on a coefficient is a scale of its column.
+        return linear_model.Lasso(tau / 60, tol=1e-14).fit((A / factors)[rows], b[rows])
+
+    expected = np.empty((60, 3))
+    for i, fold in np.ndindex(60, 3):
+        out = fold == FOLDS
+        errors = fit(~out, chosen.taus[i]).predict((A / factors)[out]) - b[out]
+        expected[i, fold] = np.mean(errors**2) / 2
+    assert_allclose(chosen.scores, expected, rtol=1e-5)
+    means = expected.mean(axis=1)
+    near = means <= means.min() + scipy.stats.sem(expected[means.argmin()])
+    assert chosen.tau == chosen.tau_1se == chosen.taus[near].max()
+    assert chosen.tau > chosen.tau_min == chosen.taus[means.argmin()]
+    assert_allclose(chosen.result.x[:-1], fit(slice(None), chosen.tau).coef_ / factors, atol=1e-6)
+
+
+@pytest.mark.parametrize("bound", [False, True])
+def test_a_score_gets_predictions_with_the_offset(bound):
+    counts, exposure = np.round(abs(b)), 1 + weights
+    offset = {"offset": np.log(exposure)}
+    loss, options = (functools.partial(poisson, **offset), {}) if bound else (poisson, offset)
+
+    def deviance(y, z):
+        return metrics.mean_poisson_deviance(y, np.exp(z))
+
+    options |= {"folds": FOLDS, "score": deviance, "intercept": True, "tol": 1e-12}
+    chosen = cross_validate(loss, A, counts, [1e4], **options)
+    for fold, found in enumerate(chosen.scores[0]):
+        out = fold == FOLDS
+        rate = counts[~out].sum() / exposure[~out].sum()
+        assert_allclose(found, deviance(counts[out], np.log(rate * exposure[out])), rtol=1e-5)
+
+
+def test_a_loss_of_the_users_must_hold_its_fold_out():
+    def loss(A, y, sample_weight, weights):
+        kept = sample_weight if weights == "heeded" else np.ones(60)
+        return pdncg_jax.linear_model(
+            A, lambda z: (z - y) ** 2 / 2, sample_weight=kept, intercept=True
+        )
+
+    run = functools.partial(cross_validate, A=A, y=b, taus=TAUS, sample_weight=np.ones(60))
+    expected = run(least_squares, intercept=True).scores
+    assert_allclose(run(loss, weights="heeded").scores, expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="must pass its sample_weight on"):
+        run(loss, weights="ignored")
 
 
 def test_automatic_grid_and_no_compiling_for_more_folds_or_taus(caplog):
@@ -108,6 +163,13 @@ def test_of_equal_scores_the_largest_tau_wins():
         ({"folds": [(range(9), range(9, 60))] * 2}, ValueError, "each of 60 rows"),
         ({"folds": np.r_[np.nan, FOLDS[1:]]}, ValueError, "None or NaN"),
         ({"seed": -1}, ValueError, "seed must be at least 0"),
+        ({"rule": "best"}, ValueError, "rule must be"),
+        ({"weights": [1, 2]}, ValueError, "weights"),
+        (
+            {"loss": lambda A, y, **_: least_squares(A, y, intercept=True)},
+            ValueError,
+            "must pass its sample_weight on",
+        ),
         ({"seed": "a"}, TypeError, "seed must be"),
         ({"score": np.subtract}, TypeError, "score must return one number"),
         ({"score": lambda *_: None}, TypeError, "score must return one number"),

@@ -47,6 +47,14 @@ def test_validation_curve(ax):
     assert "tau = 0.5" in legend(ax)
 
 
+@pytest.mark.parametrize(("tau", "other"), [(1, "1 s.e.: tau = 2"), (2, "least: tau = 1")])
+def test_validation_curve_marks_the_tau_of_the_other_rule(tau, other, ax):
+    scores = np.array([[1.0, 3.0], [2.9, 2.9], [3.1, 3.1]])
+    plot.validation_curve(CrossValidation(tau, np.array([1.0, 2, 3]), scores, None), ax=ax)
+    assert legend(ax)[-2:] == [f"tau = {tau}", other]
+    assert [line.get_xdata()[0] for line in ax.lines[1:]] == [tau, 3 - tau]
+
+
 def test_convergence_has_a_point_for_each_step(ax):
     A = np.random.default_rng(0).normal(size=(60, 8))
     result = pdncg(least_squares(A, A[:, 0] + 1, intercept=True), np.zeros(9), 1.0, history=True)
