@@ -7,12 +7,27 @@ except ImportError as error:
         "pdncg_jax.sklearn needs scikit-learn: pip install 'pdncg-jax[sklearn]'"
     ) from error
 
+from pdncg_jax.sklearn._grouped import GroupLasso, MultiTaskLasso
 from pdncg_jax.sklearn._lasso import ElasticNet, Lasso
-from pdncg_jax.sklearn._lasso_cv import LassoCV
+from pdncg_jax.sklearn._lasso_cv import ElasticNetCV, LassoCV
 from pdncg_jax.sklearn._logistic import LogisticRegression
 from pdncg_jax.sklearn._logistic_cv import LogisticRegressionCV
+from pdncg_jax.sklearn._paths import enet_path, lasso_path
+from pdncg_jax.sklearn._poisson import PoissonRegressor
 
-__all__ = ["ElasticNet", "Lasso", "LassoCV", "LogisticRegression", "LogisticRegressionCV"]
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "GroupLasso",
+    "Lasso",
+    "LassoCV",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "MultiTaskLasso",
+    "PoissonRegressor",
+    "enet_path",
+    "lasso_path",
+]
 
 # A pickle names its class by module, and only this module's name is public.
 for _name in __all__:

@@ -5,11 +5,12 @@ import numbers
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-PICKLE_VERSION = 1
+PICKLE_VERSION = 2
 SPARSE = ("csr", "csc")
 
 
@@ -38,20 +39,39 @@ class LinearEstimator(BaseEstimator):
                 f"This {type(self).__name__} was pickled in format {version}, and this release "
                 f"reads formats up to {PICKLE_VERSION}. Upgrade pdncg-jax."
             )
+        # In format 1 these penalties, the first of them the default, followed the l1 ratio.
+        if version == 1 and state.get("penalty") in ("l1", "deprecated"):
+            state["penalty"] = "auto"
         super().__setstate__(state)
 
-    def _check_options(self, *flags: str) -> None:
-        check_number("tol", self.tol, 0)
-        check_number("max_iter", self.max_iter, 1, whole=True)
-        for name in ("fit_intercept", *flags):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, but was {value!r}.")
+    def _check_flags(self, *names: str) -> None:
+        for name in ("fit_intercept", *names):
+            check_flag(name, getattr(self, name))
+
+    def _start(self, outputs: int, columns: int) -> np.ndarray:
+        """A row of coefficients for each output, ending in its intercept, to start a fit from.
+
+        With `warm_start` they are `coef_` and `intercept_`, as far as those are set and fit.
+        """
+        start = np.zeros((outputs, columns + 1))
+        if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
+            coef = self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
+            intercept = getattr(self, "intercept_", 0.0) if self.fit_intercept else 0.0
+            if np.atleast_2d(coef).shape == (outputs, columns):
+                start[:, :-1] = coef
+                start[:, -1] = np.ravel(intercept) if np.size(intercept) in (1, outputs) else 0.0
+        return start
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=SPARSE, reset=False)
         scores = X @ self.coef_.T
         return (scores if isinstance(scores, np.ndarray) else scores.toarray()) + self.intercept_
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but was {value!r}.")
 
 
 def check_number(
@@ -69,16 +89,22 @@ def check_number(
 
 def check_grid(name: str, values: Any, most: float = math.inf) -> np.ndarray:
     """The values of a parameter to try, each from 0 to `most`."""
-    grid = np.array(values, dtype=float)
+    message = f"{name} must list numbers from 0 to {most}, but was {values!r}."
+    try:
+        grid = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(message) from None
     if grid.ndim != 1 or not grid.size or not ((grid >= 0) & (grid <= most)).all():
-        raise ValueError(f"{name} must list numbers from 0 to {most}, but was {values!r}.")
+        raise ValueError(message)
     return grid
 
 
 def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
     """A weight for each row, from None, a number or an array."""
-    if sample_weight is None or isinstance(sample_weight, numbers.Real):
-        sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
+    if sample_weight is None:
+        return np.ones(rows)
+    if isinstance(sample_weight, numbers.Real):
+        sample_weight = np.full(rows, sample_weight)
     weights = check_array(
         sample_weight,
         ensure_2d=False,
@@ -91,11 +117,3 @@ def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
     if not weights.any():
         raise ValueError("sample_weight must have a weight that is not zero, but all were zero.")
     return weights
-
-
-def training_weights(weights: np.ndarray, train: np.ndarray) -> np.ndarray:
-    """Zero outside the rows of `train`, so that every fold has one shape and compiles once."""
-    kept = weights * np.bincount(np.arange(len(weights))[train], minlength=len(weights))
-    if not kept.any():
-        raise ValueError("cv must leave some weight to train on, but a fold's was all zero.")
-    return kept

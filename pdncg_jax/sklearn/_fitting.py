@@ -11,6 +11,7 @@ from sklearn import exceptions
 
 from pdncg_jax import ConvergenceWarning, Result, Status, path, pdncg
 from pdncg_jax._api.solve import QUIET
+from pdncg_jax.sklearn._base import check_number
 
 # scikit-learn's default of 100 iterations is too few Newton steps for hard data.
 STEPS_PER_ITERATION = 10
@@ -37,10 +38,16 @@ class Fits(NamedTuple):
 
 def solver_options(estimator: Any) -> dict[str, Any]:
     """The arguments of `pdncg` that stand for an estimator's parameters."""
+    return options_of(estimator.tol, estimator.max_iter, getattr(estimator, "verbose", False))
+
+
+def options_of(tol: float, max_iter: int, verbose: bool | int) -> dict[str, Any]:
+    check_number("tol", tol, 0)
+    check_number("max_iter", max_iter, 1, whole=True)
     return {
-        "tol": float(np.clip(estimator.tol, TIGHTEST_TOL, LOOSEST_TOL)),
-        "max_steps": min(int(estimator.max_iter) * STEPS_PER_ITERATION, 2**30),
-        "progress": bool(getattr(estimator, "verbose", False)),
+        "tol": min(max(float(tol), TIGHTEST_TOL), LOOSEST_TOL),
+        "max_steps": min(int(max_iter) * STEPS_PER_ITERATION, 2**30),
+        "progress": bool(verbose),
     }
 
 

@@ -1,50 +1,14 @@
 """Least squares with an l1 or elastic-net penalty."""
 
-import functools
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils.validation import validate_data
+from sklearn.base import MultiOutputMixin
 
-from pdncg_jax import least_squares
-from pdncg_jax.sklearn._base import SPARSE, LinearEstimator, check_number, check_weights
-from pdncg_jax.sklearn._fitting import Fits, solve, solver_options
-from pdncg_jax.sklearn._positive import solve_positive
-
-
-class LinearRegressor(RegressorMixin, LinearEstimator):
-    """What the regressors share."""
-
-    positive: bool
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The predicted targets of the rows of `X`."""
-        return self._scores(X)
-
-    def _solve(
-        self,
-        X: Any,
-        y: np.ndarray,
-        weights: np.ndarray,
-        alphas: np.ndarray,
-        l1_ratio: float = 1.0,
-        start: np.ndarray | None = None,
-    ) -> Fits:
-        """Fit one target for each of `alphas`. The last entry of `x` is always the intercept."""
-        total, columns, intercept = weights.sum(), X.shape[1], bool(self.fit_intercept)
-        x0 = (np.zeros(columns + 1) if start is None else start)[: columns + intercept]
-        taus, l2s = total * alphas * l1_ratio, total * alphas * (1 - l1_ratio)
-        if self.positive:
-            fits = solve_positive(X, y, weights, x0, taus, l2s, solver_options(self))
-        else:
-            loss = functools.partial(
-                least_squares, X, y, sample_weight=weights, intercept=intercept
-            )
-            fits = solve(loss, x0, taus, l2s, solver_options(self))
-        x = fits.x if intercept else np.pad(fits.x, ((0, 0), (0, 1)))
-        return Fits(x, fits.gap / total, fits.iterations)
+from pdncg_jax.sklearn._base import check_number
+from pdncg_jax.sklearn._paths import enet_path
+from pdncg_jax.sklearn._regression import LinearRegressor
 
 
 class ElasticNet(MultiOutputMixin, LinearRegressor):
@@ -71,6 +35,8 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
     >>> ElasticNet(alpha=0.1).fit([[0], [1], [2]], [0, 1, 2]).coef_.round(4)
     array([0.8605])
     """
+
+    path = staticmethod(enet_path)
 
     def __init__(
         self,
@@ -101,26 +67,15 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Fit each column of `y` on its own. The input is checked whatever `check_input` is."""
-        self._check_options("positive", "warm_start")
+        self._check_flags("positive", "warm_start")
         check_number("alpha", self.alpha, 0)
         check_number("l1_ratio", self.l1_ratio, 0, 1)
-        X, y = validate_data(
-            self, X, y, accept_sparse=SPARSE, dtype=np.float64, multi_output=True, y_numeric=True
-        )
-        if scipy.sparse.issparse(y):
-            raise TypeError("y must be dense, but was sparse. Use y.toarray().")
-        weights = check_weights(sample_weight, X.shape[0])
-        targets = np.asarray(y, dtype=np.float64).reshape(len(y), -1).T
-        starts = np.zeros((len(targets), X.shape[1] + 1))
-        if (
-            self.warm_start
-            and np.shape(np.atleast_2d(getattr(self, "coef_", []))) == starts[:, 1:].shape
-        ):
-            starts[:, :-1], starts[:, -1] = self.coef_, self.intercept_
-
-        alphas = np.array([float(self.alpha)])
+        problem = self._pose(X, y, sample_weight, l1_ratio=self.l1_ratio, positive=self.positive)
+        y = problem.y
+        targets = y.reshape(len(y), -1).T
+        starts = self._start(len(targets), problem.X.shape[1])
         fits = [
-            self._solve(X, target, weights, alphas, self.l1_ratio, start)
+            problem._replace(y=target).fit([self.alpha], start)
             for target, start in zip(targets, starts, strict=True)
         ]
         x, gaps, iterations = (np.concatenate(field) for field in zip(*fits, strict=True))

@@ -1,23 +1,56 @@
-"""The lasso, with alpha chosen by cross-validation."""
+"""The lasso and the elastic net, with their penalties chosen by cross-validation."""
 
 import numbers
 from typing import Any, Self
 
 import numpy as np
-from sklearn.model_selection import check_cv
-from sklearn.utils.validation import validate_data
 
-from pdncg_jax.sklearn._base import (
-    SPARSE,
-    check_grid,
-    check_number,
-    check_weights,
-    training_weights,
-)
-from pdncg_jax.sklearn._lasso import LinearRegressor
+from pdncg_jax.sklearn._base import check_grid
+from pdncg_jax.sklearn._folds import CrossValidating
+from pdncg_jax.sklearn._paths import enet_path, lasso_path
+from pdncg_jax.sklearn._regression import LinearRegressor
 
 
-class LassoCV(LinearRegressor):
+class RegressorCV(LinearRegressor, CrossValidating):
+    """The search that `LassoCV` and `ElasticNetCV` share."""
+
+    alphas: Any
+    eps: float
+    positive: bool
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **metadata: Any
+    ) -> Self:
+        """Choose the penalty, then fit all the rows. `groups` goes to the splitter."""
+        self._check_flags("positive")
+        ratios = check_grid("l1_ratio", np.atleast_1d(getattr(self, "l1_ratio", 1.0)).tolist(), 1)
+        whole = self._pose(X, y, sample_weight, positive=self.positive)
+        X, y, weights = whole[:3]
+        problems = [whole._replace(l1_ratio=ratio) for ratio in ratios]
+        grids = np.array([problem.grid(self.alphas, self.eps) for problem in problems])
+
+        errors = []
+        for kept, test in self._folds(X, y, weights, groups, metadata):
+            if not weights[test].any():
+                raise ValueError("cv must hold out some weight, but a fold's was all zero.")
+            held_out, shares = X[test], weights[test] / weights[test].sum()
+            for problem, grid in zip(problems, grids, strict=True):
+                x = problem._replace(weights=kept).fit(grid).x
+                errors.append(shares @ (held_out @ x[:, :-1].T + x[:, -1] - y[test, None]) ** 2)
+
+        table = np.moveaxis(np.reshape(errors, (-1, *grids.shape)), 0, -1)
+        ratio, place = np.unravel_index(table.mean(axis=-1).argmin(), grids.shape)
+        self.alpha_ = grids[ratio, place]
+        self.mse_path_ = table[0] if len(ratios) == 1 else table
+        several = len(ratios) > 1 and isinstance(self.alphas, numbers.Number)
+        self.alphas_ = grids if several else grids[0]
+        if hasattr(self, "l1_ratio"):
+            self.l1_ratio_ = ratios[ratio]
+        self._keep(problems[ratio].fit([self.alpha_]))
+        return self
+
+
+class LassoCV(RegressorCV):
     """`Lasso` with the alpha of least held-out squared error, as scikit-learn's `LassoCV`.
 
     Args:
@@ -34,6 +67,8 @@ class LassoCV(LinearRegressor):
         mse_path_: The held-out errors, of shape `(len(alphas_), folds)`.
         coef_, intercept_, dual_gap_, n_iter_: Those of the fit on all the rows.
     """
+
+    path = staticmethod(lasso_path)
 
     def __init__(
         self,
@@ -66,39 +101,42 @@ class LassoCV(LinearRegressor):
         self.random_state = random_state
         self.selection = selection
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Choose alpha, then fit all the rows. `groups` goes to the splitter."""
-        self._check_options("positive")
-        X, y = validate_data(self, X, y, accept_sparse=SPARSE, dtype=np.float64, y_numeric=True)
-        y = np.asarray(y, dtype=np.float64)
-        weights = check_weights(sample_weight, len(y))
-        alphas = self._grid(X, y, weights)
 
-        errors = []
-        for train, test in check_cv(self.cv).split(X, y, groups):
-            if not weights[test].any():
-                raise ValueError("cv must hold out some weight, but a fold's was all zero.")
-            x = self._solve(X, y, training_weights(weights, train), alphas).x
-            residuals = X[test] @ x[:, :-1].T + x[:, -1] - y[test, None]
-            errors.append(np.average(residuals**2, axis=0, weights=weights[test]))
-        if not errors:
-            raise ValueError("cv must give at least one split, but gave none.")
+class ElasticNetCV(RegressorCV):
+    """`ElasticNet` with the alpha and l1 ratio of least held-out squared error.
 
-        self.alphas_, self.mse_path_ = alphas, np.column_stack(errors)
-        self.alpha_ = alphas[np.argmin(self.mse_path_.mean(axis=1))]
-        (x,), (self.dual_gap_,), (iterations,) = self._solve(X, y, weights, np.array([self.alpha_]))
-        self.coef_, self.intercept_, self.n_iter_ = x[:-1], x[-1], int(iterations)
-        return self
+    It has the parameters and attributes of `LassoCV`, and these.
 
-    def _grid(self, X: Any, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        if not isinstance(self.alphas, numbers.Number):
-            return np.sort(check_grid("alphas", self.alphas, np.finfo(float).max))[::-1].copy()
-        count: Any = self.alphas
-        check_number("alphas", count, 1, whole=True)
-        check_number("eps", self.eps, np.finfo(float).tiny)
-        residual = y - np.average(y, weights=weights) if self.fit_intercept else y
-        slopes = X.T @ (weights * residual) / weights.sum()
-        largest = np.max(slopes if self.positive else np.abs(slopes))
-        if largest <= 0:
-            return np.full(count, np.finfo(float).resolution)
-        return np.geomspace(largest, largest * self.eps, count)
+    Args:
+        l1_ratio: The l1 norm's share of the penalty, or a list of shares to try.
+
+    Attributes:
+        l1_ratio_: The chosen share. With several to try, `mse_path_` has a first axis of them,
+            and so has an automatic `alphas_`.
+    """
+
+    path = staticmethod(enet_path)
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: Any = 0.5,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        cv: Any = None,
+        copy_X: bool = True,
+        verbose: bool | int = 0,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self.l1_ratio, self.eps, self.alphas, self.cv = l1_ratio, eps, alphas, cv
+        self.fit_intercept, self.positive = fit_intercept, positive
+        self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
+        self.precompute, self.copy_X, self.n_jobs = precompute, copy_X, n_jobs
+        self.random_state, self.selection = random_state, selection

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,8 @@ from pdncg_jax.sklearn._base import SPARSE, LinearEstimator, check_number, check
 from pdncg_jax.sklearn._fitting import Fits, solve, solver_options
 
 # The best intercept of a class without weight is minus infinity. This one's exp is 0 too.
-_ABSENT = -1e3
+ABSENT = -1e3
+_PENALTIES = ("auto", "l1", "l2", "elasticnet", "deprecated", None)
 
 
 class LinearClassifier(ClassifierMixin, LinearEstimator):
@@ -63,13 +65,23 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         return np.pad(scores, ((0, 0), (1, 0))) if scores.shape[1] == 1 else scores
 
     def _l1_share(self, l1_ratio: float | None) -> float:
-        if self.penalty not in ("l1", "l2", "elasticnet", "deprecated", None):
+        """The l1 norm's share of the penalty. "deprecated" is scikit-learn's default."""
+        if self.penalty not in _PENALTIES:
             raise ValueError(
-                f"penalty must be 'l1', 'l2', 'elasticnet' or None, but was {self.penalty!r}."
+                "penalty must be 'auto', 'l1', 'l2', 'elasticnet' or None, but was "
+                f"{self.penalty!r}."
             )
-        if l1_ratio is not None or self.penalty == "elasticnet":
-            check_number("l1_ratio", l1_ratio, 0, 1)
-        return 0.0 if self.penalty == "l2" else 1.0 if l1_ratio is None else float(l1_ratio)
+        if l1_ratio is None and self.penalty != "elasticnet":
+            return float(self.penalty in ("auto", "l1"))
+        check_number("l1_ratio", l1_ratio, 0, 1)
+        share = float(l1_ratio or 0)
+        if self.penalty == "l1" and 0 < share < 1:
+            warnings.warn(
+                f"penalty='l1' overrides the l1 ratio of {share}. For the elastic net, leave "
+                "penalty unset.",
+                stacklevel=3,
+            )
+        return {"l1": 1.0, "l2": 0.0, None: 0.0}.get(self.penalty, share)
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
         """Set `classes_`. Return X, each row's class by number, its weight and its class's."""
@@ -77,6 +89,8 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         check_classification_targets(y)
         weights = check_weights(sample_weight, len(y))
         self.classes_, labels = np.unique(y, return_inverse=True)
+        if self.class_weight is None:
+            return X, labels, weights, np.ones(len(y))
         with np.errstate(divide="ignore"):  # "balanced", for a class without weight.
             factors = compute_class_weight(
                 self.class_weight, classes=self.classes_, y=y, sample_weight=weights
@@ -94,7 +108,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     ) -> Fits:
         """Fit each of `Cs`. A solution has the rows of `coef_`, each ending in its intercept."""
         count, columns, intercept = len(self.classes_), X.shape[1], bool(self.fit_intercept)
-        present = np.unique(labels[weights > 0])
+        present = np.flatnonzero(np.bincount(labels, weights))
         if len(present) < 2:
             raise ValueError(
                 "The data must have weight in at least 2 classes, but has only one class: "
@@ -118,7 +132,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         if count == 2:
             x[:, 0, :width] = fits.x
         else:
-            x[:, :, -1] = _ABSENT if intercept else 0.0
+            x[:, :, -1] = ABSENT if intercept else 0.0
             x[:, present, :width] = fits.x.swapaxes(1, 2)
             # What is unpenalised is fixed only up to a shift, and scikit-learn's sums to zero.
             free = (strengths == 0)[:, None, None] | (np.arange(columns + 1) == columns)
@@ -136,7 +150,7 @@ class LogisticRegression(LinearClassifier):
     multinomial loss for more than two classes. The intercept is never penalised.
 
     Args:
-        penalty: "l1" and "elasticnet" follow `l1_ratio`; "l2" and None override it.
+        penalty: "auto" and "elasticnet" follow `l1_ratio`; "l1", "l2" and None override it.
         C: The inverse strength of the penalty. It may be infinite.
         l1_ratio: The l1 norm's share of the penalty.
         tol: The relative error of the objective to prove, kept within 1e-12 to 1e-8.
@@ -160,7 +174,7 @@ class LogisticRegression(LinearClassifier):
 
     def __init__(
         self,
-        penalty: str | None = "l1",
+        penalty: str | None = "auto",
         *,
         C: float = 1.0,
         l1_ratio: float | None = 1.0,
@@ -191,17 +205,35 @@ class LogisticRegression(LinearClassifier):
         self.warm_start = warm_start
         self.n_jobs = n_jobs
 
+    @property
+    def l1_ratio(self) -> Any:
+        """The l1 ratio in force, by which `SelectFromModel` judges whether the fit is sparse.
+
+        `get_params` gives the value as it was passed, even where `penalty` overrides it.
+        """
+        given, penalty = vars(self)["l1_ratio"], str(self.penalty)  # They are not checked yet.
+        if penalty in ("l2", "None"):
+            return 0.0
+        return float(penalty in ("auto", "l1")) if given is None else given
+
+    @l1_ratio.setter
+    def l1_ratio(self, value: Any) -> None:
+        self.__dict__["l1_ratio"] = value
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, as they were passed."""
+        params = super().get_params(deep)
+        return params | {"l1_ratio": vars(self)["l1_ratio"]} if "l1_ratio" in params else params
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the rows of `X` to the labels `y`, which may be numbers or strings."""
-        self._check_options("warm_start")
+        self._check_flags("warm_start")
         if not (isinstance(self.C, numbers.Real) and self.C > 0):
             raise ValueError(f"C must be a number over 0, but was {self.C!r}.")
-        l1_share = self._l1_share(self.l1_ratio)
+        l1_share = self._l1_share(vars(self)["l1_ratio"])
         X, labels, weights, factors = self._prepare(X, y, sample_weight)
-        shape = (1 if len(self.classes_) == 2 else len(self.classes_), X.shape[1])
-        start = None
-        if self.warm_start and np.shape(getattr(self, "coef_", ())) == shape:
-            start = np.column_stack([self.densify().coef_, self.intercept_])
+        start = self._start(1 if len(self.classes_) == 2 else len(self.classes_), X.shape[1])
+        start[start[:, -1] == ABSENT, -1] = 0.0
         fits = self._solve(X, labels, weights * factors, np.array([float(self.C)]), l1_share, start)
         self._keep(fits.x[0])
         self.n_iter_ = fits.iterations

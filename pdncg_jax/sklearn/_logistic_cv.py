@@ -5,14 +5,18 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn import linear_model, metrics
-from sklearn.model_selection import check_cv
+from sklearn import linear_model
+from sklearn.utils import _safe_indexing
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.validation import check_is_fitted
 
-from pdncg_jax.sklearn._base import check_grid, check_number, training_weights
-from pdncg_jax.sklearn._logistic import LinearClassifier, LogisticRegression
+from pdncg_jax.sklearn._base import check_grid, check_number
+from pdncg_jax.sklearn._folds import CrossValidating
+from pdncg_jax.sklearn._logistic import ABSENT, LinearClassifier
+from pdncg_jax.sklearn._scoring import knowing, score_path, scorer_of, takes_weights
 
 
-class LogisticRegressionCV(LinearClassifier):
+class LogisticRegressionCV(LinearClassifier, CrossValidating):
     """`LogisticRegression` with the best held-out score, as scikit-learn's class of this name.
 
     Args:
@@ -42,7 +46,7 @@ class LogisticRegressionCV(LinearClassifier):
         fit_intercept: bool = True,
         cv: Any = None,
         dual: bool = False,
-        penalty: str = "l1",
+        penalty: str = "auto",
         scoring: str | Callable[..., float] | None = None,
         solver: str = "lbfgs",
         tol: float = 1e-4,
@@ -73,32 +77,26 @@ class LogisticRegressionCV(LinearClassifier):
         self.random_state = random_state
         self.use_legacy_attributes = use_legacy_attributes
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **metadata: Any
+    ) -> Self:
         """Choose C and the l1 ratio, then fit with them. `groups` goes to the splitter."""
-        self._check_options("refit")
+        self._check_flags("refit")
         Cs = self._grid()
-        given = [None] if self.l1_ratios is None else check_grid("l1_ratios", self.l1_ratios, 1)
+        given = check_grid("l1_ratios", self.l1_ratios, 1) if self._has_ratios() else [None]
         shares = np.array([self._l1_share(ratio) for ratio in given])
-        scorer = self._scorer()
         X, labels, weights, factors = self._prepare(X, y, sample_weight)
         y = self.classes_[labels]
+        for_scorer = self._for_scorer("fit", None if sample_weight is None else weights, metadata)
 
-        candidate = LogisticRegression()
-        candidate.classes_ = self.classes_
         paths, iterations, scores = [], [], []
-        for train, test in check_cv(self.cv, y, classifier=True).split(X, y, groups):
-            kept = training_weights(weights * factors, train)
-            held_out = X[test], y[test]
-            weighted = {} if sample_weight is None else {"sample_weight": weights[test]}
+        for kept, test in self._folds(X, y, weights * factors, groups, metadata):
+            held_out = X[test], labels[test], _of_rows(for_scorer, test, len(y))
             for share in shares:
                 fits = self._solve(X, labels, kept, Cs, share)
                 paths.append(fits.x)
                 iterations.append(fits.iterations)
-                for candidate.C, x in zip(Cs, fits.x, strict=True):
-                    candidate._keep(x)
-                    scores.append(scorer(candidate, *held_out, **weighted))
-        if not paths:
-            raise ValueError("cv must give at least one split, but gave none.")
+                scores.append(score_path(self.scoring, self.classes_, Cs, fits.x, *held_out))
 
         axes = (-1, len(shares), len(Cs))
         table, x = np.reshape(scores, axes), np.reshape(paths, axes + paths[0].shape[1:])
@@ -112,7 +110,7 @@ class LogisticRegressionCV(LinearClassifier):
         if self.refit:
             self._keep(self._solve(X, labels, weights * factors, Cs[c], l1_ratio).x[0])
         else:
-            self._keep(x[np.arange(len(x)), share, c].mean(axis=0))
+            self._keep(_average(x[np.arange(len(x)), share, c]))
 
         self.Cs_, self.l1_ratios_ = Cs, shares
         self.C_: Any = C
@@ -124,10 +122,31 @@ class LogisticRegressionCV(LinearClassifier):
             self._repeat_for_each_class()
         return self
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **metadata: Any) -> float:
         """The score of `scoring` on this data."""
-        weighted = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return self._scorer()(self, X, y, **weighted)
+        scorer = scorer_of(self.scoring)
+        if self.scoring in ("neg_log_loss", "neg_brier_score"):
+            check_is_fitted(self)
+            scorer = knowing(self.classes_, scorer)
+        return scorer(self, X, y, **self._for_scorer("score", sample_weight, metadata))
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Where metadata goes, when scikit-learn's routing is on."""
+        mapping = MethodMapping().add(caller="fit", callee="score")
+        mapping.add(caller="score", callee="score")
+        router = super().get_metadata_routing()
+        return router.add(scorer=scorer_of(self.scoring), method_mapping=mapping)
+
+    def _for_scorer(self, caller: str, weights: Any, metadata: dict[str, Any]) -> dict[str, Any]:
+        routed = self._routed(caller, metadata, "scorer", "score")
+        if weights is None or not takes_weights(scorer_of(self.scoring)):
+            return routed
+        return {"sample_weight": weights} | routed
+
+    def _has_ratios(self) -> bool:
+        """Whether `l1_ratios` was given. "warn" is scikit-learn's default, and stands for None."""
+        ratios = self.l1_ratios
+        return not (ratios is None or (isinstance(ratios, str) and ratios == "warn"))
 
     def _grid(self) -> np.ndarray:
         if isinstance(self.Cs, numbers.Number):
@@ -139,23 +158,16 @@ class LogisticRegressionCV(LinearClassifier):
             raise ValueError(f"Cs must all be over 0, but were {self.Cs!r}.")
         return Cs
 
-    def _scorer(self) -> Callable[..., float]:
-        return (
-            _neg_log_loss
-            if self.scoring == "neg_log_loss"
-            else metrics.get_scorer(self.scoring or "accuracy")
-        )
-
     def _is_legacy(self) -> bool:
-        if self.use_legacy_attributes is not None:
-            return bool(self.use_legacy_attributes)
-        theirs = linear_model.LogisticRegressionCV().get_params()
-        # The default is "warn" while it means True, and "deprecated" once it means False.
-        return theirs.get("use_legacy_attributes") in (True, "warn")
+        choice: Any = self.use_legacy_attributes
+        if choice is None:
+            choice = getattr(linear_model.LogisticRegressionCV(), "use_legacy_attributes", False)
+        # scikit-learn's default is "warn" while it means True, then "deprecated" for False.
+        return bool(choice) and choice != "deprecated"
 
     def _repeat_for_each_class(self) -> None:
         def reorder(array: np.ndarray) -> np.ndarray:
-            return array[:, 0] if self.l1_ratios is None else array.swapaxes(1, 2)
+            return array.swapaxes(1, 2) if self._has_ratios() else array[:, 0]
 
         classes = self.classes_[-len(self.coef_) :].tolist()
         paths = np.moveaxis(self.coefs_paths_, 3, 0)
@@ -166,6 +178,25 @@ class LogisticRegressionCV(LinearClassifier):
         self.l1_ratio_ = np.full(len(classes), self.l1_ratio_)
 
 
-def _neg_log_loss(model: LinearClassifier, X: Any, y: Any, **weighted: Any) -> float:
-    """As the scorer of that name, but a fold need not hold every class."""
-    return -metrics.log_loss(y, model.predict_proba(X), labels=model.classes_, **weighted)
+def _of_rows(metadata: dict[str, Any], rows: np.ndarray, count: int) -> dict[str, Any]:
+    """`metadata`, with whatever has an entry for each of `count` rows cut down to `rows`."""
+
+    def cut(value: Any) -> Any:
+        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        return _safe_indexing(value, rows) if shape[:1] == (count,) else value
+
+    return {name: cut(value) for name, value in metadata.items()}
+
+
+def _average(fits: np.ndarray) -> np.ndarray:
+    """The mean of the folds' fits, where each class counts only the folds that trained on it."""
+    seen = fits[:, :, -1] != ABSENT
+    if seen.all():
+        return fits.mean(axis=0)
+    # Intercepts are fixed only up to a shift, so line them up on the classes that all folds saw.
+    fits, shared, known = fits.copy(), seen.all(axis=0), seen.any(axis=0)
+    if shared.any():
+        fits[:, :, -1] -= fits[:, shared, -1].mean(axis=1, keepdims=True)
+    mean = np.einsum("fk,fkj->kj", seen / np.maximum(seen.sum(axis=0), 1), fits)
+    mean[:, -1] = np.where(known, mean[:, -1] - mean[known, -1].mean(), ABSENT)
+    return mean

@@ -25,7 +25,7 @@ weights = random.integers(0, 4, 60).astype(float)
 TWO = np.where(y > 4, "yes", "no")
 THREE = np.array(["low", "mid", "high"])[np.digitize(y, [3, 5])]
 SAGA = {"solver": "saga", "tol": 1e-11, "max_iter": 10**5, "random_state": 0}
-PICKLE = Path(__file__).parents[1] / "samples" / "estimators_v1.pickle"
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +44,7 @@ def assert_same(model, expected, names, atol):
         assert_allclose(value, wanted, atol=atol, err_msg=name)
 
 
-@pytest.mark.parametrize("name", ours.__all__)
+@pytest.mark.parametrize("name", [n for n in ours.__all__ if n[0].isupper() and n != "GroupLasso"])
 def test_parameters_and_defaults(name):
     model, expected = (getattr(module, name)().get_params() for module in (ours, theirs))
     changed = set()
@@ -180,14 +180,24 @@ def test_bad_parameters(model, cause):
         model.fit(X, y > 4)
 
 
-def fit_each():
-    return [
-        ours.Lasso(0.1).fit(X, y),
-        ours.ElasticNet(0.1).fit(X, y),
-        ours.LassoCV(alphas=3, cv=2).fit(X, y),
-        ours.LogisticRegression().fit(X, THREE),
-        ours.LogisticRegressionCV(Cs=[0.1, 1.0], cv=2).fit(X, TWO),
+def fit_each(version):
+    """The models in the sample of a version, each with its target."""
+    pairs = [
+        (ours.Lasso(0.1), y),
+        (ours.ElasticNet(0.1), y),
+        (ours.LassoCV(alphas=3, cv=2), y),
+        (ours.LogisticRegression(), THREE),
+        (ours.LogisticRegressionCV(Cs=[0.1, 1.0], cv=2), TWO),
     ]
+    if version > 1:
+        pairs += [
+            (ours.LogisticRegression("l1", l1_ratio=0.0), TWO),
+            (ours.ElasticNetCV(alphas=3, cv=2), y),
+            (ours.GroupLasso(3, 0.1), y),
+            (ours.MultiTaskLasso(0.1), np.column_stack([y, X[:, 4]])),
+            (ours.PoissonRegressor(0.1), y**2),
+        ]
+    return [model.fit(X, target) for model, target in pairs], [target for _, target in pairs]
 
 
 class PlainUnpickler(pickle.Unpickler):
@@ -196,11 +206,15 @@ class PlainUnpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-def test_pickles_are_plain_and_those_of_version_1_still_load():
-    """Users keep these files. Never regenerate the sample: add one for each new version."""
-    fresh = PlainUnpickler(io.BytesIO(pickle.dumps(fit_each()))).load()
-    stored = PlainUnpickler(io.BytesIO(PICKLE.read_bytes())).load()
-    for old, new, target in zip(stored, fresh, [y, y, y, THREE, TWO], strict=True):
+@pytest.mark.parametrize("version", [1, 2])
+def test_pickles_are_plain_and_those_of_every_version_still_load(version):
+    """Users keep these files. Never regenerate a sample: add one for each new version."""
+    models, targets = fit_each(version)
+    fresh = PlainUnpickler(io.BytesIO(pickle.dumps(models))).load()
+    sample = SAMPLES / f"estimators_v{version}.pickle"
+    stored = PlainUnpickler(io.BytesIO(sample.read_bytes())).load()
+    for old, new, target in zip(stored, fresh, targets, strict=True):
+        assert old.get_params() == new.get_params()
         assert_allclose(old.score(X, target), new.score(X, target))
         assert_same(old, new, "coef_ intercept_", atol=1e-6)
         assert_same(old.fit(X, target), new, "coef_", atol=1e-6)

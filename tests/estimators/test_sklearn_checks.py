@@ -4,7 +4,17 @@ import jax
 import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from pdncg_jax.sklearn import ElasticNet, Lasso, LassoCV, LogisticRegression, LogisticRegressionCV
+from pdncg_jax.sklearn import (
+    ElasticNet,
+    ElasticNetCV,
+    GroupLasso,
+    Lasso,
+    LassoCV,
+    LogisticRegression,
+    LogisticRegressionCV,
+    MultiTaskLasso,
+    PoissonRegressor,
+)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
@@ -15,6 +25,10 @@ from pdncg_jax.sklearn import ElasticNet, Lasso, LassoCV, LogisticRegression, Lo
         LassoCV(alphas=3, cv=2),
         LogisticRegression(),
         LogisticRegressionCV(Cs=[0.1, 1.0], cv=2),
+        ElasticNetCV(alphas=3, cv=2),
+        GroupLasso(2),
+        MultiTaskLasso(),
+        PoissonRegressor(),
     ]
 )
 def test_estimator_checks(estimator, check):
