@@ -13,11 +13,11 @@ import argparse
 import math
 from collections.abc import Iterator, Sequence
 
-from benchmarks import cli, field, standings
-from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import Record, run_alone
+from benchmarks.harness import cli, field, standings
+from benchmarks.harness.cli import FINISH, number, say
+from benchmarks.harness.isolate import Record, run_alone
+from benchmarks.harness.synthetic import STRUCTURED
 from benchmarks.problems import PROBLEMS, Problem
-from benchmarks.synthetic import STRUCTURED
 
 _NAMES = [*PROBLEMS, *STRUCTURED]
 
@@ -35,12 +35,12 @@ def _problems(options: argparse.Namespace) -> Iterator[Problem]:
 
 def _ours(file: str, form: str, options: argparse.Namespace) -> Record:
     task = {"file": file, "form": form, "tol": FINISH, "cap": options.our_cap}
-    return run_alone("benchmarks.ours:measure", options.memory, **task)
+    return run_alone("benchmarks.harness.ours:measure", options.memory, **task)
 
 
 def _jaxopt(file: str, optimum: float, options: argparse.Namespace) -> Record:
     task = {"file": file, "method": "jaxopt", "cap": options.cap, "mu": 0, "finish": FINISH}
-    record = run_alone("benchmarks.tracing:trace", options.memory, **task)
+    record = run_alone("benchmarks.paper.tracing:trace", options.memory, **task)
     if "stopped" in record:
         return {"stopped": record["stopped"], "limit": options.cap}
     return {"seconds": record["times"][-1], "error": record["objectives"][-1] / optimum - 1}

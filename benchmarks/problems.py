@@ -84,11 +84,22 @@ class Planted(NamedTuple):
     layers: int = 1
 
 
+class Peaks(NamedTuple):
+    """Positive spikes under a Gaussian blur of this width: an m x m band matrix."""
+
+    kind: str
+    m: int
+    width: int
+    tau: float
+    optimum: float
+    loss: str = SQUARES
+
+
 _NEWS, _REUTERS = "news20_unigram.svm.xz", "reuters21578_acq_bigram.svm.xz"
 _HOUSING = "housing_scale.svm.xz"
 
 # "hard" problems are ill-conditioned; "easy" ones suit coordinate descent.
-PROBLEMS: dict[str, FromFile | Planted] = {
+PROBLEMS: dict[str, FromFile | Planted | Peaks] = {
     "gasoline": FromFile("hard", "gasoline.svm.xz", SQUARES, 2.15e-4, 0.312028584977, "centred"),
     "tecator": FromFile("hard", "tecator_fat.svm.xz", SQUARES, 0.0773, 850.834643725, "centred"),
     "corn": FromFile("hard", "corn.svm.xz", SQUARES, 2.08e-5, 0.0290173625456, "centred"),
@@ -101,6 +112,7 @@ PROBLEMS: dict[str, FromFile | Planted] = {
     "madelon": FromFile("hard", "madelon.svm.xz", LOGISTIC, 1.0, 1423.7976219, "dense"),
     "rotated-1e8": Planted("hard", 2**16, 1e8),
     "rotated-1e12": Planted("hard", 2**16, 1e12),
+    "peaks": Peaks("hard", 1500, 4, 0.15, 410.646632565),
     "news20": FromFile("easy", _NEWS, LOGISTIC, 0.04, 806.134607354),
     "news20-bigram": FromFile("easy", "news20_bigram.svm.xz", LOGISTIC, 0.04, 1122.37856794),
     "reuters": FromFile("easy", _REUTERS, LOGISTIC, 0.04, 309.82039686),
@@ -128,7 +140,10 @@ def load(name: str, data_dir: str | Path) -> Problem:
     if isinstance(row, Planted):
         problem = plant(row)[0]._replace(name=name)
     else:
-        A, b = _prepare(*read(Path(data_dir, row.file)), row.form, row.loss)
+        if isinstance(row, Peaks):
+            A, b = _blurred_spikes(row.m, row.width)
+        else:
+            A, b = _prepare(*read(Path(data_dir, row.file)), row.form, row.loss)
         problem = Problem(name, row.kind, A, b, row.loss, row.tau, row.optimum)
     if cached is not None:
         save(problem, cached)
@@ -210,11 +225,20 @@ def restore(path: str | Path) -> Problem:
         return Problem(name, kind, A, file["b"], loss, float(file["tau"]), float(file["optimum"]))
 
 
-def _agrees(problem: Problem, row: FromFile | Planted) -> bool:
+def _agrees(problem: Problem, row: FromFile | Planted | Peaks) -> bool:
     """Whether a cached problem still matches its row of `PROBLEMS`."""
     if isinstance(row, Planted):
         return problem.A.shape[1] == row.m
     return (problem.loss, problem.tau, problem.optimum) == (row.loss, row.tau, row.optimum)
+
+
+def _blurred_spikes(size: int, width: int) -> tuple[Matrix, np.ndarray]:
+    offsets = np.arange(-4 * width, 4 * width + 1)
+    heights = np.exp(-0.5 * (offsets / width) ** 2)
+    A = scipy.sparse.diags_array(list(heights), offsets=offsets, shape=(size, size), format="csr")
+    random = np.random.default_rng(1)
+    spikes = np.where(random.random(size) < 0.1, 10 ** random.uniform(0, 2, size), 0)
+    return A, A @ spikes + 0.1 * random.normal(size=size)
 
 
 def _prepare(A: Matrix, b: np.ndarray, form: str, loss: str) -> tuple[Matrix, np.ndarray]:

@@ -1,8 +1,10 @@
-"""Race pdncg against scikit-learn, skglm, celer and adelie to a relative error of 1e-6.
+"""Race pdncg against seven other solvers to a relative error of 1e-6.
 
     python -m benchmarks.race DATA --adelie-python PYTHON
     python -m benchmarks.race DATA --peer pdncg     # race us again against the stored times
+    python -m benchmarks.race DATA --report         # redraw the stored results
 
+The peers are skglm, scikit-learn's coordinate descent and LARS, celer, adelie, Clarabel and glum.
 A peer gets its preferred matrix layout and the loosest of its tolerances, in steps of ten, that
 finishes. pdncg gets tol=1e-6 and a NumPy or SciPy matrix, whose conversion is timed. Times are
 warm, the best of a few runs. Results merge into race.json, which race.md and race.png show.
@@ -12,17 +14,17 @@ import argparse
 import math
 from collections.abc import Sequence
 
-from benchmarks import cli, field, standings
-from benchmarks.cli import FINISH, number, say
-from benchmarks.field import PEERS
-from benchmarks.isolate import GIGABYTE, OVER_TIME, Record, run_alone
+from benchmarks.harness import cli, field, standings
+from benchmarks.harness.cli import FINISH, number, say
+from benchmarks.harness.field import PEERS
+from benchmarks.harness.isolate import GIGABYTE, OVER_TIME, Record, run_alone
 from benchmarks.problems import PROBLEMS
 
 # The peer to try first, and the digits of its tolerance. This only shortens the search.
 _LIKELIEST = {
-    "gasoline": ("skglm", 4),
-    "tecator": ("skglm", 4),
-    "illc1850": ("skglm", 4),
+    **dict.fromkeys(["gasoline", "tecator", "corn"], ("lars", 1)),
+    **dict.fromkeys(["illc1033", "illc1850", "rotated-1e8", "rotated-1e12"], ("clarabel", 7)),
+    "peaks": ("clarabel", 7),
     "mpg7": ("celer", 6),
     "abalone7": ("skglm", 4),
     "housing7-3": ("skglm", 5),
@@ -32,14 +34,12 @@ _LIKELIEST = {
     "reuters": ("skglm", 4),
     "news20-sparser": ("sklearn", 5),
     "news20-lasso": ("skglm", 3),
-    "a9a": ("skglm", 2),
-    "w8a": ("sklearn", 5),
+    "a9a": ("glum", 3),
+    "w8a": ("glum", 3),
     "riboflavin": ("celer", 5),
     "leukemia": ("skglm", 5),
     "rotated-1e2": ("sklearn", 2),
 }
-_STUBBORN = ("corn", "illc1033", "madelon", "rotated-1e8", "rotated-1e12")
-_FIRST_ANSWERS = ("riboflavin", "reuters")
 
 
 def first_calls(results: Record) -> str:
@@ -86,17 +86,21 @@ def _run(options: argparse.Namespace, results: Record, stem: str) -> None:
             with cli.staged(problem) as file:
                 if "pdncg" in entrants:
                     task = {"file": file, "cap": options.cap + 30, "tol": FINISH, "resized": True}
-                    row["pdncg"] = run_alone("benchmarks.ours:measure", memory, **task)
+                    row["pdncg"] = run_alone("benchmarks.harness.ours:measure", memory, **task)
+                    row["pdncg"]["run"] = cli.RUN
                     say(f"    pdncg: {field.cell(row['pdncg'])}")
-                cap = min(options.cap, options.short_cap) if name in _STUBBORN else options.cap
-                starts = field.starts(row, peers, _LIKELIEST.get(name))
+                cap = field.patience(row, options)
+                starts = field.starts(row, field.able(peers, problem.loss), _LIKELIEST.get(name))
                 field.race(pool, row, starts, cap, file, [problem.tau], [problem.optimum])
-                wanted = options.first_answers or name in _FIRST_ANSWERS
-                if wanted and "skglm" in entrants and "digits" in row["skglm"]:
+                if (
+                    name in options.first_answers
+                    and "skglm" in entrants
+                    and "digits" in row["skglm"]
+                ):
                     task = {"peer": "skglm", "file": file, "cap": cap + 30}
                     tol = 10.0 ** -row["skglm"]["digits"]
                     row["skglm first"] = {"cap": cap + 30} | run_alone(
-                        "benchmarks.peers:first_answer", memory, tol=tol, **task
+                        "benchmarks.harness.peers:first_answer", memory, tol=tol, **task
                     )
             cli.write_results(options.out, stem, results)
 
@@ -106,18 +110,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = cli.parser(__doc__, 30, "seconds for a peer's solve")
     cli.add_problem_options(parser)
     cli.add_variation_options(parser)
-    field.add_options(parser, PEERS)
-    parser.add_argument(
-        "--short-cap",
-        type=cli.positive,
-        default=6.0,
-        help=f"the cap on {', '.join(_STUBBORN)}, where no peer is expected to finish; "
-        "a longer one raises the lower bounds (default 6)",
-    )
+    field.add_options(parser, PEERS, lead=50)
     parser.add_argument(
         "--first-answers",
-        action="store_true",
-        help=f"time skglm in a new process on every problem, not only {', '.join(_FIRST_ANSWERS)}",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="time skglm in a new process on these problems",
     )
     parser.add_argument("--report", action="store_true", help="only redraw the stored results")
     options = parser.parse_args(arguments)

@@ -8,9 +8,9 @@ file, no optimum is listed and the duality gap speaks for it. Exits with 1 if a 
 
 from collections.abc import Sequence
 
-from benchmarks import cli
-from benchmarks.cli import number
-from benchmarks.isolate import GIGABYTE, Record, run_alone
+from benchmarks.harness import cli
+from benchmarks.harness.cli import number
+from benchmarks.harness.isolate import GIGABYTE, Record, run_alone
 
 HEADER = (
     *("problem", "status", "error", "gap", "residual", "steps", "support"),
@@ -51,7 +51,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for problem in cli.chosen_problems(options):
         with cli.staged(problem) as file:
             records[problem.name] = run_alone(
-                "benchmarks.ours:measure", options.memory, file=file, cap=options.cap, **settings
+                "benchmarks.harness.ours:measure",
+                options.memory,
+                file=file,
+                cap=options.cap,
+                **settings,
             )
         name, *values = cells(problem.name, records[problem.name])
         cli.say(f"{name}: " + ", ".join(map(" ".join, zip(HEADER[1:], values, strict=True))))

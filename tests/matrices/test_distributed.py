@@ -16,7 +16,7 @@ import psutil
 import pytest
 import scipy.sparse
 
-from benchmarks import loopback
+from benchmarks.size import loopback
 
 COUNTS, COLUMNS, TAU = (70, 41), 150, 1.0
 PATIENCE = 900

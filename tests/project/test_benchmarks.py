@@ -9,12 +9,13 @@ import pytest
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks import field, forms, problems, race, solve, standings, synthetic
-from benchmarks.isolate import MISSING, OVER_MEMORY, OVER_TIME, Worker
+from benchmarks import problems, race, solve
+from benchmarks.harness import field, forms, peers, standings, synthetic
+from benchmarks.harness.isolate import MISSING, OVER_MEMORY, OVER_TIME, Worker
 
 JOBS = """
 import os, time
-from benchmarks.isolate import deadline
+from benchmarks.harness.isolate import deadline
 
 def identify():
     print("noise")
@@ -90,6 +91,34 @@ def test_the_search_finds_the_loosest_tolerance_that_finishes(start, needed, aff
         assert outcome["stopped"] == ("inexact" if affordable == 14 else OVER_TIME)
 
 
+def test_a_peer_that_returns_short_later_than_the_best_is_bounded_by_that_time():
+    tried = []
+
+    def attempt(digits):
+        tried.append(digits)
+        return {"seconds": 2.0**digits, "error": 1.0}
+
+    outcome = field.loosest(attempt, range(1, 15), 1, beaten=5)
+    assert tried == [1, 2, 3]
+    assert field.best_peer({"glum": outcome}) == (8, True)
+
+
+@pytest.mark.parametrize("peer", ["lars", "clarabel"])
+def test_a_peer_that_solves_another_form_finds_the_planted_solution(peer):
+    problem, x = problems.plant(problems.Planted("hard", 32, 1e4))
+    found = peers.SOLVERS[peer](
+        problem._replace(A=problem.A.toarray()), np.array([problem.tau]), 1e-11
+    )
+    np.testing.assert_allclose(found, [x], atol=1e-6 * abs(x).max())
+
+
+def test_lars_is_read_off_between_its_knots():
+    problem = synthetic.correlated(20, 30)
+    taus = problem.tau_max() * np.geomspace(1, 1e-2, 7)
+    exact, descent = (peers.SOLVERS[peer](problem, taus, 1e-13) for peer in ("lars", "sklearn"))
+    np.testing.assert_allclose(exact, descent, atol=1e-7)
+
+
 def test_speed_ups_are_over_the_best_peer_and_bounds_are_marked():
     def done(seconds, error=0.0):
         return {"seconds": seconds, "error": error}
@@ -107,7 +136,7 @@ def test_speed_ups_are_over_the_best_peer_and_bounds_are_marked():
     assert ["a", "hard", "1", "2", ">3", "2"] in cells
     assert ["b", "hard", "1", ">30", ">8", ">8"] in cells
     assert ["c", "hard", "inexact", "2", "-", "-"] in cells
-    assert ["hard", "2 of 3", ">4", "2"] in cells
+    assert ["hard", "2 of 3", ">4", "2", "0"] in cells
 
 
 @pytest.mark.parametrize("name", synthetic.STRUCTURED)

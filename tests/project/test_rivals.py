@@ -10,12 +10,12 @@ import pytest
 import scipy.sparse
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks import tracing
+from benchmarks.harness.synthetic import correlated
+from benchmarks.paper import tracing
+from benchmarks.paper.rivals.fista import fista
+from benchmarks.paper.rivals.newton import primal_newton
+from benchmarks.paper.rivals.pcdm import pcdm, step_parameter
 from benchmarks.problems import LOGISTIC, Planted, plant
-from benchmarks.rivals.fista import fista
-from benchmarks.rivals.newton import primal_newton
-from benchmarks.rivals.pcdm import pcdm, step_parameter
-from benchmarks.synthetic import correlated
 
 METHODS = {"fista": fista, "pcdm": pcdm, "newton": lambda problem: primal_newton(problem, 1e-7)}
 

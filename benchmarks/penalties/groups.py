@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.isolate import Record, best_time, timed
+from benchmarks.harness.isolate import Record, best_time, timed
 from benchmarks.problems import SQUARES, Problem, restore
 
 WIDTH = 5  # of a group; the last may be narrower
@@ -121,7 +121,7 @@ def measure(file: str, tol: float, cap: float) -> Iterator[Record]:
     """Prove the optimum at a thousandth of `tol`, which also compiles, and then time pdncg."""
     import jax
 
-    from benchmarks.ours import device
+    from benchmarks.harness.ours import device
     from pdncg_jax import group_norm, least_squares, pdncg
 
     problem = _grouped(file)

@@ -27,9 +27,16 @@ GIGABYTE = 2**30
 
 
 class Worker:
-    """A Python process that runs jobs one after another, and is restarted if one kills it."""
+    """A Python process that runs jobs one after another, and is restarted if one kills it.
 
-    def __init__(self, memory: float, python: str | None = None) -> None:
+    It imports pdncg_jax from `checkout` if that is given. Unless `cached`, it keeps no compiled
+    programs on disk, so that a first call compiles.
+    """
+
+    def __init__(
+        self, memory: float, python: str | None = None, checkout: str = "", cached: bool = False
+    ) -> None:
+        self._checkout, self._cached = checkout, cached
         self._memory = memory * GIGABYTE
         self._python = python or sys.executable
         self._process: subprocess.Popen[bytes] | None = None
@@ -78,11 +85,14 @@ class Worker:
             self._process = None
 
     def _start(self) -> "subprocess.Popen[bytes]":
-        root = str(Path(__file__).resolve().parent.parent)
+        root = str(Path(__file__).resolve().parents[2])
         search_path = os.pathsep.join(filter(None, [root, os.environ.get("PYTHONPATH")]))
         settings = {"JAX_ENABLE_X64": "1", "PDNCG_BENCH_BORN": repr(time.time())}
+        if not self._cached:
+            settings["PDNCG_CACHE_DIR"] = ""
+        program = f"from benchmarks.harness.isolate import serve; serve({self._checkout!r})"
         return subprocess.Popen(
-            [self._python, "-c", "from benchmarks.isolate import serve; serve()"],
+            [self._python, "-c", program],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
@@ -139,8 +149,10 @@ def peak_bytes() -> int:
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
-def serve() -> None:
+def serve(checkout: str) -> None:
     """The worker's loop: a request a line in, records and then an empty line out."""
+    if checkout:
+        sys.path.insert(0, checkout)
     channel = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # What a solver prints must not enter the channel.
     for line in sys.stdin:
@@ -163,6 +175,8 @@ def _answer(request: Record, channel: TextIO) -> None:
             print(json.dumps(record), file=channel)
     except ModuleNotFoundError as error:
         print(json.dumps({"stopped": MISSING, "module": error.name}), file=channel)
+    except MemoryError:
+        print(json.dumps({"stopped": OVER_MEMORY}), file=channel)
     except Exception as error:
         traceback.print_exc()
         cause = f"{type(error).__name__}: {error}".splitlines()[0][:80]

@@ -10,8 +10,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import pdncg_jax
+from benchmarks.harness.synthetic import BATCH, TAPS
 from benchmarks.problems import LOGISTIC, Problem
-from benchmarks.synthetic import BATCH, TAPS
 
 Loss = Callable[[jax.Array, Any], jax.Array]
 

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import cli, field
-from benchmarks.cli import number
-from benchmarks.isolate import OVER_TIME, Record
+from benchmarks.harness import cli, field
+from benchmarks.harness.cli import number
+from benchmarks.harness.isolate import OVER_TIME, Record
 
-_MARKERS = dict(zip(field.PEERS, "s^Dv", strict=True))
+_MARKERS = dict(zip(field.PEERS, "s^Dv<>p", strict=True))
+_COLOURS = dict(zip(field.PEERS, ("C0", "C2", "C4", "C7", "C1", "C9", "C5"), strict=True))
 
 
 def speed_up(row: Record, peers: Sequence[str]) -> tuple[float, bool] | None:
@@ -35,15 +36,17 @@ def times(results: Record, peers: Sequence[str]) -> str:
         ratios = [ratio for ratio in all_ratios if ratio is not None]
         mean = cli.geometric_mean([value for value, _ in ratios]), any(bound for _, bound in ratios)
         counted = f"{len(ratios)} of {len(all_ratios)}"
-        means.append([kind, counted, _ratio(mean), _ratio(min(ratios, default=None))])
+        lost = sum(value < 1 and not bound for value, bound in ratios)
+        means.append([kind, counted, _ratio(mean), _ratio(min(ratios, default=None)), lost])
     return "\n\n".join(
         [
             cli.table(["problem", "kind", "pdncg", *peers, "speed-up"], rows),
-            cli.table(["kind", "problems compared", "geometric mean", "least"], means),
+            cli.table(["kind", "problems compared", "geometric mean", "least", "lost"], means),
             f"Warm seconds to a relative error of {cli.FINISH:g}. The speed-up is over the best "
             'peer. ">" marks a solver that was stopped at that time, and a speed-up that is '
             "therefore a lower bound; pdncg is stopped on its first call, compiling included. "
-            '"inexact" means that no tolerance reached the finish.',
+            '"inexact" means that no tolerance reached the finish, and "-" that a peer '
+            "was not entered or does not take the loss.",
         ]
     )
 
@@ -52,7 +55,9 @@ def machine(results: Record) -> str:
     """The hardware, and the versions of the contestants."""
     records = [item for row in results.values() for item in row.items() if item[0] != "kind"]
     versions = sorted({f"{name} {each['version']}" for name, each in records if "version" in each})
-    return f"{cli.hardware(each for _, each in records)} {', '.join(versions)}".strip()
+    runs = {each["run"] for _, each in records if "run" in each}
+    mixed = f" These results are merged from {len(runs)} runs." * (len(runs) > 1)
+    return f"{cli.hardware(each for _, each in records)} {', '.join(versions)}.{mixed}"
 
 
 def plot(results: Record, peers: Sequence[str], title: str, file: Path) -> None:
@@ -60,11 +65,12 @@ def plot(results: Record, peers: Sequence[str], title: str, file: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    figure = Figure(figsize=(8.5, 1.7 + 0.29 * len(results)), layout="constrained")
+    figure = Figure(figsize=(8.5, 1.7 + 0.32 * len(results)), layout="constrained")
     axes = figure.subplots()
     styles = {"pdncg": {"color": "C3", "marker": "o", "markersize": 8}}
-    for peer, colour in zip(peers, ("C0", "C2", "C4", "C7"), strict=False):
-        styles[peer] = {"color": colour, "marker": _MARKERS.get(peer, "s"), "markersize": 5}
+    for peer in peers:
+        colour, marker = _COLOURS.get(peer, "C0"), _MARKERS.get(peer, "s")
+        styles[peer] = {"color": colour, "marker": marker, "markersize": 5}
     kinds = [row["kind"] for row in results.values()]
     for place, row in enumerate(results.values()):
         if place and kinds[place - 1] != row["kind"]:
@@ -75,7 +81,8 @@ def plot(results: Record, peers: Sequence[str], title: str, file: Path) -> None:
             ours = row["pdncg"]["seconds"]
             axes.plot([ours, ours * ratio[0]], [place, place], color="0.8", linewidth=3)
         for order, (name, style) in enumerate(styles.items()):
-            record, height = row.get(name, {}), place + (0.12 * (order - 2.5) if order else 0)
+            offset = 0.7 * (order - (len(peers) + 1) / 2) / len(peers)
+            record, height = row.get(name, {}), place + (offset if order else 0)
             if field.finished(record):
                 axes.plot(record["seconds"], height, **style)
             elif record.get("stopped") == OVER_TIME:
@@ -90,7 +97,7 @@ def plot(results: Record, peers: Sequence[str], title: str, file: Path) -> None:
     handles = [Line2D([], [], linestyle="", label=name, **style) for name, style in styles.items()]
     stopped = {"color": "0.3", "marker": "s", "fillstyle": "none"}
     handles.append(Line2D([], [], linestyle="", label="stopped unfinished", **stopped))
-    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(file, dpi=110)
 
 

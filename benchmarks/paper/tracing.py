@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.isolate import OVER_TIME, Record, deadline
+from benchmarks.harness.isolate import OVER_TIME, Record, deadline
+from benchmarks.paper.rivals.newton import SETTLED, primal_newton
 from benchmarks.problems import Problem, restore
-from benchmarks.rivals.newton import SETTLED, primal_newton
 
 _COMPILING = 60.0  # seconds allowed, off the clock, for a method to compile
 _CHEAP_STEPS = ("fista", "pcdm")  # Their objective is sampled, since it costs more than a step.
@@ -52,7 +52,7 @@ def _published(problem: Problem, mu: float) -> Iterator[Any]:
     """The paper's algorithm with the paper's settings."""
     import jax
 
-    from benchmarks import forms
+    from benchmarks.harness import forms
     from pdncg_jax import init, step
 
     phi = forms.built_in(problem)
@@ -78,7 +78,7 @@ def _jaxopt(problem: Problem, _: float) -> Iterator[Any]:
     import jax
     import jaxopt
 
-    from benchmarks import forms
+    from benchmarks.harness import forms
 
     loss, data = forms.by_hand(problem)
     solver = jaxopt.ProximalGradient(loss, jaxopt.prox.prox_lasso)
@@ -105,8 +105,8 @@ def _jaxopt(problem: Problem, _: float) -> Iterator[Any]:
 
 def _first_order(name: str) -> Callable[[Problem, float], Iterator[np.ndarray]]:
     def prepare(problem: Problem, _: float) -> Iterator[np.ndarray]:
-        from benchmarks.rivals.fista import fista
-        from benchmarks.rivals.pcdm import pcdm
+        from benchmarks.paper.rivals.fista import fista
+        from benchmarks.paper.rivals.pcdm import pcdm
 
         method = {"fista": fista, "pcdm": pcdm}[name]
         next(method(problem._replace(A=np.eye(2), b=np.ones(2))))

@@ -5,6 +5,7 @@ solution a row. Their limits on iterations are lifted, so that only the clock st
 """
 
 import functools
+import importlib.metadata
 import logging
 import os
 import time
@@ -13,11 +14,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
-from benchmarks.isolate import Record, age, best_time, timed
+from benchmarks.harness.isolate import Record, age, best_time, timed
 from benchmarks.problems import LOGISTIC, SQUARES, Problem, restore
 
 _ENDLESS = 10**9
+_DENSE_ENTRIES = 2**28  # the largest sparse matrix that is made dense for LARS
 
 
 def _sklearn(problem: Problem, taus: np.ndarray, tol: float) -> np.ndarray:
@@ -82,18 +85,72 @@ def _adelie(problem: Problem, taus: np.ndarray, tol: float) -> np.ndarray:
     return state.betas[-len(taus) :].toarray()
 
 
+def _lars(problem: Problem, taus: np.ndarray, tol: float) -> np.ndarray:
+    """The homotopy, which is exact and so has no use for `tol`."""
+    from sklearn.linear_model import lars_path
+
+    # It compares alphas to an absolute 1e-7, so the problem is scaled to end at alpha = 1.
+    scale, whole = taus[-1] / len(problem.b), len(taus) > 1
+    options = {"method": "lasso", "alpha_min": 1.0, "max_iter": 10_000, "return_path": whole}
+    rows, columns = problem.A.shape
+    gram = "auto" if rows > columns else None
+    knots, _, x = lars_path(problem.A, problem.b / scale, Gram=gram, **options)
+    if not whole:
+        return scale * x[None]
+    places = np.interp(-taus / taus[-1], -knots, np.arange(len(knots)))
+    before = places.astype(int)
+    after, share = np.minimum(before + 1, len(knots) - 1), places - before
+    return scale * ((1 - share) * x[:, before] + share * x[:, after]).T
+
+
+def _clarabel(problem: Problem, taus: np.ndarray, tol: float) -> np.ndarray:
+    """The dual, min |u|^2 / 2 - b'u with |A'u| <= tau, whose multipliers are the solution."""
+    import clarabel
+
+    (tau,), (rows, columns) = taus, problem.A.shape
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_iter = False, 10**6
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    side = scipy.sparse.csc_matrix(problem.A.T / tau)
+    constraints = scipy.sparse.vstack([side, -side], format="csc"), np.ones(2 * columns)
+    objective = scipy.sparse.identity(rows, format="csc"), -problem.b
+    cones = [clarabel.NonnegativeConeT(2 * columns)]
+    solution = clarabel.DefaultSolver(*objective, *constraints, cones, settings).solve()
+    upper, lower = np.reshape(solution.z, (2, 1, columns))
+    return (upper - lower) / tau
+
+
+def _glum(problem: Problem, taus: np.ndarray, tol: float) -> np.ndarray:
+    from glum import GeneralizedLinearRegressor
+
+    (alpha,), squares = taus / len(problem.b), problem.loss == SQUARES
+    model = GeneralizedLinearRegressor(
+        family="normal" if squares else "binomial",
+        alpha=alpha,
+        l1_ratio=1,
+        fit_intercept=False,
+        gradient_tol=tol * alpha,
+        max_iter=10**6,
+    )
+    return model.fit(problem.A, problem.b if squares else (problem.b + 1) / 2).coef_[None]
+
+
 SOLVERS: dict[str, Callable[[Problem, np.ndarray, float], np.ndarray]] = {
     "sklearn": _sklearn,
     "skglm": _skglm,
     "celer": _celer,
     "adelie": _adelie,
+    "lars": _lars,
+    "clarabel": _clarabel,
+    "glum": _glum,
 }
 
 
 def prepare(peer: str, file: str) -> Iterator[Record]:
     """Load the problem into this worker and compile the peer, for forked attempts to share."""
     _warm_up(peer, *_family(_laid_out(peer, file)))
-    yield {"version": __import__(peer).__version__}
+    package = "scikit-learn" if peer in ("sklearn", "lars") else peer
+    yield {"version": importlib.metadata.version(package)}
 
 
 def attempt(
@@ -132,7 +189,11 @@ def _laid_out(peer: str, file: str) -> Problem:
 
 
 def _lay_out(peer: str, problem: Problem) -> Problem:
-    by_rows = peer == "sklearn" and problem.loss == LOGISTIC
+    by_rows = peer == "clarabel" or (peer == "sklearn" and problem.loss == LOGISTIC)
+    if peer == "lars" and scipy.sparse.issparse(problem.A):
+        if np.prod(problem.A.shape) > _DENSE_ENTRIES:
+            raise MemoryError
+        problem = problem._replace(A=problem.A.toarray())
     if not scipy.sparse.issparse(problem.A):
         return problem._replace(A=np.asarray(problem.A, order="C" if by_rows else "F"))
     A = (scipy.sparse.csr_matrix if by_rows else scipy.sparse.csc_matrix)(problem.A)
@@ -149,4 +210,6 @@ def _warm_up(peer: str, loss: str, sparse: bool) -> None:
     A = np.random.default_rng(0).standard_normal((40, 30))
     b = np.sign(A[:, :5].sum(axis=1))
     tiny = Problem("tiny", "other", scipy.sparse.csr_array(A) if sparse else A, b, loss, 1, np.nan)
-    SOLVERS[peer](_lay_out(peer, tiny), np.array([1.0]), 1e-8)
+    __import__("sklearn.linear_model" if peer == "lars" else peer)  # Limits reach loaded libraries.
+    with threadpool_limits(1, "openmp"):  # A forked copy would wait for ever on OpenMP's threads.
+        SOLVERS[peer](_lay_out(peer, tiny), np.array([1.0]), 1e-8)

@@ -16,16 +16,16 @@ import argparse
 import math
 from collections.abc import Sequence
 
-from benchmarks import cli, field, standings
-from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import Record, Worker, run_alone
+from benchmarks.harness import cli, field, standings
+from benchmarks.harness.cli import FINISH, number, say
+from benchmarks.harness.isolate import Record, Worker, run_alone
 
 # The peers, with the digits of tolerance from which the search starts.
 _PEERS = {"skglm": 4, "celer": 5, "adelie": 10}
 _LADDERS = {"skglm": range(1, 15), "celer": range(1, 15), "adelie": range(4, 25)}
 _GROUPED = ("gasoline", "tecator", "corn", "mpg7", "abalone7", "housing7-3", "housing7-4")
 _IMAGES = {"photograph": 1e-3, "shapes": 5e-3}  # with tau
-_GROUPS, _DEBLUR = "benchmarks.penalties_groups:", "benchmarks.penalties_deblur:"
+_GROUPS, _DEBLUR = "benchmarks.penalties.groups:", "benchmarks.penalties.deblur:"
 
 
 def _race_peer(worker: Worker, peer: str, file: str, optimum: float, limit: float) -> Record:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.isolate import Record
+from benchmarks.harness.isolate import Record
 
 LABELS = {
     "default": "pdncg, default",

@@ -5,22 +5,41 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import OVER_TIME, Record, Worker
+from benchmarks.harness.cli import FINISH, RUN, number, positive, say
+from benchmarks.harness.isolate import OVER_TIME, Record, Worker
+from benchmarks.problems import SQUARES
 
-PEERS = ("skglm", "sklearn", "celer", "adelie")
+PEERS = ("skglm", "sklearn", "celer", "adelie", "lars", "clarabel", "glum")
+_SQUARES_ONLY = ("lars", "clarabel")
 
-# A tolerance is 10**-digits. adelie's bounds a squared change, so it needs more digits.
-_DIGITS = {peer: range(1, 15) for peer in PEERS} | {"adelie": range(4, 25)}
+# A tolerance is 10**-digits. adelie's bounds a squared change, so it needs more digits, and LARS
+# has none.
+_DIGITS = {peer: range(1, 15) for peer in PEERS} | {"adelie": range(4, 25), "lars": range(1, 2)}
 _FIRST_DIGITS = dict.fromkeys(PEERS, 1) | {"adelie": 7}
+_LEAST_PATIENCE = 4.0  # seconds
 
 
-def add_options(parser: argparse.ArgumentParser, peers: Sequence[str]) -> None:
-    """Add `--peer` and `--adelie-python`."""
+def add_options(parser: argparse.ArgumentParser, peers: Sequence[str], lead: float = 0) -> None:
+    """Add `--peer` and `--adelie-python`, and `--lead` if it has a default."""
     parser.add_argument(
         "--peer", nargs="+", action="extend", choices=["pdncg", *peers], help="race only these"
     )
     parser.add_argument("--adelie-python", help="the Python of an environment that has adelie")
+    if lead:
+        told = f"stop a peer at this multiple of pdncg's time, but not before {_LEAST_PATIENCE:g} s"
+        parser.add_argument("--lead", type=positive, default=lead, help=f"{told} ({lead:g})")
+
+
+def patience(row: Record, options: argparse.Namespace) -> float:
+    """The seconds that a peer may take while no other has finished."""
+    if not finished(row.get("pdncg", {})):
+        return options.cap
+    return min(options.cap, max(_LEAST_PATIENCE, options.lead * row["pdncg"]["seconds"]))
+
+
+def able(peers: Sequence[str], loss: str) -> list[str]:
+    """Those of the peers that take this loss."""
+    return [peer for peer in peers if loss == SQUARES or peer not in _SQUARES_ONLY]
 
 
 @contextlib.contextmanager
@@ -33,11 +52,14 @@ def workers(options: argparse.Namespace) -> Iterator[dict[str, Worker]]:
         }
 
 
-def loosest(attempt: Callable[[int], Record], ladder: range, digits: int) -> Record:
+def loosest(
+    attempt: Callable[[int], Record], ladder: range, digits: int, beaten: float = math.inf
+) -> Record:
     """Search the ladder, from `digits`, for the fewest digits of tolerance that finish.
 
     The search closes in between a tolerance that returns short of the finish and the next, which
-    either finishes or is stopped. A stopped attempt rules out all tighter ones.
+    either finishes or is stopped. A stopped attempt rules out all tighter ones, and so does one
+    that returns short after more than `beaten` seconds: its time is then the peer's lower bound.
     """
     too_few, enough = ladder[0] - 1, None
     outcome: Record = {"stopped": "inexact"}
@@ -51,6 +73,8 @@ def loosest(attempt: Callable[[int], Record], ladder: range, digits: int) -> Rec
             enough = digits
             if "seconds" not in outcome:
                 outcome = {"stopped": record["stopped"], "digits": digits}
+        elif record["seconds"] > beaten and "seconds" not in outcome and len(ladder) > 1:
+            return {"stopped": OVER_TIME, "limit": record["seconds"], "digits": digits + 1}
         else:
             too_few = digits
         if too_few + 1 == enough or too_few == ladder[-1]:
@@ -92,21 +116,26 @@ def race(
         row.pop(peer, None)
     for peer, digits in entrants.items():
         times = [row[other]["seconds"] for other in PEERS if "seconds" in row.get(other, {})]
-        limit = min([cap, *(1.15 * seconds + 0.1 for seconds in times)])
+        best = min(times, default=math.inf)
+        limit = min(cap, 1.2 * best + 0.1)
 
         def attempt(digits: int, peer: str = peer, limit: float = limit) -> Record:
-            ready = pool[peer].run("benchmarks.peers:prepare", peer=peer, file=file)
+            ready = pool[peer].run("benchmarks.harness.peers:prepare", peer=peer, file=file)
             if "stopped" in ready:
                 return ready
             task = {"peer": peer, "file": file, "taus": taus, "optima": optima, "finish": FINISH}
             return pool[peer].run(
-                "benchmarks.peers:attempt", fork=True, tol=10.0**-digits, limit=limit, **task
+                "benchmarks.harness.peers:attempt",
+                fork=True,
+                tol=10.0**-digits,
+                limit=limit,
+                **task,
             )
 
-        record = pool[peer].run("benchmarks.peers:prepare", peer=peer, file=file)
+        record = pool[peer].run("benchmarks.harness.peers:prepare", peer=peer, file=file)
         if "stopped" not in record:
-            record |= loosest(attempt, _DIGITS[peer], digits or _FIRST_DIGITS[peer])
-        row[peer] = record | {"limit": limit}
+            record |= loosest(attempt, _DIGITS[peer], digits or _FIRST_DIGITS[peer], best + 0.1)
+        row[peer] = {"limit": limit, "run": RUN} | record
         tolerance = f" at tol 1e-{record['digits']}" if "digits" in record else ""
         say(f"    {peer}: {cell(row[peer])}{tolerance}")
 

@@ -1,6 +1,6 @@
 """How time and memory grow with the input, and what a busy machine costs.
 
-    python -m benchmarks.scaling
+    python -m benchmarks.size.scaling
 
 The sizes are generated instances with kappa = 1e8. The second table solves small problems,
 where threads wait on each other most, with and without another process spinning on one core.
@@ -12,11 +12,11 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 
-from benchmarks import cli, field
-from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import GIGABYTE, Record, Worker
+from benchmarks.harness import cli, field
+from benchmarks.harness.cli import FINISH, number, say
+from benchmarks.harness.isolate import GIGABYTE, Record, Worker
+from benchmarks.harness.synthetic import correlated
 from benchmarks.problems import LOGISTIC, Planted, Problem, plant
-from benchmarks.synthetic import correlated
 
 # It ends with its parent, however that ends.
 _SPIN = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(range(10**5))"
@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     def measure(worker: Worker, problem: Problem) -> Record:
         with cli.staged(problem) as file:
             task = {"file": file, "cap": options.cap, "tol": FINISH}
-            records.append(worker.run("benchmarks.ours:measure", **task))
+            records.append(worker.run("benchmarks.harness.ours:measure", **task))
         say(f"{problem.name}: {_cell(records[-1])}")
         return records[-1]
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import pdncg_jax
-from benchmarks import forms
-from benchmarks.isolate import Record, age, best_time, peak_bytes, timed
+from benchmarks.harness import forms
+from benchmarks.harness.isolate import Record, age, best_time, peak_bytes, timed
 from benchmarks.problems import Problem, restore
 
 warnings.simplefilter("ignore", pdncg_jax.ConvergenceWarning)  # The records carry the status.
@@ -143,29 +143,6 @@ def choose_tau(file: str, taus: list[float], cap: float) -> Iterator[Record]:
     seconds, (tau, _, _, result) = timed(choose, cap)
     yield {"tau": float(tau), "seconds": seconds, "converged": bool(result.converged)}
     yield {"x": np.asarray(result.x).tolist()}
-
-
-def measure_grid(file: str, taus: list[float], way: str, cap: float) -> Iterator[Record]:
-    """Time a grid of taus, solved by "vmap", by a "loop" or by "path"."""
-    problem = restore(file)
-    phi, x0, grid = forms.built_in(problem), np.zeros(problem.A.shape[1]), np.array(taus)
-
-    def one(phi: Any, tau: Any) -> Any:
-        return pdncg_jax.pdncg(phi, x0, tau)
-
-    def loop() -> Any:
-        return jax.tree.map(lambda *lanes: np.stack(lanes), *(one(phi, tau) for tau in taus))
-
-    batched = jax.jit(jax.vmap(one, in_axes=(None, 0)))
-    solve = {
-        "vmap": lambda: jax.block_until_ready(batched(phi, grid)),
-        "loop": loop,
-        "path": lambda: jax.block_until_ready(pdncg_jax.path(phi, x0, grid)),
-    }[way]
-    first, result = timed(solve, cap)
-    yield {"device": device(), "first": first, "converged": int(np.sum(result.converged))}
-    yield {"objectives": problem.objectives(result.x, grid).tolist()}
-    yield {"seconds": best_time(solve, cap)}
 
 
 def _describe(problem: Problem, result: Any) -> Record:

@@ -1,9 +1,9 @@
 """Time and memory for each process, when one or two of them share the rows.
 
-    python -m benchmarks.sharding --fraction 0.01
+    python -m benchmarks.size.sharding --fraction 0.01
 
-The problem is that of `benchmarks.large`. Each process makes only its own rows. The layouts are
-one process with the devices that JAX finds, one process with two CPU devices, and two processes
+The problem is that of `benchmarks.size.large`. Each process makes only its own rows. The layouts
+are one process with the devices that JAX finds, one process with two CPU devices, and two processes
 of one CPU device each, joined on 127.0.0.1.
 """
 
@@ -14,9 +14,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from benchmarks import cli, kdd, loopback
-from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import GIGABYTE, Record, deadline, peak_bytes, run_alone, timed
+from benchmarks.harness import cli
+from benchmarks.harness.cli import FINISH, number, say
+from benchmarks.harness.isolate import GIGABYTE, Record, deadline, peak_bytes, run_alone, timed
+from benchmarks.size import kdd, loopback
 
 # The processes, and the CPU devices of each. None leaves the devices to JAX.
 LAYOUTS = {"one": (1, None), "two-devices": (1, 2), "two-processes": (2, 1)}
@@ -34,7 +35,7 @@ def measure(layout: str, rank: int, port: int, fraction: float, cap: float) -> I
         if count > 1:
             loopback.join(port, rank, count)
         import pdncg_jax
-        from benchmarks.ours import device
+        from benchmarks.harness.ours import device
 
         yield {"device": device(), "devices": jax.device_count(), "idle_bytes": peak_bytes()}
         A, y = pdncg_jax.shard_rows(*kdd.rows(fraction, rank, count))
@@ -53,7 +54,7 @@ def _run(layout: str, memory: float, **task: float) -> list[Record]:
     count, port = LAYOUTS[layout][0], loopback.free_port()
 
     def process(rank: int) -> Record:
-        job = "benchmarks.sharding:measure"
+        job = "benchmarks.size.sharding:measure"
         return run_alone(job, memory / count, layout=layout, rank=rank, port=port, **task)
 
     with ThreadPoolExecutor(count) as pool:

@@ -20,9 +20,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import cli, curves, problems
-from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import GIGABYTE, OVER_TIME, Record, run_alone
+from benchmarks import problems
+from benchmarks.harness import cli
+from benchmarks.harness.cli import FINISH, number, say
+from benchmarks.harness.isolate import GIGABYTE, OVER_TIME, Record, run_alone
+from benchmarks.paper import curves
 from benchmarks.problems import LOGISTIC, Planted, Problem
 
 _TEXT = ("news20", "news20-bigram", "reuters")
@@ -81,7 +83,7 @@ def _logistic(options: argparse.Namespace) -> Iterator[Case]:
         say(f"{problem.name}: choosing tau")
         with cli.staged(training) as file:
             task = {"file": file, "taus": options.taus, "cap": 5 * options.default_cap}
-            chosen = run_alone("benchmarks.ours:choose_tau", options.memory, **task)
+            chosen = run_alone("benchmarks.harness.ours:choose_tau", options.memory, **task)
         if "stopped" in chosen:
             say(f"    left out: {chosen['stopped']}")
             continue
@@ -119,11 +121,11 @@ def _measure(case: Case, methods: Sequence[str], options: argparse.Namespace) ->
                 if case.solution is not None:
                     task["solution"] = str(Path(file).with_name("solution.npy"))
                     np.save(task["solution"], case.solution)
-                job = "benchmarks.ours:measure"
+                job = "benchmarks.harness.ours:measure"
             else:
                 finish = -math.inf if options.experiment == "dual" else _TRACED_TO
                 task = {"cap": options.cap, "method": method, "mu": case.mu, "finish": finish}
-                job = "benchmarks.tracing:trace"
+                job = "benchmarks.paper.tracing:trace"
             row[method] = {"cap": task["cap"]} | run_alone(job, options.memory, file=file, **task)
             say(f"{case.problem.name}: {method}: {_outcome(row[method], row['optimum'])}")
     return row

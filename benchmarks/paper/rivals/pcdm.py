@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from numba.extending import intrinsic
 
+from benchmarks.paper.rivals.fista import Array, compressed
 from benchmarks.problems import LOGISTIC, Problem
-from benchmarks.rivals.fista import Array, compressed
 
 
 def step_parameter(A: scipy.sparse.csc_array) -> float:

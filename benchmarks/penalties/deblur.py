@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
-from benchmarks.isolate import OVER_TIME, Record, timed
-from benchmarks.ours import device
+from benchmarks.harness.isolate import OVER_TIME, Record, timed
+from benchmarks.harness.ours import device
 from pdncg_jax import pdncg, total_variation
 
 BLUR, NOISE = 2.0, 0.01  # standard deviations: in pixels, and on an image from 0 to 1

@@ -1,6 +1,6 @@
 """A logistic problem shaped like the paper's kdd (algebra) set, beside LIBLINEAR.
 
-    python -m benchmarks.large --fraction 0.01 0.03 0.1
+    python -m benchmarks.size.large --fraction 0.01 0.03 0.1
 
 Each solver runs once in a process of its own, so pdncg's time includes compiling. LIBLINEAR
 runs through scikit-learn. Its tolerance is tightened tenfold, from a fresh start each time, until
@@ -16,10 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import cli, kdd
-from benchmarks.cli import FINISH, number, say
-from benchmarks.isolate import GIGABYTE, Record, peak_bytes, run_alone, timed
+from benchmarks.harness import cli
+from benchmarks.harness.cli import FINISH, number, say
+from benchmarks.harness.isolate import GIGABYTE, Record, peak_bytes, run_alone, timed
 from benchmarks.problems import LOGISTIC, Problem
+from benchmarks.size import kdd
 
 
 def _problem(fraction: float) -> Problem:
@@ -38,7 +39,7 @@ def _measured(problem: Problem, solve: Callable[[], Any], cap: float) -> Record:
 def ours(fraction: float, cap: float) -> Iterator[Record]:
     """The job that times pdncg."""
     import pdncg_jax
-    from benchmarks.ours import device
+    from benchmarks.harness.ours import device
 
     problem = _problem(fraction)
     x0 = np.zeros(problem.A.shape[1])
@@ -104,11 +105,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     lines = []
     for fraction in sorted(set(options.fraction)):
         task = {"memory": options.memory, "fraction": fraction, "cap": options.cap}
-        found = {"pdncg": run_alone("benchmarks.large:ours", **task)}
+        found = {"pdncg": run_alone("benchmarks.size.large:ours", **task)}
         say(f"{fraction:g}: pdncg {number(found['pdncg'].get('seconds'))} s")
         if not options.alone:
             optimum = found["pdncg"]["objective"] if found["pdncg"].get("proved") else None
-            found["LIBLINEAR"] = run_alone("benchmarks.large:liblinear", **task, optimum=optimum)
+            found["LIBLINEAR"] = run_alone(
+                "benchmarks.size.large:liblinear", **task, optimum=optimum
+            )
         best = min(record.get("objective", math.inf) for record in found.values())
         for name, record in found.items():
             runs[name][fraction] = record

@@ -15,10 +15,11 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import problems
-from benchmarks.isolate import Record, run_alone
+from benchmarks.harness.isolate import Record, run_alone
 from benchmarks.problems import PROBLEMS, Problem
 
 FINISH = 1e-6  # the relative error of the objective at which a race ends
+RUN = time.strftime("%Y-%m-%d %H:%M:%S")  # marks the records of this command
 _START = time.monotonic()
 
 
@@ -31,7 +32,7 @@ def parser(description: str | None, cap: float = 0, cap_help: str = "") -> argpa
         told = f"{cap_help} (default {cap:g})"
         made.add_argument("--cap", type=positive, default=cap, help=told)
     made.add_argument("--memory", type=positive, default=14.0, help="GB for each process")
-    results = Path(__file__).parent / "results"
+    results = Path(__file__).parents[1] / "results"
     made.add_argument("--out", type=Path, default=results, help="the folder for the results")
     return made
 
@@ -109,7 +110,9 @@ def with_optimum(problem: Problem, memory: float, cap: float = 120.0) -> Problem
     if not math.isnan(problem.optimum):
         return problem
     with staged(problem) as file:
-        record = run_alone("benchmarks.ours:measure", memory, file=file, cap=cap, warm=False)
+        record = run_alone(
+            "benchmarks.harness.ours:measure", memory, file=file, cap=cap, warm=False
+        )
     return problem._replace(optimum=record["objective"]) if record.get("converged") else problem
 
 

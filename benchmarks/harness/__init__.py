@@ -1,0 +1,1 @@
+"""What the commands share: options, capped workers, timing jobs, tables and pictures."""

@@ -1,0 +1,1 @@
+"""Races with other penalties: `python -m benchmarks.penalties RACE`."""
