@@ -34,7 +34,7 @@ _LIKELIEST = {
     "reuters": ("skglm", 4),
     "news20-sparser": ("sklearn", 5),
     "news20-lasso": ("skglm", 3),
-    "a9a": ("glum", 3),
+    "a9a": ("glum", 1),
     "w8a": ("glum", 3),
     "riboflavin": ("celer", 5),
     "leukemia": ("skglm", 5),

@@ -12,10 +12,11 @@ from benchmarks.problems import SQUARES
 PEERS = ("skglm", "sklearn", "celer", "adelie", "lars", "clarabel", "glum")
 _SQUARES_ONLY = ("lars", "clarabel")
 
-# A tolerance is 10**-digits. adelie's bounds a squared change, so it needs more digits, and LARS
-# has none.
+# A tolerance is 10**-digits. adelie's bounds a squared change, so it needs more digits, glum's is
+# strict, and LARS has none.
 _DIGITS = {peer: range(1, 15) for peer in PEERS} | {"adelie": range(4, 25), "lars": range(1, 2)}
-_FIRST_DIGITS = dict.fromkeys(PEERS, 1) | {"adelie": 7}
+_DIGITS["glum"] = range(-2, 15)
+_FIRST_DIGITS = dict.fromkeys(PEERS, 1) | {"adelie": 7, "glum": -2}
 _LEAST_PATIENCE = 4.0  # seconds
 
 
@@ -134,9 +135,14 @@ def race(
 
         record = pool[peer].run("benchmarks.harness.peers:prepare", peer=peer, file=file)
         if "stopped" not in record:
-            record |= loosest(attempt, _DIGITS[peer], digits or _FIRST_DIGITS[peer], best + 0.1)
+            record |= loosest(
+                attempt,
+                _DIGITS[peer],
+                _FIRST_DIGITS[peer] if digits is None else digits,
+                best + 0.1,
+            )
         row[peer] = {"limit": limit, "run": RUN} | record
-        tolerance = f" at tol 1e-{record['digits']}" if "digits" in record else ""
+        tolerance = f" at tol 1e{-record['digits']}" if "digits" in record else ""
         say(f"    {peer}: {cell(row[peer])}{tolerance}")
 
 

@@ -125,10 +125,12 @@ def timed(function: Callable[[], Any], cap: float) -> tuple[float, Any]:
         return time.perf_counter() - start, value
 
 
-def best_time(function: Callable[[], Any], cap: float, so_far: tuple[float, ...] = ()) -> float:
-    """The best of up to seven runs; fewer once they have taken two seconds together."""
+def best_time(
+    function: Callable[[], Any], cap: float, so_far: tuple[float, ...] = (), enough: float = 2
+) -> float:
+    """The best of up to seven runs; fewer once they have taken `enough` seconds together."""
     times = list(so_far)
-    while len(times) < 7 and sum(times) < 2:
+    while len(times) < 7 and sum(times) < enough:
         times.append(timed(function, cap)[0])
     return min(times)
 

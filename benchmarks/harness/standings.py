@@ -57,7 +57,10 @@ def machine(results: Record) -> str:
     versions = sorted({f"{name} {each['version']}" for name, each in records if "version" in each})
     runs = {each["run"] for _, each in records if "run" in each}
     mixed = f" These results are merged from {len(runs)} runs." * (len(runs) > 1)
-    return f"{cli.hardware(each for _, each in records)} {', '.join(versions)}.{mixed}"
+    return (
+        f"{cli.hardware(each for _, each in records)} {', '.join(versions)}".strip(" .")
+        + f".{mixed}"
+    )
 
 
 def plot(results: Record, peers: Sequence[str], title: str, file: Path) -> None:

@@ -12,6 +12,7 @@ from sklearn.datasets import dump_svmlight_file
 from benchmarks import problems, race, solve
 from benchmarks.harness import field, forms, peers, standings, synthetic
 from benchmarks.harness.isolate import MISSING, OVER_MEMORY, OVER_TIME, Worker
+from benchmarks.uses.__main__ import ratio
 
 JOBS = """
 import os, time
@@ -34,6 +35,10 @@ def hoard():
 def import_absent():
     import an_absent_peer
     yield {}
+
+def locate():
+    import pdncg_jax
+    yield {"file": pdncg_jax.__file__}
 
 def fail():
     yield {"ratio": 1 / 0}
@@ -73,6 +78,23 @@ def test_a_deadline_keeps_what_was_measured_and_spares_only_a_forking_worker(wor
 )
 def test_a_job_that_cannot_finish_says_why(worker, job, cause):
     assert worker.run(f"jobs:{job}", fork=True)["stopped"].startswith(cause)
+
+
+@pytest.mark.usefixtures("worker")
+def test_a_worker_can_take_the_package_from_another_checkout(tmp_path):
+    (tmp_path / "other").mkdir()
+    (file := tmp_path / "other" / "pdncg_jax.py").touch()
+    with Worker(memory=1, checkout=str(file.parent)) as other:
+        assert other.run("jobs:locate") == {"file": str(file)}
+
+
+def test_a_use_has_a_ratio_only_if_its_answers_are_right():
+    base = {"seconds": 2.0, "error": 0.0, "objectives": [1.0, 2.0]}
+    assert ratio(base | {"seconds": 3.0}, base) == "1.5"
+    assert ratio(base | {"objectives": [1.0, 2.001]}, base) == "inexact"
+    assert ratio(base | {"error": 1e-3}, base) == "inexact"
+    assert ratio({"stopped": OVER_TIME, "cap": 30}, base) == ">30 s"
+    assert ratio(base, {"stopped": "unconverged"}) == "-"
 
 
 @pytest.mark.parametrize("start", [1, 4, 7, 12])
