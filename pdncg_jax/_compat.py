@@ -5,7 +5,11 @@ from functools import cache
 from typing import Any
 
 import jax
+from jax._src import config as _config
+from jax._src.array import ArrayImpl as ConcreteArray
+from jax._src.core import trace_state_clean as is_top_level
 from jax.core import ShapedArray
+from jax.experimental import serialize_executable as _serialization
 from jax.experimental.sparse import BCOO, BCSR
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
@@ -14,6 +18,7 @@ __all__ = [
     "BCOO",
     "BCSR",
     "ClosedJaxpr",
+    "ConcreteArray",
     "Jaxpr",
     "JaxprEqn",
     "Literal",
@@ -21,6 +26,7 @@ __all__ = [
     "ShapedArray",
     "ad",
     "batching",
+    "is_top_level",
     "is_tracer",
     "mlir",
 ]
@@ -142,6 +148,42 @@ def _accepts(option: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+trace_context = _config.trace_context  # a tuple of all the settings on which `jit` keys a trace
+serialize_executable = _serialization.serialize
+
+
+def trace_settings() -> list[str]:
+    """`trace_context`, outside any transformation, in words that every process would use."""
+    return [repr(each) for each in trace_context() if type(each).__name__ != "AxisEnv"]
+
+
+def contents(value: Any) -> list[Any] | None:
+    """All that defines an array's type or an equation's context. None if it involves a mesh."""
+    if type(value) is ShapedArray and value.sharding.mesh.empty:
+        return [value.shape, value.dtype, value.weak_type, str(value.memory_space)]
+    if type(value).__name__ == "JaxprEqnContext":
+        mesh = value.cur_abstract_mesh
+        return [repr(value)] if mesh is None or mesh.empty else None
+    return None
+
+
+def is_self_contained(compiled: Any) -> bool:
+    """Whether a compiled program runs on one device and needs no Python object of this process."""
+    program = compiled._executable._unloaded_executable
+    needs = program.host_callbacks, program.keepalive, program.ordered_effects
+    return len(program.device_list) == 1 and not any(needs) and not program.unordered_effects
+
+
+def load_executable(code: bytes, in_tree: Any, out_tree: Any) -> Callable[..., Any]:
+    """The inverse of `serialize_executable`, on the default device."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":  # Lowering would have done this. Without it, a Cholesky crashes.
+        from jax._src.lax.linalg import initialize_lapack
+
+        initialize_lapack()
+    return _serialization.deserialize_and_load(code, in_tree, out_tree, device.client, [device])
 
 
 def is_staging() -> bool:

@@ -1,9 +1,14 @@
 import os
+import tempfile
 
 # Workers share the cores, where spinning BLAS threads would starve each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The problems are tiny, so nearly all of the time would go on optimising their machine code.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# The run's workers and subprocesses share one new folder of compiled programs.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    PROGRAMS = tempfile.TemporaryDirectory(prefix="pdncg-tests-")
+    os.environ["PDNCG_CACHE_DIR"] = PROGRAMS.name
 
 import jax
 import pytest
@@ -12,8 +17,9 @@ jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that gains the name of each function that JAX compiles during the test."""
+    monkeypatch.setenv("PDNCG_CACHE_DIR", "")
     names = []
 
     def listen(event, duration, **details):

@@ -2,37 +2,169 @@
 
 `jax.jit` keeps thousands of programs. One of ours holds hundreds of memory mappings, and Linux
 aborts a process that has 65,530, so it would not survive solves of 150 different shapes.
+
+A program that is not in memory is looked for on disk before anything is traced: `keys` names it,
+`executables` turns it into bytes and back, and `folder` keeps those.
 """
 
+import inspect
 from collections.abc import Callable, Hashable
-from functools import lru_cache, wraps
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache, wraps
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import SingleDeviceSharding
+
+from pdncg_jax._compat import ConcreteArray, is_top_level, trace_context
+from pdncg_jax._programs import executables
 
 KEPT = 96  # a solve uses three to ten
 
 
 def bounded_jit(jit: Callable[..., Any] = jax.jit, **options: Any) -> Callable[..., Any]:
-    """A decorator like `partial(jit, **options)`, which frees the programs least recently run."""
+    """A decorator like `partial(jit, **options)`, which frees the programs least recently run.
+
+    The function must depend on nothing but its arguments, its closure and this package's source.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        def fresh() -> Callable[..., Any]:
-            # JAX's caches hold a program for as long as the function that it came from lives.
-            return jit(wraps(function)(lambda *args, **named: function(*args, **named)), **options)
+        rest = dict(options)
+        static = _arguments(
+            function, rest.pop("static_argnums", ()), rest.pop("static_argnames", ())
+        )
+        donated = _arguments(
+            function, rest.pop("donate_argnums", ()), rest.pop("donate_argnames", ())
+        )
+        source = _Source(function, jit, rest, donated)
 
         @wraps(function)
         def call(*args: Any, **named: Any) -> Any:
-            leaves, structure = jax.tree.flatten((args, named))
-            types = [(a.shape, a.dtype) for a in leaves if isinstance(a, np.ndarray | jax.Array)]
-            return _kept(fresh, structure, *types)(*args, **named)
+            dynamic = list(args)
+            fixed: list[Any] = []
+            for place in static:
+                if isinstance(place, int) and place < len(args):
+                    fixed.append((place, type(args[place]), args[place]))
+                    dynamic[place] = None
+                elif place in named:
+                    fixed.append((place, type(named[place]), named.pop(place)))
+            # Flattening our classes is most of a call's cost, so programs take the leaves.
+            leaves, structure = jax.tree_util.tree_flatten((dynamic, named))
+            types, local = _types(leaves)
+            program = _kept(source, structure, tuple(fixed), types, trace_context())
+            if local and _runs_plainly():
+                return program.run(leaves)
+            return program.jitted(*leaves)
 
         return call
 
     return decorate
 
 
-@lru_cache(maxsize=KEPT)
-def _kept(fresh: Callable[[], Any], *_: Hashable) -> Callable[..., Any]:
-    return fresh()
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """A decorated function, and how it is to be compiled."""
+
+    function: Callable[..., Any]
+    jit: Callable[..., Any]
+    options: dict[str, Any]
+    donated: tuple[int | str, ...]
+
+
+class _Program:
+    """A function of the leaves of its arguments, for one structure, set of types and context."""
+
+    def __init__(self, source: _Source, structure: Any, fixed: tuple, *_: Hashable) -> None:
+        self._recipe = source, structure, fixed
+        self._executable: Callable[..., Any] | None = None
+
+    @cached_property
+    def jitted(self) -> Any:
+        return self._jit()
+
+    def _jit(self) -> Any:
+        source, structure, fixed = self._recipe
+
+        # JAX's caches hold a program for as long as the function that it came from lives.
+        def flat(*leaves: Any) -> Any:
+            args, named = structure.unflatten(leaves)
+            for place, _, value in fixed:
+                (args if isinstance(place, int) else named)[place] = value
+            return source.function(*args, **named)
+
+        flat.__name__ = flat.__qualname__ = getattr(source.function, "__name__", "program")
+        donated = _leaf_numbers(structure, source.donated)
+        return source.jit(
+            flat, **source.options, **({"donate_argnums": donated} if donated else {})
+        )
+
+    def run(self, leaves: list[Any]) -> Any:
+        """Call the program on arrays that are on the host or the default device."""
+        if self._executable is None:
+            self._executable = executables.obtain(self._recipe, leaves, self._jit) or self.jitted
+        try:
+            return self._executable(*leaves)
+        except (TypeError, ValueError):  # An executable refuses layouts that `jit` adapts to.
+            if self._executable is self.jitted:
+                raise
+        return self.jitted(*leaves)
+
+
+_kept = lru_cache(maxsize=KEPT)(_Program)
+
+
+def _types(leaves: list[Any]) -> tuple[tuple[Any, ...], bool]:
+    """The leaves' shapes and types, and whether all are on the host or the default device."""
+    types: list[Any] = []
+    local, several = True, _several_devices()
+    for leaf in leaves:
+        kind = type(leaf)
+        if kind is ConcreteArray:
+            aval, sharding = leaf.aval, leaf.sharding
+            if type(sharding) is not SingleDeviceSharding or (
+                several and sharding != SingleDeviceSharding(jax.local_devices()[0])
+            ):
+                local = False
+        elif kind is np.ndarray or isinstance(leaf, np.generic):
+            types += leaf.shape, leaf.dtype, False
+            continue
+        else:
+            aval = jax.typeof(leaf)
+            local = local and not isinstance(leaf, jax.Array)
+        types += aval.shape, aval.dtype, aval.weak_type
+    return tuple(types), local
+
+
+@cache
+def _several_devices() -> bool:
+    return jax.device_count() > 1
+
+
+def _runs_plainly() -> bool:
+    """Whether `jit` would do no more than run a program on the default device."""
+    config: Any = jax.config
+    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    return is_top_level() and not debugging and config.jax_default_device is None
+
+
+def _arguments(function: Callable[..., Any], numbers: Any, names: Any) -> tuple[int | str, ...]:
+    """The positions and the names by which these arguments can be passed."""
+    numbers = [numbers] if isinstance(numbers, int) else list(numbers)
+    names = [names] if isinstance(names, str) else list(names)
+    places = [*numbers, *names]
+    for number, (name, parameter) in enumerate(inspect.signature(function).parameters.items()):
+        if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and (
+            number in numbers or name in names
+        ):
+            places += number, name
+    return tuple(dict.fromkeys(places))
+
+
+def _leaf_numbers(structure: Any, places: tuple[int | str, ...]) -> tuple[int, ...]:
+    """Where the leaves of the arguments at `places` come among all of the leaves."""
+    args, named = structure.children()
+    names = named.node_data()[1]
+    arguments = [*enumerate(args.children()), *zip(names, named.children(), strict=True)]
+    owners = [place for place, tree in arguments for _ in range(tree.num_leaves)]
+    return tuple(number for number, place in enumerate(owners) if place in places)
