@@ -30,10 +30,10 @@ _WAYS = ("path", "vmap", "jit(vmap)")
 _ESTIMATORS = ("LassoCV", "LogisticRegressionCV")
 _JOBS = "benchmarks.uses.jobs:"
 _NOTE = (
-    "Times are warm, but for first calls. A column headed x holds a ratio to the nearest figure on its left that has a unit, "
-    ""
-    'so less is better. ">" marks a call that was stopped after that many seconds, compiling '
-    'included, and "inexact" an answer that missed the optimum or the answers of `path`.'
+    "Times are warm, but for first calls. A column headed x holds a ratio to the last figure with "
+    'a unit on its left, so less is better. ">" marks a call that was stopped after that many '
+    'seconds, compiling included, and "inexact" an answer that missed the optimum or the answers '
+    "of `path`."
 )
 
 

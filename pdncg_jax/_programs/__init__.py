@@ -52,8 +52,9 @@ def bounded_jit(jit: Callable[..., Any] = jax.jit, **options: Any) -> Callable[.
             # Flattening our classes is most of a call's cost, so programs take the leaves.
             leaves, structure = jax.tree_util.tree_flatten((dynamic, named))
             types, local = _types(leaves)
-            program = _kept(source, structure, tuple(fixed), types, trace_context())
-            if local and _runs_plainly():
+            kept = _run if (eager := is_top_level()) else _traced
+            program = kept(source, structure, tuple(fixed), types, trace_context())
+            if eager and local and _runs_plainly():
                 return program.run(leaves)
             return program.jitted(*leaves)
 
@@ -111,7 +112,8 @@ class _Program:
         return self.jitted(*leaves)
 
 
-_kept = lru_cache(maxsize=KEPT)(_Program)
+# Tracing one program calls many small ones, which must not push out those that are compiled.
+_run, _traced = (lru_cache(maxsize=KEPT)(_Program) for _ in range(2))
 
 
 def _types(leaves: list[Any]) -> tuple[tuple[Any, ...], bool]:
@@ -145,7 +147,7 @@ def _runs_plainly() -> bool:
     """Whether `jit` would do no more than run a program on the default device."""
     config: Any = jax.config
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    return is_top_level() and not debugging and config.jax_default_device is None
+    return not debugging and config.jax_default_device is None
 
 
 def _arguments(function: Callable[..., Any], numbers: Any, names: Any) -> tuple[int | str, ...]:
