@@ -2,13 +2,15 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from pdncg_jax._api.iteration import State, init, step
+
+if TYPE_CHECKING:
+    import optax
 
 
 class OptaxState(NamedTuple):
@@ -21,7 +23,7 @@ class OptaxState(NamedTuple):
     grad: Any
 
 
-def as_optax(tau: Any, mu: Any) -> optax.GradientTransformationExtraArgs:
+def as_optax(tau: Any, mu: Any) -> "optax.GradientTransformationExtraArgs":
     """`step` as an optax transformation, which minimises `value_fn` plus the smoothed penalty.
 
     As with `optax.lbfgs`, `update` needs `params` and the keyword `value_fn`, and passes on any
@@ -30,6 +32,7 @@ def as_optax(tau: Any, mu: Any) -> optax.GradientTransformationExtraArgs:
     that it is handed.
 
     >>> loss = lambda x: jnp.sum((x - 3.0) ** 2) / 2
+    >>> import optax
     >>> optimiser, x = as_optax(tau=1.0, mu=1e-4), jnp.zeros(1)
     >>> state = optimiser.init(x)
     >>> for _ in range(20):
@@ -38,6 +41,7 @@ def as_optax(tau: Any, mu: Any) -> optax.GradientTransformationExtraArgs:
     >>> x.round(4).tolist()
     [2.0]
     """
+    import optax  # slow to import
 
     def begin(params: Any) -> OptaxState:
         y = init(lambda _: 0.0, params, tau, mu).y

@@ -7,7 +7,6 @@ accurate however small it is. It is infinite outside the conjugate's domain.
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from pdncg_jax._arrays import Array, along_rows, pytree
 
@@ -46,6 +45,8 @@ class Squares(Rows):
     quadratic = True
 
     def losses(self, z: Array) -> Array:
+        import optax  # slow to import, and not needed once the program is on disk
+
         return optax.l2_loss(z, self.targets)
 
     def divergences(self, z: Array, shift: Array) -> Array:
