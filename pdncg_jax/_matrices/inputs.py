@@ -1,5 +1,6 @@
 """The matrices that users pass, checked and held as pytrees without copying their entries."""
 
+from contextlib import nullcontext
 from numbers import Real
 from typing import Any
 
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from pdncg_jax._arrays import Array, is_concrete, namespace, pytree, static
+from pdncg_jax._arrays import Array, is_concrete, namespace, on_host, pytree, static
 from pdncg_jax._compat import BCOO, BCSR
 from pdncg_jax._matrices.blocks import Blocks
+from pdncg_jax._matrices.meshes import mesh_of
 from pdncg_jax._matrices.operators import Dense, Operator, Triplets
 
 Matrix = Any  # a dense array or a `Sparse`
@@ -18,7 +20,10 @@ Matrix = Any  # a dense array or a `Sparse`
 
 @pytree
 class Sparse:
-    """A sparse matrix in the format that it came in: "csr", "csc", "coo" or that of `Blocks`."""
+    """A sparse matrix in the format that it came in: "csr", "csc", "coo" or that of `Blocks`.
+
+    Its indices are signed and not negative. Repeats add up, and entries out of range are padding.
+    """
 
     values: Array
     indices: Array  # in "coo", a row and a column for each value
@@ -42,7 +47,7 @@ class Sparse:
         values, indices = values[: pointers[-1]], indices[: pointers[-1]]
         make = scipy.sparse.csr_array if self.format == "csr" else scipy.sparse.csc_array
         if indices.size and indices.max() >= self.shape[self.format == "csr"]:
-            triplets = self.triplets()  # a padded BCSR
+            triplets = jax.tree.map(np.asarray, self).triplets()  # a padded BCSR
             pairs = np.stack([triplets.rows, triplets.columns], axis=1)
             return Sparse(self.values, pairs, None, self.shape, "coo").to_scipy(dtype)
         matrix = make((values, indices, pointers), shape=self.shape)
@@ -52,20 +57,23 @@ class Sparse:
         return matrix
 
     def triplets(self) -> Triplets:
+        """The entries, with rows and columns of type int32 if the shape allows."""
+        indices, dtype = self.indices, _index_type(*self.shape)
+        indices = indices if indices.dtype == dtype else indices.astype(dtype)
         if self.format == "blocks":
-            return Blocks(self.values, self.indices, self.shape).triplets()
+            return Blocks(self.values, indices, self.shape).triplets()
         if self.pointers is None:
-            return Triplets(self.values, self.indices[:, 0], self.indices[:, 1], self.shape)
+            return Triplets(self.values, indices[:, 0], indices[:, 1], self.shape)
         size = len(self.values)
         marks: Array
         if isinstance(self.pointers, np.ndarray):
             marks = np.bincount(self.pointers[1:], minlength=size + 1)[:size]
         else:
             marks = jnp.zeros(size, self.pointers.dtype).at[self.pointers[1:]].add(1, mode="drop")
-        major = marks.cumsum().astype(self.indices.dtype)
+        major = marks.cumsum().astype(dtype)
         if self.format == "csr":
-            return Triplets(self.values, major, self.indices, self.shape)
-        return Triplets(self.values, self.indices, major, self.shape)
+            return Triplets(self.values, major, indices, self.shape)
+        return Triplets(self.values, indices, major, self.shape)
 
 
 def as_matrix(A: Any, name: str = "A") -> Matrix:
@@ -138,10 +146,76 @@ def _as_sparse(A: Any, name: str) -> Sparse:
         return Sparse(
             as_real(A.data, name), A.indices, A.indptr, shape, A.format, A.format == "csr"
         )
-    if A.n_batch == 1 and A.indices.shape == (*A.data.shape, 1) and len(A.data) == shape[0]:
-        return Sparse(as_real(A.data, name), A.indices, None, shape, "blocks", True)  # a row each
-    if A.n_batch or A.n_dense:
-        A = (A.to_bcoo() if isinstance(A, BCSR) else A).update_layout(n_batch=0, n_dense=0)
-    if isinstance(A, BCSR):
-        return Sparse(as_real(A.data, name), A.indices, A.indptr, shape, "csr", True)
-    return Sparse(as_real(A.data, name), A.indices, None, shape, "coo", bool(A.indices_sorted))
+    values = as_real(A.data, name)
+    if not values.size:  # nothing can be gathered from an empty array, so store one zero
+        return Sparse(
+            np.zeros(1, values.dtype), np.zeros((1, 2), np.int32), None, shape, "coo", True
+        )
+    # Known indices are put in order now, so that what is compiled is given only the result.
+    with jax.ensure_compile_time_eval() if is_concrete(A.indices) else nullcontext():
+        limits = shape[1:] if isinstance(A, BCSR) else shape[A.n_batch :][: A.n_sparse]
+        indices = _plain_indices(A.indices, limits, _index_type(*shape))
+        if isinstance(A, BCSR):
+            pointers = A.indptr.astype(_index_type(values.size))
+            return Sparse(values, indices, pointers, shape, "csr", True)
+        if A.n_sparse == 2:
+            return _coordinates(values, indices, shape, A.indices_sorted)
+        if (A.n_batch, A.n_sparse) == (1, 1):  # each row is a block
+            values, indices = (_stretched(a, (shape[0], *a.shape[1:])) for a in (values, indices))
+            return Sparse(values, indices, None, shape, "blocks", True)
+        return _coordinates(*_listed(values, indices, shape, A.n_batch), shape, False)
+
+
+def _index_type(*sizes: int) -> Any:
+    return np.dtype(np.int32 if max(sizes) < 2**31 else np.int64)
+
+
+def _readable(array: Array) -> Array:
+    """The same buffer as a NumPy array if it can be, since NumPy compiles nothing."""
+    return np.asarray(array) if on_host(array) else array
+
+
+def _plain_indices(given: Array, limits: tuple[int, ...], dtype: Any) -> Array:
+    """Indices of type `dtype` and not negative. JAX counts negative ones back from the `limits`."""
+    indices, own = _readable(given), np.iinfo(given.dtype)
+    negative = own.min < 0 and indices.size and (not is_concrete(indices) or indices.min() < 0)
+    if not negative and given.dtype == dtype:
+        return given
+    xp, wanted = namespace(indices), np.iinfo(dtype)
+    ends = (
+        np.array(end, given.dtype) for end in (max(own.min, wanted.min), min(own.max, wanted.max))
+    )
+    indices = xp.clip(indices, *ends).astype(dtype)  # padding must not wrap round into range
+    if not negative:
+        return indices
+    sizes = np.array(limits, dtype, ndmin=indices.ndim)
+    return xp.where(indices < 0, xp.where(indices < -sizes, sizes, indices + sizes), indices)
+
+
+def _stretched(array: Array, shape: tuple[int, ...]) -> Array:
+    return array if array.shape == shape else namespace(array).broadcast_to(array, shape)
+
+
+def _listed(
+    values: Array, indices: Array, shape: tuple[int, int], batch: int
+) -> tuple[Array, Array]:
+    """Values and pairs of indices, from a BCOO matrix with `batch` or dense dimensions."""
+    indices, dense = _readable(indices), 2 - batch - indices.shape[-1]
+    xp, full = namespace(indices), (*shape[:batch], indices.shape[-2], *shape[2 - dense :])
+    grid = list(np.indices(full, indices.dtype, sparse=True))
+    stored = [column.reshape(column.shape + (1,) * dense) for column in xp.moveaxis(indices, -1, 0)]
+    places = [*grid[:batch], *stored, *grid[batch + 1 :]]
+    pairs = xp.stack([xp.broadcast_to(place, full).ravel() for place in places], axis=1)
+    return _stretched(_readable(values), full).ravel(), pairs
+
+
+def _coordinates(values: Array, pairs: Array, shape: tuple[int, int], claimed: bool) -> Sparse:
+    """The "coo" format. A BCOO matrix is `claimed` to be sorted even if it has negative rows."""
+    ordered = False
+    if mesh_of(pairs) is None and (claimed or on_host(pairs)):
+        rows = _readable(pairs)[:, 0]
+        ordered = (rows[:-1] <= rows[1:]).all()
+        if not is_concrete(ordered):
+            order = jax.lax.cond(ordered, lambda: jnp.arange(len(rows)), lambda: jnp.argsort(rows))
+            values, pairs, ordered = jnp.asarray(values)[order], pairs[order], True
+    return Sparse(values, pairs, None, shape, "coo", bool(ordered))

@@ -29,7 +29,7 @@ class Matrix(NamedTuple):
 
     def build(self, parts: Sequence[Any]) -> Any:
         """`A` itself wherever the user has it in this shape."""
-        if self.blocks:
+        if self.blocks and parts[1].shape[-1] == 2:  # With one index, it is a batched BCOO.
             return Sparse(parts[0], parts[1], None, self.shape, "blocks")
         as_stored = self.axes == tuple(range(len(self.axes)))
         if len(parts) == 1:
@@ -111,13 +111,13 @@ def _sparse(
     step: Step, axes: tuple[int, ...], shape: tuple[int, int], makers: Mapping[Atom, Step]
 ) -> Matrix:
     info, (data, *indices) = step.params["lhs_spinfo"], step.inputs[:-1]
-    if len(axes) != 2 or data.aval.ndim != 1 or indices[0].aval.shape[1:] not in ((), (2,)):
-        raise Refusal("the sparse matrix has batch or dense dimensions")
-    if step.name == "bcsr_dot_general" and axes != (0, 1):
-        raise Refusal("the BCSR matrix is used transposed")
+    if len(axes) != 2:
+        raise Refusal("the sparse array has more than two dimensions")
     while (maker := makers.get(data := _source(data, makers))) and maker.name == "bcoo_transpose":
         if maker.outputs != (data, *indices):
             break
         info, (data, *indices) = maker.params["spinfo"], maker.inputs
         axes = tuple(maker.params["permutation"][axis] for axis in axes)
+    if axes != (0, 1) and (len(indices) > 1 or indices[0].aval.shape[1:] != (2,)):
+        raise Refusal("a BCSR matrix, or a BCOO with batch or dense dimensions, is used transposed")
     return Matrix((data, *indices), axes, shape, info.indices_sorted, info.unique_indices)
