@@ -7,6 +7,7 @@ from pdncg_jax._api.iteration import init, primal_dual_hvp, smoothed_objective, 
 from pdncg_jax._api.optimiser import as_optax
 from pdncg_jax._api.path import path, tau_grid, tau_max
 from pdncg_jax._api.solve import ConvergenceWarning, Result, pdncg
+from pdncg_jax._compat import entry_point as _entry_point
 from pdncg_jax._losses.builtin import (
     huber,
     least_squares,
@@ -20,6 +21,18 @@ from pdncg_jax._matrices.sharded import shard_rows
 from pdncg_jax._penalties.analysis import analysis, total_variation
 from pdncg_jax._penalties.groups import group_norm
 from pdncg_jax._solver.status import Status
+
+for _name in (
+    "analysis",
+    "cross_validate",
+    "group_norm",
+    "path",
+    "shard_rows",
+    "tau_grid",
+    "tau_max",
+):
+    globals()[_name] = _entry_point(globals()[_name])
+    globals()[_name].__module__ = __name__  # where `pickle` looks for it
 
 __all__ = [
     "ConvergenceWarning",

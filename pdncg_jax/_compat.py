@@ -1,14 +1,16 @@
 """The only module that touches JAX's less stable interfaces."""
 
-from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax._src import config as _config
 from jax._src.array import ArrayImpl as ConcreteArray
 from jax._src.core import trace_state_clean as is_top_level
-from jax.core import ShapedArray
+from jax.core import ShapedArray, eval_jaxpr
 from jax.experimental import serialize_executable as _serialization
 from jax.experimental.sparse import BCOO, BCSR
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
@@ -26,10 +28,61 @@ __all__ = [
     "ShapedArray",
     "ad",
     "batching",
+    "eval_jaxpr",
     "is_top_level",
     "is_tracer",
     "mlir",
 ]
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# JAX's strict modes, and the values that turn them off. The guard on transfers to the host is not
+# among them. The solver meets NaN and infinity on purpose, as in a trial step that it then rejects.
+_LENIENT: dict[Any, Any] = {
+    jax.numpy_rank_promotion: "allow",
+    jax.numpy_dtype_promotion: "standard",
+    jax.debug_nans: False,
+    jax.debug_infs: False,
+    jax.transfer_guard_host_to_device: "allow",
+    jax.transfer_guard_device_to_device: "allow",
+}
+_SUSPENDED: ContextVar[tuple[tuple[Any, Any], ...]] = ContextVar("SUSPENDED", default=())
+
+
+@contextmanager
+def library_settings() -> Iterator[None]:
+    """Suspend JAX's strict modes, in this thread. They are meant for the caller's own code."""
+    strict = {mode: off for mode, off in _LENIENT.items() if mode.value not in (off, None)}
+    with _switched(strict, (*_SUSPENDED.get(), *((mode, mode.value) for mode in strict))):
+        yield
+
+
+@contextmanager
+def caller_settings() -> Iterator[None]:
+    """Undo `library_settings`, to call a function of the user's."""
+    with _switched(dict(_SUSPENDED.get()), ()):
+        yield
+
+
+@contextmanager
+def _switched(values: dict[Any, Any], suspended: tuple[tuple[Any, Any], ...]) -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.callback(_SUSPENDED.reset, _SUSPENDED.set(suspended))
+        for mode, value in values.items():
+            stack.enter_context(mode(value))
+        yield
+
+
+def entry_point(function: Callable[P, T]) -> Callable[P, T]:
+    """Run under `library_settings` a function that users call, or a rule that JAX calls."""
+
+    @wraps(function)
+    def entered(*args: P.args, **named: P.kwargs) -> T:
+        with library_settings():
+            return function(*args, **named)
+
+    return entered
 
 
 def is_tracer(x: Any) -> bool:
@@ -42,9 +95,28 @@ def staged_atom(x: Any) -> Any:
     return x.val if type(x).__name__ == "DynamicJaxprTracer" else None
 
 
-def varies_by_device(aval: Any) -> bool:
-    """Whether this is the type of an array in a `shard_map` that may differ between devices."""
-    return isinstance(aval, ShapedArray) and bool(aval.manual_axis_type.varying)
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which an array of this type may differ between devices."""
+    return aval.manual_axis_type.varying if isinstance(aval, ShapedArray) else frozenset()
+
+
+def with_varying_axes(aval: Any, axes: frozenset[Any]) -> Any:
+    """The same type, but for its `varying_axes`."""
+    if axes == varying_axes(aval):
+        return aval
+    sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    kind = aval.manual_axis_type.update(varying=axes)
+    return aval.update(sharding=sharding, manual_axis_type=kind)
+
+
+def named_axes(code: Any) -> list[Any]:
+    """The axes of an enclosing `vmap` or `shard_map` that a jaxpr or equation names."""
+    return [effect.name for effect in code.effects if type(effect).__name__ == "NamedAxisEffect"]
+
+
+def is_ordered(params: dict[str, Any]) -> bool:
+    """Whether these are the parameters of a callback or a print with `ordered=True`."""
+    return bool(params.get("ordered")) or type(params.get("effect")).__name__.startswith("Ordered")
 
 
 def bind(primitive: Primitive, params: dict[str, Any], context: Any, args: Sequence) -> list:
@@ -70,6 +142,11 @@ def scan_sizes(eqn: JaxprEqn) -> tuple[int, int]:
         return eqn.params["num_consts"], eqn.params["num_carry"]
     constants, carried, _ = eqn.params["ft_in"].unpack()
     return len(constants), len(carried)
+
+
+def is_random_generator(value: Any) -> bool:
+    """Whether `value` is the algorithm behind a typed key. Its functions hold no data."""
+    return type(value).__name__ == "PRNGImpl"
 
 
 def numpy_operation(value: Any) -> tuple[Any, ...] | None:

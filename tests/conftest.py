@@ -17,6 +17,13 @@ jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture
+def standard_promotion():
+    """JAX's default rules, for code that mixes ranks and types on purpose, as users' code does."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture
 def compilations(monkeypatch):
     """A list that gains the name of each function that JAX compiles during the test."""
     monkeypatch.setenv("PDNCG_CACHE_DIR", "")

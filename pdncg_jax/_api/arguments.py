@@ -10,6 +10,7 @@ import numpy as np
 
 from pdncg_jax._api.precision import warn_if_rounded
 from pdncg_jax._arrays import Array, is_concrete, namespace
+from pdncg_jax._compat import ShapedArray, with_varying_axes
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._matrices.inputs import as_real, require_finite
 from pdncg_jax._penalties.groups import PenaltySpec
@@ -18,6 +19,7 @@ from pdncg_jax._solver.placing import on_auto_axes
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._tracing.advice import advising
 from pdncg_jax._tracing.layout import Layout
+from pdncg_jax._tracing.manual_axes import axes_of, varying_alike
 from pdncg_jax._tracing.tracing import Traced, trace
 
 MAX_STEPS = 2000
@@ -46,7 +48,7 @@ def pose(
     layout = Layout.of(x0, x_name)
     start = layout.flatten(x0, x_name)
     require_finite(start, x_name)
-    loss = flat_loss(phi, layout, args)
+    loss = flat_loss(phi, layout, args, axes_of(start))
     # JAX remembers a NumPy array that it has converted, and would miss a write to it since.
     loss = jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, loss)
     warn_if_rounded(phi, (x0, args))
@@ -66,11 +68,13 @@ def pose(
     hints = _hints(hessian_diagonal, preconditioner, layout, args)
     flags = bool(history), bool(progress), bool(recognise)
     problem = Problem(loss, norm, start, mu, tol, valid, hints, smoothed, int(max_steps), *flags)
-    return on_auto_axes(problem), layout
+    return varying_alike(on_auto_axes(problem)), layout
 
 
-def flat_loss(phi: Callable[..., Any], layout: Layout, args: Any) -> LinearLoss | Traced:
-    """`phi` as a pytree that is a function of the flat `x`."""
+def flat_loss(
+    phi: Callable[..., Any], layout: Layout, args: Any, axes: frozenset[Any] = frozenset()
+) -> LinearLoss | Traced:
+    """`phi` as a pytree that is a function of the flat `x`, which varies over `axes`."""
     if not callable(phi):
         raise TypeError(f"phi must be a function of x, but it is a {type(phi).__name__}.")
     if not isinstance(args, tuple | list):
@@ -100,7 +104,7 @@ def flat_loss(phi: Callable[..., Any], layout: Layout, args: Any) -> LinearLoss 
             raise TypeError("phi must return a real scalar, but it returned a complex one.")
         return jnp.asarray(value, jnp.result_type(value, float))
 
-    return trace(flat, jax.ShapeDtypeStruct((layout.size,), layout.dtype), *args)
+    return trace(flat, with_varying_axes(ShapedArray((layout.size,), layout.dtype), axes), *args)
 
 
 def bind_penalty(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from pdncg_jax._api.arguments import pose
 from pdncg_jax._api.solve import pdncg
+from pdncg_jax._compat import entry_point
 from pdncg_jax._solver.routes import Route
 
 
@@ -19,6 +20,7 @@ class Explanation(NamedTuple):
         return f"{self.route} route: {self.reason}"
 
 
+@entry_point
 def explain(
     phi: Callable[..., Any], x0: Any, tau: Any = 1.0, mu: Any = None, **options: Any
 ) -> Explanation:

@@ -1,6 +1,7 @@
 """The paper's algorithm as published, one iteration at a time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 
 from pdncg_jax._api.arguments import pose
 from pdncg_jax._arrays import Array
+from pdncg_jax._compat import entry_point
 from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.probing import exact_diagonal
 from pdncg_jax._newton.step import Solver, newton_step, primal_dual_product
@@ -18,6 +20,7 @@ from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import plain_model
 from pdncg_jax._solver.structure import find_structure
 from pdncg_jax._tracing.layout import Layout
+from pdncg_jax._tracing.manual_axes import on_each_device
 
 ETA = 0.1
 
@@ -37,6 +40,7 @@ class StepInfo(NamedTuple):
     direction: Any
 
 
+@entry_point
 def init(
     phi: Callable[..., Any], x0: Any, tau: Any, mu: Any, *, args: tuple[Any, ...] = ()
 ) -> State:
@@ -46,6 +50,7 @@ def init(
     return State(layout.unflatten(x), layout.unflatten(x / jnp.hypot(x, problem.mu)))
 
 
+@entry_point
 def step(
     phi: Callable[..., Any],
     state: State,
@@ -80,11 +85,13 @@ def step(
         plain_model(problem) if linear is None or order is not None else linear.model(layout.dtype)
     )
     y = layout.flatten(state.y, "state.y")
-    x, y, d, decrement, length = _step(model, problem.penalty, problem.x0, y, problem.mu, adaptive)
+    given = model, problem.penalty, problem.x0, y, problem.mu
+    x, y, d, decrement, length = on_each_device(partial(_step, adaptive=adaptive), *given)
     state = State(layout.unflatten(x), layout.unflatten(y))
     return state, StepInfo(decrement, length, layout.unflatten(d))
 
 
+@entry_point
 def smoothed_objective(
     phi: Callable[..., Any], x: Any, tau: Any, mu: Any, *, args: tuple[Any, ...] = ()
 ) -> jax.Array:
@@ -96,6 +103,7 @@ def smoothed_objective(
     return _objective(_pose(phi, x, tau, mu, args, "x")[0])
 
 
+@entry_point
 def primal_dual_hvp(
     phi: Callable[..., Any],
     x: Any,
@@ -112,7 +120,8 @@ def primal_dual_hvp(
     4.0
     """
     problem, layout = _pose(phi, x, tau, mu, args, "x")
-    return layout.unflatten(_product(problem, layout.flatten(y, "y"), layout.flatten(v, "v")))
+    y, v = layout.flatten(y, "y"), layout.flatten(v, "v")
+    return layout.unflatten(on_each_device(_product, problem, y, v))
 
 
 def _pose(phi: Any, x: Any, tau: Any, mu: Any, args: Any, name: str) -> tuple[Problem, Layout]:

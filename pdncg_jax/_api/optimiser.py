@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from pdncg_jax._api.iteration import State, init, step
+from pdncg_jax._compat import entry_point
 
 if TYPE_CHECKING:
     import optax
@@ -43,11 +44,13 @@ def as_optax(tau: Any, mu: Any) -> "optax.GradientTransformationExtraArgs":
     """
     import optax  # slow to import
 
+    @entry_point
     def begin(params: Any) -> OptaxState:
         y = init(lambda _: 0.0, params, tau, mu).y
         infinite = jnp.asarray(jnp.inf, jnp.result_type(*jax.tree.leaves(y)))
         return OptaxState(y, infinite, jnp.zeros_like(infinite), infinite, optax.tree.zeros_like(y))
 
+    @entry_point
     def update(
         updates: Any,
         state: OptaxState,

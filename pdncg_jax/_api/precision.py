@@ -23,7 +23,7 @@ def warn_if_rounded(phi: Any, given: Any) -> None:
             "float64 data is being rounded to float32, because jax_enable_x64 is off. To keep it, "
             'start your program with jax.config.update("jax_enable_x64", True).',
             UserWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

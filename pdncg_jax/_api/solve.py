@@ -10,6 +10,7 @@ import numpy as np
 
 from pdncg_jax._api.arguments import pose
 from pdncg_jax._arrays import is_concrete
+from pdncg_jax._compat import entry_point
 from pdncg_jax._matrices.inputs import require_finite
 from pdncg_jax._penalties.coupled import Coupled
 from pdncg_jax._penalties.groups import PenaltySpec
@@ -53,6 +54,7 @@ class Result(NamedTuple):
     history: History | None
 
 
+@entry_point
 def pdncg(
     phi: Callable[..., Any],
     x0: Any,
@@ -159,4 +161,4 @@ def warn_of_failure(status: Any, stacklevel: int) -> None:
     if failed.size:
         which = "pdncg" if codes.size == 1 else f"{failed.size} of {codes.size} solves"
         message = f"{which} did not converge. {Status(int(failed[0])).message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)  # `entry_point`

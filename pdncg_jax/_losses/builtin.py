@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace
+from pdncg_jax._compat import entry_point
 from pdncg_jax._losses import rows as kinds
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_real, require_finite
@@ -19,6 +20,7 @@ from pdncg_jax._tracing.advice import advising
 from pdncg_jax._tracing.tracing import trace
 
 
+@entry_point
 def least_squares(
     A: Any, b: Any, *, sample_weight: Any = None, l2: Any = 0.0, intercept: bool = False
 ) -> LinearLoss:
@@ -45,6 +47,7 @@ def least_squares(
     return data.loss(kinds.Squares(b, data.weights), l2, intercept, b.shape[1:])
 
 
+@entry_point
 def logistic(
     A: Any, y: Any, *, sample_weight: Any = None, l2: Any = 0.0, intercept: bool = False
 ) -> LinearLoss:
@@ -56,6 +59,7 @@ def logistic(
     return data.loss(kinds.Logistic(data.signs(y), data.weights), l2, intercept)
 
 
+@entry_point
 def poisson(
     A: Any,
     y: Any,
@@ -76,6 +80,7 @@ def poisson(
     return data.loss(kinds.Poisson(y, data.weights, offset), l2, intercept)
 
 
+@entry_point
 def huber(
     A: Any,
     b: Any,
@@ -98,6 +103,7 @@ def huber(
     return data.loss(kinds.Huber(b, data.weights, width), l2, intercept)
 
 
+@entry_point
 def squared_hinge(
     A: Any, y: Any, *, sample_weight: Any = None, l2: Any = 0.0, intercept: bool = False
 ) -> LinearLoss:
@@ -106,6 +112,7 @@ def squared_hinge(
     return data.loss(kinds.SquaredHinge(data.signs(y), data.weights), l2, intercept)
 
 
+@entry_point
 def multinomial(
     A: Any,
     y: Any,
@@ -137,6 +144,7 @@ def multinomial(
     return data.loss(kinds.Multinomial(hot, data.weights), l2, intercept, (len(classes),))
 
 
+@entry_point
 def linear_model(
     A: Any,
     loss: Callable[[Array], Array],

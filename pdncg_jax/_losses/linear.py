@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, namespace, pytree, static
+from pdncg_jax._compat import entry_point
 from pdncg_jax._losses.model import Model
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.inputs import Matrix, as_operator
@@ -34,10 +35,12 @@ class LinearLoss:
         """The shape of `x`. An intercept is its last entry, or row."""
         return (self.matrix.shape[1] + self.intercept, *self.outputs)
 
+    @entry_point
     def __call__(self, x: Array) -> Array:
         x = self._flat(x)
         return self.for_type(x.dtype).model(x.dtype)(x)
 
+    @entry_point
     def predict(self, x: Array) -> Array:
         """The scores `A @ x`, plus the intercept."""
         x = self._flat(x)

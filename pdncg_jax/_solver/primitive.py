@@ -12,12 +12,24 @@ import jax
 import numpy as np
 
 from pdncg_jax._arrays import Array, is_concrete, namespace
-from pdncg_jax._compat import Primitive, ShapedArray, ad, batching, is_staging, mlir
+from pdncg_jax._compat import (
+    Primitive,
+    ShapedArray,
+    ad,
+    batching,
+    entry_point,
+    is_staging,
+    mlir,
+    varying_axes,
+    with_varying_axes,
+)
 from pdncg_jax._matrices.meshes import auto_context, for_caller
 from pdncg_jax._solver.derivatives import tangents
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import Route
 from pdncg_jax._solver.state import History, Outcome
+from pdncg_jax._tracing.manual_axes import on_each_device, varying_alike
+from pdncg_jax._tracing.tracing import refuse_ordered_effects
 
 _solve = Primitive("pdncg")
 _solve.multiple_results = True
@@ -26,7 +38,7 @@ _solve.multiple_results = True
 def solve(problem: Problem) -> Outcome:
     if is_concrete(problem) and not is_staging():
         return Route(problem).solve(problem, eager=True)
-    leaves, structure = jax.tree.flatten(problem)
+    leaves, structure = jax.tree.flatten(varying_alike(problem))
     return _outcome(_solve.bind(*leaves, structure=structure))
 
 
@@ -40,7 +52,8 @@ def _outcome(leaves: Sequence[Any]) -> Outcome:
 def _run(*leaves: Any, structure: Any, eager: bool) -> list[Array]:
     problem = structure.unflatten(leaves)
     if not eager:
-        return jax.tree.leaves(Route(problem).solve(problem, eager))
+        refuse_ordered_effects(problem)
+        return jax.tree.leaves(on_each_device(lambda p: Route(p).solve(p, eager), problem))
     problem = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else np.asarray(a), problem)
     return jax.device_put(jax.tree.leaves(Route(problem).solve(problem, eager)))
 
@@ -53,7 +66,8 @@ def _shapes(*avals: Any, structure: Any) -> list[ShapedArray]:
     real, whole = partial(ShapedArray, dtype=x.dtype), ShapedArray((), np.int32)
     history = [real((problem.max_steps,))] * (4 * problem.history)
     mu = real(() if penalty.separable else blocks.shape)
-    return [real(x.shape), real(z.shape), real(()), whole, real(()), real(()), whole, *history, mu]
+    out = [real(x.shape), real(z.shape), real(()), whole, real(()), real(()), whole, *history, mu]
+    return [with_varying_axes(aval, varying_axes(avals[0])) for aval in out]
 
 
 def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tuple[Any, Any]:
@@ -92,13 +106,13 @@ def _jvp(leaves: Sequence[Any], dots: Sequence[Any], *, structure: Any) -> tuple
     results = _solve.bind(*leaves, structure=structure)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, ad.Zero)}
     with auto_context():
-        moved = tangents(structure.unflatten(leaves), _outcome(results), moving)
+        moved = on_each_device(tangents, structure.unflatten(leaves), _outcome(results), moving)
     rest = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results[len(moved) :]]
     return results, [*for_caller(moved), *rest]
 
 
-_solve.def_impl(partial(_run, eager=True))
-_solve.def_abstract_eval(_shapes)
-mlir.register_lowering(_solve, mlir.lower_fun(partial(_run, eager=False), multiple_results=True))
-batching.primitive_batchers[_solve] = _batch
-ad.primitive_jvps[_solve] = _jvp
+_solve.def_impl(entry_point(partial(_run, eager=True)))
+_solve.def_abstract_eval(entry_point(_shapes))
+mlir.register_lowering(_solve, entry_point(mlir.lower_fun(partial(_run, eager=False))))
+batching.primitive_batchers[_solve] = entry_point(_batch)
+ad.primitive_jvps[_solve] = entry_point(_jvp)

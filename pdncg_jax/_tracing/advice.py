@@ -6,12 +6,15 @@ from typing import Any
 
 import jax
 
+from pdncg_jax._compat import caller_settings
+
 
 @contextmanager
 def advising(name: str, argument: Any = None) -> Iterator[None]:
-    """Add a note to an error from the function `name`, which is traced on `argument`."""
+    """Trace the function `name` on `argument` under its user's settings, and annotate errors."""
     try:
-        yield
+        with caller_settings():
+            yield
     except Exception as error:
         if type(argument) in (list, tuple) and all(getattr(x, "ndim", 1) == 0 for x in argument):
             kind = type(argument).__name__

@@ -73,7 +73,9 @@ def _block(body: Block, outer: dict[Var, Degrees], args: Sequence[Degrees]) -> l
         inputs = [read(atom) for atom in step.inputs]
         if step.name == "scan":
             outputs = _scan(step, known, inputs)
-        elif step.name == "checkpoint" or (step.name == "cond" and inputs[0] <= FIXED):
+        elif step.name in ("checkpoint", "cond", "platform_dependent") and all(
+            d <= FIXED for d in inputs
+        ):
             branches = [_block(branch, known, []) for branch in step.blocks]
             outputs = [frozenset().union(*outs) for outs in zip(*branches, strict=True)]
         elif step.effectful or any(not read(var) <= FIXED for var in step.captured):

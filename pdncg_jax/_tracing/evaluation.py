@@ -8,7 +8,7 @@ import jax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from pdncg_jax._compat import bind
+from pdncg_jax._compat import bind, eval_jaxpr
 from pdncg_jax._tracing.fingerprint import Atom, Block, Constant, Step, Var, is_inexact
 
 Scope = Mapping[Var, Any]
@@ -23,7 +23,7 @@ def run(body: Block, outer: Scope, args: Sequence[Any] = ()) -> list[Any]:
 
     for step in body.steps:
         operation, inputs = step.operation, read(step.inputs)
-        if step.blocks:
+        if operation.primitive is None:
             captured = {var: scope[var] for var in step.captured}
             outputs = _CONSTRUCTS[step.name](step, captured, inputs)
         else:
@@ -46,11 +46,30 @@ def _scan(step: Step, scope: Scope, args: list) -> list:
 
 def _while(step: Step, scope: Scope, args: list) -> list:
     test, body = step.blocks
-    return lax.while_loop(lambda carry: run(test, scope, carry)[0], partial(run, body, scope), args)
+    lanes = test.outputs[0].aval.shape  # `vmap` leaves a test for each lane
+
+    def advance(carry: list) -> list:
+        new = run(body, scope, carry)
+        if not lanes:
+            return new
+        going, axes = run(test, scope, carry)[0], range(len(lanes))
+        return [
+            lax.select(lax.broadcast_in_dim(going, old.shape, axes), value, old)
+            for value, old in zip(new, carry, strict=True)
+        ]
+
+    return lax.while_loop(lambda carry: run(test, scope, carry)[0].any(), advance, args)
 
 
 def _cond(step: Step, scope: Scope, args: list) -> list:
     return lax.switch(args[0], [partial(run, branch, scope) for branch in step.blocks])
+
+
+def _by_platform(step: Step, scope: Scope, args: list) -> list:
+    branches: dict[str, Any] = {}
+    for platforms, branch in zip(step.params["platforms"], step.blocks, strict=True):
+        branches |= dict.fromkeys(platforms or ["default"], partial(run, branch, scope))
+    return lax.platform_dependent(**branches)
 
 
 def _checkpoint(step: Step, scope: Scope, args: list) -> list:
@@ -60,6 +79,12 @@ def _checkpoint(step: Step, scope: Scope, args: list) -> list:
 def _shard_map(step: Step, scope: Scope, args: list) -> list:
     mapped = jax.shard_map(lambda *args: tuple(run(step.blocks[0], scope, args)), **step.params)
     return list(mapped(*args))
+
+
+def _opaque(step: Step, scope: Scope, args: list) -> list:
+    jaxpr = step.params["jaxpr"]
+    size = len(jaxpr.constvars)
+    return eval_jaxpr(jaxpr, args[:size], *args[size:])
 
 
 def _primal(step: Step) -> Callable[[list, list], list]:
@@ -163,8 +188,10 @@ _CONSTRUCTS: dict[str, Callable[[Step, Scope, list], list]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
+    "platform_dependent": _by_platform,
     "checkpoint": _checkpoint,
     "shard_map": _shard_map,
+    "opaque": _opaque,
     "custom_jvp": partial(_with_rule, _jvp_rule),
     "custom_vjp": partial(_with_rule, _transposed_rule),
     "broken_rule": partial(_with_rule, _broken_rule),

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._compat import ad, varies_by_device
+from pdncg_jax._compat import ad, is_ordered, varying_axes
 
 
 class Var(NamedTuple):
@@ -33,7 +33,7 @@ class Constant(NamedTuple):
     def value(self) -> Any:
         if self.data:
             return np.frombuffer(self.data, self.aval.dtype).reshape(())
-        if varies_by_device(self.aval):  # Plain zeros would be typed as the same on every device.
+        if varying_axes(self.aval):  # Plain zeros would be typed as the same on every device.
             return ad.instantiate_zeros(ad.Zero(self.aval))
         on_device = self.aval.shape and jnp.issubdtype(self.aval.dtype, jnp.number)
         return (jnp if on_device else np).zeros(self.aval.shape, self.aval.dtype)
@@ -118,6 +118,12 @@ class Program:
 
     def __repr__(self) -> str:
         return f"Program({' '.join(step.name for step in self.body.steps)})"
+
+
+def has_ordered_effect(body: Block) -> bool:
+    """Whether any step, at any depth, is a callback or a print with `ordered=True`."""
+    steps = (step for step in body.steps if step.effectful)
+    return any(is_ordered(s.params) or any(map(has_ordered_effect, s.blocks)) for s in steps)
 
 
 def is_inexact(aval: Any) -> bool:

@@ -4,9 +4,9 @@ Calls are inlined, every constant at any depth becomes a leaf, and custom deriva
 JAX keeps as Python closures, are traced at once. What is left refers to nothing of the user's.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -14,7 +14,8 @@ import numpy as np
 
 from pdncg_jax import _compat
 from pdncg_jax._compat import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
-from pdncg_jax._tracing.degree import is_linear, is_square
+from pdncg_jax._tracing.degree import is_linear
+from pdncg_jax._tracing.evaluation import run
 from pdncg_jax._tracing.fingerprint import (
     Atom,
     Block,
@@ -26,6 +27,7 @@ from pdncg_jax._tracing.fingerprint import (
     construct,
     is_inexact,
 )
+from pdncg_jax._tracing.kinks import without_kink
 
 # A rule usually calls its own function, so rules nest for ever. They are followed up to this
 # order of derivative; higher orders differentiate the function's body.
@@ -37,11 +39,29 @@ CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
 Value = Var | Literal  # A literal becomes a leaf or a `Constant` where it is used.
 
 
-def stage(closed: ClosedJaxpr, data: Sequence[Any]) -> tuple[Block, tuple[Any, ...]]:
-    """The block and leaves of a jaxpr whose arguments after the first are `data`."""
+def stage(
+    closed: ClosedJaxpr, data: Sequence[Any], evaluated: Mapping[Any, Any] | None = None
+) -> tuple[Block, tuple[Any, ...]]:
+    """The block and leaves of a jaxpr whose arguments after the first are `data`.
+
+    Variables that have been `evaluated` become leaves.
+    """
     stager = _Stager()
+    stager.evaluated = evaluated or {}
     known = [stager.leaf(a, aval) for a, aval in zip(data, closed.in_avals[1:], strict=True)]
     body = stager.block(closed, after=known)
+    return body, tuple(stager.leaves[var] for var in body.free)
+
+
+def stage_whole(closed: ClosedJaxpr, data: Sequence[Any]) -> tuple[Block, tuple[Any, ...]]:
+    """As `stage`, but the block is one step that runs the jaxpr unread, and equals no other."""
+    stager, jaxpr = _Stager(), closed.jaxpr
+    x, result = stager.var(closed.in_avals[0]), stager.var(closed.out_avals[0])
+    consts = map(stager.leaf, closed.consts, [var.aval for var in jaxpr.constvars])
+    inputs = tuple(map(stager.atom, [*consts, x, *map(stager.leaf, data, closed.in_avals[1:])]))
+    operation = Operation("opaque", {"jaxpr": jaxpr}, object())
+    step = Step(operation, inputs, (result,), effectful=bool(closed.effects))
+    body = block([x], [*stager.steps, step], [result])
     return body, tuple(stager.leaves[var] for var in body.free)
 
 
@@ -58,6 +78,9 @@ class _Stager:
         self.in_loop = False
         self.rule_depth = 0
         self.has_rules = False
+        self.evaluated: Mapping[Any, Any] = {}
+        # The axes of a `shard_map` around the solve, which `manual_axes` keeps out of all types.
+        self.outer_axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
 
     @contextmanager
     def setting(self, **values: Any) -> Iterator[None]:
@@ -70,7 +93,10 @@ class _Stager:
 
     def var(self, aval: Any) -> Var:
         self.count += 1
-        return Var(self.count, aval)
+        return Var(self.count, self.local(aval))
+
+    def local(self, aval: Any) -> Any:
+        return _compat.with_varying_axes(aval, _compat.varying_axes(aval) - self.outer_axes)
 
     def leaf(self, value: Any, aval: Any) -> Value:
         # A rule may close over a value of the traced function, which is then not data at all.
@@ -80,6 +106,10 @@ class _Stager:
         for scope in reversed(self.scopes):
             if atom in scope:
                 return scope[atom]
+        if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):  # NumPy cannot hold a typed key
+            bits, wrap = jax.random.key_data(value), jax.random.wrap_key_data
+            wrapping = jax.make_jaxpr(partial(wrap, impl=jax.random.key_impl(value)))(bits)
+            return self.inline(wrapping, [self.leaf(bits, wrapping.in_avals[0])])[0]
         place: Hashable = id(value)
         if isinstance(value, np.ndarray):
             value = _plain(value)
@@ -105,7 +135,7 @@ class _Stager:
             var = self.var(value.aval)
             self.leaves[var] = scalar
             return var
-        return Constant(value.aval, scalar.tobytes())
+        return Constant(self.local(aval), scalar.tobytes())
 
     def block(self, jaxpr: Any, before: Sequence[Value] = (), after: Sequence[Value] = ()) -> Block:
         """`jaxpr` as a block, with its first and last arguments already given."""
@@ -130,6 +160,10 @@ class _Stager:
 
     def equation(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
         name, params = eqn.primitive.name, eqn.params
+        if eqn.outvars and eqn.outvars[0] in self.evaluated:
+            return [self.leaf(self.evaluated[var], var.aval) for var in eqn.outvars]
+        if name == "pvary" and self.outer_axes.issuperset(params["axes"]):
+            return args
         if (called := _compat.called(eqn)) is not None:
             return self.inline(called, args)
         if name == "remat2" and not self.in_loop:
@@ -150,8 +184,11 @@ class _Stager:
             test = self.block(params["cond_jaxpr"], args[:first])
             body = self.block(params["body_jaxpr"], args[first:known])
             return self.emit(eqn, construct("while"), args[known:], [test, body])
-        if name == "cond" and params.get("branches_platforms") is None:
+        if name == "cond":
             branches = [self.block(branch, args[1:]) for branch in params["branches"]]
+            if (platforms := params.get("branches_platforms")) is not None:
+                operation = construct("platform_dependent", platforms=platforms)
+                return self.emit(eqn, operation, [], branches)
             return self.emit(eqn, construct("cond"), args[:1], branches)
         if name in ("custom_jvp_call", "custom_vjp_call"):
             return self.custom(eqn, args)
@@ -193,41 +230,33 @@ class _Stager:
             hash(key)
         except TypeError:
             key = (("unique", object()),)
-        operation = Operation(name, eqn.params, key, eqn.primitive, eqn.ctx)
+        params = eqn.params
+        if self.outer_axes:
+            params = {k: self.local_code(value) for k, value in params.items()}
+        operation = Operation(name, params, key, eqn.primitive, eqn.ctx)
         # An exponent stays in the structure: it decides the degree, and the cost of the power.
         inputs = tuple(self.atom(a, hoist=(name, i) != ("pow", 1)) for i, a in enumerate(args))
         if not eqn.effects and (operation, inputs) in self.results:
             return self.results[operation, inputs]
         outputs = tuple(self.var(var.aval) for var in eqn.outvars)
         step = Step(operation, inputs, outputs, effectful=bool(eqn.effects))
-        if (smooth := self.without_kink(step)) is not None:
-            return smooth
+        if (smooth := without_kink(step, self.makers)) is not None:
+            return self.inline(smooth[0], smooth[1:])
         self.steps.append(step)
         self.results[operation, inputs] = outputs
         self.makers.update(dict.fromkeys(outputs, step))
         return outputs
 
-    def without_kink(self, step: Step) -> Sequence[Value] | None:
-        """Rewrite `norm(r)**2` and `abs(r)**2`, whose automatic derivatives fail at zero."""
-        inner = self.makers.get(step.inputs[0]) if is_square(step) else None
-        if inner is None or not isinstance(operand := inner.inputs[0], Var):
-            return None
-        if inner.name == "sqrt" and self.is_sum_of_squares(operand):
-            return [operand]
-        if inner.name == "abs" and is_inexact(operand.aval):
-            return self.inline(_squared_modulus(operand.aval), [operand])
-        return None
-
-    def is_sum_of_squares(self, atom: Atom) -> bool:
-        step = self.makers.get(atom)
-        if step is None or atom.aval.dtype.kind != "f":
-            return False
-        if step.name in ("reduce_sum", "add"):
-            return all(map(self.is_sum_of_squares, step.inputs))
-        if step.name == "real" and (product := self.makers.get(step.inputs[0])):
-            other = self.makers.get(product.inputs[-1]) if product.name == "mul" else None
-            return other is not None and (other.name, other.inputs) == ("conj", product.inputs[:1])
-        return is_square(step)
+    def local_code(self, value: Any) -> Any:
+        """A primitive's parameter, with any jaxpr in it traced again in `local` types."""
+        if isinstance(value, tuple) and hasattr(value, "_make"):
+            return value._make(map(self.local_code, value))
+        if not isinstance(value, ClosedJaxpr) or not any(map(_compat.varying_axes, value.in_avals)):
+            return value
+        stager = _Stager()
+        with stager.setting(hoist_scalars=False, outer_axes=self.outer_axes):
+            body = stager.block(value)
+        return jax.make_jaxpr(partial(run, body, stager.leaves))([v.aval for v in body.inputs])
 
     def custom(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
         self.has_rules = True
@@ -266,13 +295,6 @@ class _Stager:
 
 
 @lru_cache(maxsize=32)
-def _squared_modulus(aval: Any) -> ClosedJaxpr:
-    if aval.dtype.kind == "c":
-        return jax.make_jaxpr(lambda r: r.real**2 + r.imag**2)(aval)
-    return jax.make_jaxpr(lambda r: r**2)(aval)
-
-
-@lru_cache(maxsize=32)
 def _transposed(aval: Any) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda a: a.T)(aval)
 
@@ -297,6 +319,8 @@ def _freeze(value: Any) -> Any:
         return value is None, str(value)
     if isinstance(value, int | float | complex | np.generic):
         return type(value), repr(value)
+    if _compat.is_random_generator(value):
+        return value
     if isinstance(value, tuple | list):
         return type(value), tuple(map(_freeze, value))
     if isinstance(value, Jaxpr | ClosedJaxpr):

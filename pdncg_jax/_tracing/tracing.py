@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._compat import ClosedJaxpr
+from pdncg_jax._tracing.collectives import evaluated_outside
 from pdncg_jax._tracing.degree import is_quadratic
 from pdncg_jax._tracing.evaluation import run
-from pdncg_jax._tracing.fingerprint import Program
-from pdncg_jax._tracing.staging import stage
+from pdncg_jax._tracing.fingerprint import Program, has_ordered_effect
+from pdncg_jax._tracing.manual_axes import on_each_device
+from pdncg_jax._tracing.staging import stage, stage_whole
 
 
 @jax.tree_util.register_pytree_node_class
@@ -28,6 +31,9 @@ class Traced:
     leaves: tuple[Any, ...]
 
     def __call__(self, x: Any) -> jax.Array:
+        return on_each_device(Traced._run, self, x)
+
+    def _run(self, x: Any) -> jax.Array:
         body = self.program.body
         expected = body.inputs[0].aval
         if jnp.shape(x) != expected.shape:
@@ -98,5 +104,30 @@ def _jaxpr(fn: Callable[..., Any], *args: Any) -> ClosedJaxpr:
 
 
 def _traced(closed: ClosedJaxpr, data: Sequence[Any]) -> Traced:
-    body, leaves = stage(closed, data)
-    return Traced(Program(body), leaves)
+    evaluated = evaluated_outside(closed, data)
+    try:
+        body, leaves = stage(closed, data, evaluated)
+        _rehearse(program := Program(body))
+    except Exception:  # Reading a function only changes speed, so it must never stop a solve.
+        body, leaves = stage_whole(closed, data)
+        program = Program(body)
+    return Traced(program, leaves)
+
+
+@lru_cache(maxsize=64)
+def _rehearse(program: Program) -> None:
+    """Raise if JAX refuses a loop, a branch or a rule in the form in which `run` rebuilds it."""
+    body = program.body
+    if any(step.blocks for step in body.steps):
+        avals = [var.aval for var in body.free], body.inputs[0].aval
+        jax.make_jaxpr(lambda leaves, x: Traced(program, leaves)(x))(*avals)
+
+
+def refuse_ordered_effects(tree: Any) -> None:
+    """Raise if a function in `tree` has an effect that a compiled solve cannot keep in order."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced)):
+        if isinstance(node, Traced) and has_ordered_effect(node.program.body):
+            raise TypeError(
+                "A callback or print with ordered=True cannot be part of a solve under jit. "
+                "Pass ordered=False, or call pdncg outside jit."
+            )

@@ -268,6 +268,28 @@ def test_gram_matrices_on_the_devices_are_exact():
 
 
 @on_four_devices
+def test_a_solve_on_each_device_inside_shard_map():
+    """Each solution is a soft threshold, and `scale` gathers its derivative from every device."""
+    taus, targets = np.linspace(0.2, 1, 4), DENSE[:12].sum(axis=1).reshape(4, 3)
+
+    def local(tau, target, scale):
+        def phi(x):
+            return jnp.sum(jnp.linalg.solve(jnp.eye(3) + 0 * tau, x - scale * target[0]) ** 2) / 2
+
+        x = pdncg(phi, np.zeros(3), tau[0]).x
+        return jax.lax.psum(x.sum(), "lanes"), x[None]
+
+    split, whole = PartitionSpec("lanes"), PartitionSpec()
+    specs = {"in_specs": (split, split, whole), "out_specs": (whole, split)}
+    mapped = jax.shard_map(local, mesh=jax.sharding.Mesh(jax.devices(), ("lanes",)), **specs)
+    (by_tau, by_scale), x = jax.jit(jax.grad(mapped, (0, 2), has_aux=True))(taus, targets, 1.0)
+    expected = np.sign(targets) * np.maximum(abs(targets) - taus[:, None], 0)
+    np.testing.assert_allclose(x, expected, atol=1e-7)
+    np.testing.assert_allclose(by_tau, -np.sign(expected).sum(axis=1), atol=1e-7)
+    np.testing.assert_allclose(by_scale, targets[expected != 0].sum(), atol=1e-7)
+
+
+@on_four_devices
 def test_the_product_has_derivatives_and_batches():
     A, v = shard_rows(SPARSE, mesh=mesh("Explicit")), np.linspace(-1, 1, COLUMNS)
     np.testing.assert_allclose(jax.vmap(lambda v: A @ v)(np.stack([v, -v]))[1], -DENSE @ v)

@@ -11,6 +11,8 @@ from jax.nn import log_softmax, logsumexp, softplus
 from pdncg_jax._tracing.recognition import Recognised, recognise
 from pdncg_jax._tracing.tracing import trace
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 n, m, K = 6, 4, 3
 rng = np.random.default_rng(0)
 A, other, Y = rng.normal(size=(n, m)), rng.normal(size=(n, m)), rng.random((n, K))

@@ -10,6 +10,8 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from pdncg_jax._tracing.tracing import trace
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 rng = np.random.default_rng(0)
 A, b, x = rng.normal(size=(6, 4)), rng.normal(size=6), rng.normal(size=4)
 v = jnp.asarray(rng.normal(size=4))

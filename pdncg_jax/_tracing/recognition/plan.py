@@ -58,7 +58,7 @@ def _plan(body: Block) -> Plan:
         raise Refusal("the loss is not a real scalar")
     flow = Flow(body)
     for var in flow.products:
-        if var.aval.sharding.mesh.manual_axes or any(var.aval.sharding.spec):
+        if any(var.aval.sharding.spec):
             raise Refusal("the product is sharded by hand")
 
     matrix, columns = flow.product.matrix, flow.product.columns
