@@ -10,6 +10,7 @@ import jax
 from jax._src import config as _config
 from jax._src.array import ArrayImpl as ConcreteArray
 from jax._src.core import trace_state_clean as is_top_level
+from jax._src.sharding_impls import SingleDeviceSharding
 from jax.core import ShapedArray, eval_jaxpr
 from jax.experimental import serialize_executable as _serialization
 from jax.experimental.sparse import BCOO, BCSR
@@ -26,6 +27,7 @@ __all__ = [
     "Literal",
     "Primitive",
     "ShapedArray",
+    "SingleDeviceSharding",
     "ad",
     "batching",
     "eval_jaxpr",
@@ -237,12 +239,12 @@ def trace_settings() -> list[str]:
 
 
 def contents(value: Any) -> list[Any] | None:
-    """All that defines an array's type or an equation's context. None if it involves a mesh."""
+    """All that defines an array's type, unless it lies on a mesh, or an equation's context."""
     if type(value) is ShapedArray and value.sharding.mesh.empty:
-        return [value.shape, value.dtype, value.weak_type, str(value.memory_space)]
+        placing = value.memory_space, getattr(value, "layout", None)
+        return [value.shape, value.dtype, value.weak_type, repr(placing)]
     if type(value).__name__ == "JaxprEqnContext":
-        mesh = value.cur_abstract_mesh
-        return [repr(value)] if mesh is None or mesh.empty else None
+        return [repr(getattr(value, slot, None)) for slot in value.__slots__ if slot[0] != "_"]
     return None
 
 

@@ -147,8 +147,9 @@ def race(
 
 
 def finished(record: Record) -> bool:
-    """Whether a record holds a time to the finish."""
-    return "seconds" in record and record.get("error", math.inf) <= FINISH
+    """Whether a record holds a time to the finish, which pdncg must also have proved."""
+    reached = "seconds" in record and record.get("error", math.inf) <= FINISH
+    return reached and record.get("converged", True)
 
 
 def cell(record: Record | None) -> str:

@@ -36,7 +36,7 @@ def times(results: Record, peers: Sequence[str]) -> str:
         ratios = [ratio for ratio in all_ratios if ratio is not None]
         mean = cli.geometric_mean([value for value, _ in ratios]), any(bound for _, bound in ratios)
         counted = f"{len(ratios)} of {len(all_ratios)}"
-        lost = sum(value < 1 and not bound for value, bound in ratios)
+        lost = sum(_is_lost(row, peers) for row in results.values() if row["kind"] == kind)
         means.append([kind, counted, _ratio(mean), _ratio(min(ratios, default=None)), lost])
     return "\n\n".join(
         [
@@ -102,6 +102,14 @@ def plot(results: Record, peers: Sequence[str], title: str, file: Path) -> None:
     handles.append(Line2D([], [], linestyle="", label="stopped unfinished", **stopped))
     figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(file, dpi=110)
+
+
+def _is_lost(row: Record, peers: Sequence[str]) -> bool:
+    """Whether a peer finished, and pdncg did so later or, though it was entered, not at all."""
+    theirs = [row[peer]["seconds"] for peer in peers if field.finished(row.get(peer, {}))]
+    if not theirs or "pdncg" not in row:
+        return False
+    return not field.finished(row["pdncg"]) or min(theirs) < row["pdncg"]["seconds"]
 
 
 def _ratio(ratio: tuple[float, bool] | None) -> str:

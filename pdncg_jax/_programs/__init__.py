@@ -15,9 +15,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
-from pdncg_jax._compat import ConcreteArray, is_top_level, trace_context
+from pdncg_jax._compat import ConcreteArray, SingleDeviceSharding, is_top_level, trace_context
 from pdncg_jax._programs import executables
 
 KEPT = 96  # a solve uses three to ten

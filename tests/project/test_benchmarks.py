@@ -158,7 +158,7 @@ def test_speed_ups_are_over_the_best_peer_and_bounds_are_marked():
     assert ["a", "hard", "1", "2", ">3", "2"] in cells
     assert ["b", "hard", "1", ">30", ">8", ">8"] in cells
     assert ["c", "hard", "inexact", "2", "-", "-"] in cells
-    assert ["hard", "2 of 3", ">4", "2", "0"] in cells
+    assert ["hard", "2 of 3", ">4", "2", "1"] in cells
 
 
 @pytest.mark.parametrize("name", synthetic.STRUCTURED)
