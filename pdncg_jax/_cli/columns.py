@@ -5,7 +5,7 @@ import scipy.sparse
 
 from pdncg_jax._cli.dataset import Dataset
 from pdncg_jax._cli.errors import InputError
-from pdncg_jax._cli.matrix_market import Matrix
+from pdncg_jax._cli.request import Matrix
 
 
 def without_empty_columns(data: Dataset) -> tuple[Matrix, np.ndarray]:

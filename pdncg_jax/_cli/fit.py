@@ -1,7 +1,8 @@
-"""The command with a file: fit it, or score a stored model on it."""
+"""The command with a file: fit it, and score the fit."""
 
 import argparse
 import time
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -9,30 +10,37 @@ import numpy as np
 import pdncg_jax
 from pdncg_jax import Result, cross_validate, pdncg, tau_max
 from pdncg_jax._cli import limits, model
+from pdncg_jax._cli.cells import key
 from pdncg_jax._cli.columns import imbalance, standardise, without_empty_columns
-from pdncg_jax._cli.dataset import Dataset, align, read_dataset
+from pdncg_jax._cli.dataset import Dataset, align, notes_on, read_dataset, show_label
 from pdncg_jax._cli.errors import InputError
-from pdncg_jax._cli.matrix_market import Matrix
+from pdncg_jax._cli.options import request_of
 from pdncg_jax._cli.output import check_destination, write_whole
 from pdncg_jax._cli.report import Report, describe
+from pdncg_jax._cli.request import Matrix
 
+_NAMED = 5  # the coefficients that the summary names
 _BALANCED = 100  # Past this, the automatic grid may end before typical columns enter the model.
 
 
 def fit_file(options: argparse.Namespace) -> Report:
     """Fit `options.file`. Every file is checked first, so that no solve is wasted."""
     if options.output is not None:
-        check_destination(
-            options.output, (options.file, options.rhs, options.test, options.test_rhs)
-        )
-    data = read_dataset(options.file, options.rhs, options.index_base)
+        inputs = (options.file, options.rhs, options.test, options.test_rhs)
+        check_destination(options.output, inputs, "--output")
+    request, stated = request_of(options), options.index_base is not None
+    data = read_dataset(options.file, options.rhs, options.index_base, request=request)
     rows, columns = data.matrix.shape
+    base_known = stated or data.format != "svmlight" or data.index_base == 0
     loss, classes = _loss_and_classes(data, options.loss)
     test = None
     if options.test is not None:
-        test = read_dataset(options.test, options.test_rhs, options.index_base, "--test-rhs")
-        test = align(test, data.index_base, columns, stated=options.index_base is not None)
-        model.check_labels(test, loss, classes)
+        request = request._replace(names=data.names, words=model.has_words(classes))
+        test = read_dataset(
+            options.test, options.test_rhs, options.index_base, "--test-rhs", request
+        )
+        test = align(test, data.index_base, columns, stated, base_known)
+        test = model.check_labels(test, loss, classes)
 
     start = time.perf_counter()
     matrix, kept = without_empty_columns(data)
@@ -40,7 +48,7 @@ def fit_file(options: argparse.Namespace) -> Report:
     if options.standardise:
         matrix, factors = standardise(matrix, centred=options.intercept)
     _check_room(matrix.shape, len(classes or ()) if loss == "multinomial" else 1, options)
-    labels = data.labels if classes is None else np.searchsorted(classes, data.labels)
+    labels = data.labels if classes is None else np.unique(data.labels, return_inverse=True)[1]
     if classes is not None and options.tau is None and options.tau_ratio is None:
         _check_class_sizes(data, labels)
     tau, result, validation = _solve(loss, matrix, labels, options)
@@ -61,47 +69,62 @@ def fit_file(options: argparse.Namespace) -> Report:
         intercept=(x[-1] if options.intercept else np.zeros(x.shape[1:])).tolist(),
         indices=(kept[support] + data.index_base).tolist(),
         coefficients=(x[support].T * factors[support]).T.tolist(),
+        base_known=base_known,
+        target=data.target,
+        names=data.names,
     )
     report = {"file": data.file, "rows": rows, "columns": columns, "loss": loss, "tau": tau}
     report |= validation | describe(result)
     report |= {"nonzeros": np.count_nonzero(x[support]), "seconds": seconds}
+    report["largest"] = model.largest(fitted, _NAMED)
     report["train"] = model.score(fitted, data)
     if test is not None:
         report["test"] = {"rows": len(test.labels), **model.score(fitted, test)}
     if options.output is not None and np.isfinite(x).all():
         write_whole(options.output, model.format_model(fitted))
         report["output"] = options.output
+    notes = notes_on([data] if test is None else [data, test], options)
     if validation and not options.standardise and imbalance(matrix) > _BALANCED:
-        report["note"] = "the largest columns set the range of tau; consider --standardise"
-    return report
+        notes.append("the largest columns set the range of tau; consider --standardise")
+    return report | ({"note": "; ".join(notes)} if notes else {})
 
 
-def score_file(options: argparse.Namespace) -> Report:
-    """Score the coefficient file `options.model` on `options.file`."""
-    stored = model.read_model(options.model)
-    data = read_dataset(options.file, options.rhs, options.index_base)
-    data = align(data, stored.index_base, stored.columns, stated=options.index_base is not None)
-    model.check_labels(data, stored.loss, stored.classes)
-    test = {"rows": len(data.labels), **model.score(stored, data)}
-    return {"file": data.file, "model": options.model, "loss": stored.loss, "test": test}
-
-
-def _loss_and_classes(data: Dataset, loss: str | None) -> tuple[str, list[float] | None]:
+def _loss_and_classes(data: Dataset, loss: str | None) -> tuple[str, list[Any] | None]:
     values, first_rows = np.unique(data.labels, return_index=True)
-    loss = loss or ("logistic" if len(values) == 2 else "least_squares")
+    words = values.dtype == object
+    if words and loss is None:
+        _check_words(data, np.sort(first_rows))
+    loss = loss or ("logistic" if len(values) == 2 else "multinomial" if words else "least_squares")
     if loss not in model.CLASSIFIERS:
         model.check_labels(data, loss, None)
         return loss, None
     if len(values) == 1:
-        cause = f"every label is {values[0]:.15g}, and the {loss} loss needs two classes"
+        cause = f"every label is {show_label(values[0])}, and the {loss} loss needs two classes"
         raise InputError(cause, data.label_file)
     if loss != "multinomial" and len(values) > 2:
         cause = f"is a third class, and the {loss} loss takes two; try --loss multinomial"
         raise data.label_error(int(np.sort(first_rows)[2]), cause)
-    if len(values) > 2 and (fractional := np.flatnonzero(data.labels % 1)).size:
+    if len(values) > 2 and not words and (fractional := np.flatnonzero(data.labels % 1)).size:
         cause = "is not a whole number, and the multinomial loss needs classes"
         raise data.label_error(int(fractional[0]), cause)
     return loss, values.tolist()
+
+
+def _check_words(data: Dataset, first_rows: np.ndarray) -> None:
+    """Refuse to guess that words are classes when they look like slips or measurements."""
+    advice = "if they are classes, name a --loss"
+    if len(first_rows) > max(2, len(data.labels) / 2):
+        raise data.label_error(0, f"is not a number, and most labels differ; {advice}")
+    seen: dict[str, str] = {}
+    for row in first_rows:
+        word = data.labels[row]
+        if (other := seen.setdefault(key(word), word)) != word:
+            cause = f"differs from {show_label(other)} only in case or typography"
+            raise data.label_error(row, f"{cause}; {advice}")
+    if len(first_rows) > 2:
+        counts = Counter(data.labels)
+        if alone := [row for row in first_rows if counts[data.labels[row]] == 1]:
+            raise data.label_error(alone[0], f"is unlike every other label; {advice}")
 
 
 def _check_class_sizes(data: Dataset, labels: np.ndarray) -> None:
@@ -114,7 +137,8 @@ def _check_class_sizes(data: Dataset, labels: np.ndarray) -> None:
 def _check_room(shape: tuple[int, ...], outputs: int, options: argparse.Namespace) -> None:
     """The readers allow for one solution; many classes, or a path of solutions, need more."""
     if max(shape) * outputs > limits.longest_side():
-        what = f"{outputs:,} classes of {max(shape):,} rows or columns"
+        what = f"{shape[0]:,} rows and {shape[1]:,} columns"
+        what += f" for each of {outputs:,} classes" * (outputs > 1)
         raise limits.too_large(what, limits.longest_side(), options.file)
     stored = options.n_taus * shape[1] * outputs
     if options.tau is None and options.tau_ratio is None and stored > limits.most_entries():
@@ -144,11 +168,12 @@ def _solve(
     if options.folds > len(labels):
         cause = f"has {len(labels)} rows, too few for {options.folds} folds; give --tau or --folds"
         raise InputError(cause, options.file)
-    grid = {name: getattr(options, name) for name in ("folds", "n_taus", "min_ratio", "seed")}
+    names = ("folds", "n_taus", "min_ratio", "seed", "rule")
+    grid = {name: getattr(options, name) for name in names}
     chosen = cross_validate(loss, matrix, labels, **grid, **solver, **terms)
     validation = {
         "folds": options.folds,
         "taus": len(chosen.taus),
-        "loss": np.nanmin(chosen.scores.mean(axis=1)),
+        "loss": chosen.scores[np.argmax(chosen.taus == chosen.tau)].mean(),
     }
     return chosen.tau, chosen.result, {"validation": validation}

@@ -10,9 +10,10 @@ import jax
 from pdncg_jax import ConvergenceWarning
 from pdncg_jax._cli.demonstration import demonstrate
 from pdncg_jax._cli.errors import InputError
-from pdncg_jax._cli.fit import fit_file, score_file
+from pdncg_jax._cli.fit import fit_file
 from pdncg_jax._cli.options import parse
 from pdncg_jax._cli.report import as_json, as_text
+from pdncg_jax._cli.stored import apply_model
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 _TERMS = {
@@ -44,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: Sequence[str] | None) -> int:
     options = parse(arguments)
     task = (
-        demonstrate if options.file is None else fit_file if options.model is None else score_file
+        demonstrate if options.file is None else fit_file if options.model is None else apply_model
     )
     with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
@@ -55,6 +56,8 @@ def _run(arguments: Sequence[str] | None) -> int:
     text = as_json(report) if options.json else as_text(report)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    if options.idle_seed:
+        _complain("--seed had no effect: it is for cross-validation, and tau was given")
 
     # A fold that did not converge makes the choice of tau unproven, so it counts too.
     failures = [each for each in caught if issubclass(each.category, ConvergenceWarning)]

@@ -7,7 +7,7 @@ for 1, and it trusts the stated size. Every line is therefore checked before it 
 import io
 import itertools
 import re
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
@@ -15,9 +15,8 @@ import scipy.sparse
 
 from pdncg_jax._cli import limits
 from pdncg_jax._cli.errors import InputError, quote
+from pdncg_jax._cli.request import Matrix
 from pdncg_jax._cli.text import line_at, number_fault
-
-Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 _BANNER = re.compile(rb"^[^\S\n]*%+ ?MatrixMarket(.*)", re.IGNORECASE | re.MULTILINE)
 _DATA = re.compile(rb"^[^\S\n]*[^\s%#].*", re.MULTILINE)

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from pdncg_jax._cli.errors import InputError
 from pdncg_jax._cli.model import LOSSES
+from pdncg_jax._cli.request import Request
 
 _DESCRIPTION = """\
 Fit a sparse linear model to FILE by minimising loss(A x) + tau |x|_1.
@@ -15,6 +16,8 @@ Without FILE, solve a generated ill-conditioned problem whose solution is known.
 _EPILOGUE = """\
 examples:
   pdncg
+  pdncg train.csv --target price --intercept --standardise --output model.json
+  pdncg new.csv --model model.json --predict prices.csv
   pdncg train.svm --intercept --test test.svm --output model.json
   pdncg A.mtx.gz --rhs b.mtx.gz --tau 0.1 --json
   pdncg new.svm --model model.json
@@ -22,8 +25,8 @@ examples:
 exit status: 0 converged, 1 not converged, 2 a fault in a file or an option"""
 
 _GENERATED = ("columns", "kappa")
-_READING = ("rhs", "index_base")
-_GRID = ("folds", "n_taus", "min_ratio")
+_READING = ("rhs", "index_base", "target", "ignore", "no_header", "decimal", "matrix")
+_GRID = ("folds", "n_taus", "min_ratio", "rule")
 _FITTING = (
     "loss",
     "tau_ratio",
@@ -37,7 +40,15 @@ _FITTING = (
     *_GRID,
 )
 _SOLVING = ("tau", "tol", "max_steps", "seed", "progress")
-_DEFAULTS = {"columns": 4096, "kappa": 1e8, "l2": 0.0, "folds": 5, "n_taus": 100, "seed": 0}
+_DEFAULTS = {
+    "columns": 4096,
+    "kappa": 1e8,
+    "l2": 0.0,
+    "folds": 5,
+    "n_taus": 100,
+    "seed": 0,
+    "rule": "min",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,9 +64,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     else:
         _refuse(options, _GENERATED, "is for the generated problem, and does not go with a FILE")
     if options.model is not None:
-        _refuse(options, _FITTING + _SOLVING, "does not go with --model, which only scores FILE")
-    if options.tau is not None or options.tau_ratio is not None:
+        _refuse(options, _FITTING + _SOLVING, "does not go with --model, which fits nothing")
+    else:
+        _refuse(options, ("predict",), "needs --model; fit with --output first")
+    tau_given = options.tau is not None or options.tau_ratio is not None
+    if tau_given:
         _refuse(options, _GRID, "is for cross-validation, which does not run when tau is given")
+    # Scripts pass a seed to every run, so an idle one earns a remark and not an error.
+    options.idle_seed = tau_given and options.file is not None and options.seed is not None
     if options.loss != "huber":
         _refuse(options, ("delta",), "needs --loss huber")
     elif options.delta is None:
@@ -66,6 +82,19 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         if getattr(options, name) is None:
             setattr(options, name, value)
     return options
+
+
+def request_of(options: argparse.Namespace) -> Request:
+    """How the options ask for a table or a file of arrays to be read."""
+    ignore, header = tuple(options.ignore or ()), not options.no_header
+    return Request(options.target, ignore, header, options.decimal, options.matrix)
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("pdncg-jax")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
 
 
 def _refuse(options: argparse.Namespace, names: Sequence[str], cause: str) -> None:
@@ -104,20 +133,25 @@ def _parser() -> argparse.ArgumentParser:
     )
     positive = _number(float, lambda value: value > 0, "a number over 0")
     fraction = _number(float, lambda value: 0 < value < 1, "a number between 0 and 1")
-    version = importlib.metadata.version("pdncg-jax")
-    parser.add_argument("--version", action="version", version=f"pdncg {version}")
+    parser.add_argument("--version", action="version", version=f"pdncg {_version()}")
 
     add = parser.add_argument_group("input, plain or compressed").add_argument
-    add("file", nargs="?", metavar="FILE", help="svmlight/LIBSVM data, or a Matrix Market matrix")
-    add("--rhs", metavar="FILE", help="the right-hand side of a Matrix Market matrix")
+    add("file", nargs="?", metavar="FILE", help="a CSV, TSV, svmlight, .mtx, .npz or .mat file")
+    add("--target", metavar="NAME", help="the column or array that holds the response")
+    add("--rhs", metavar="FILE", help="the right-hand side, if FILE is a bare matrix")
     add("--test", metavar="FILE", help="data to score the fit on")
     add("--test-rhs", metavar="FILE", help="the right-hand side of the --test matrix")
-    add("--model", metavar="FILE", help="score this coefficient file on FILE, without fitting")
+    add("--model", metavar="FILE", help="apply this coefficient file to FILE, without fitting")
     add("--index-base", type=int, choices=(0, 1), help="svmlight's first index (default: detect)")
+    add("--ignore", action="append", metavar="NAME", help="leave out this column; may be repeated")
+    add("--no-header", action="store_true", help="a table's columns have only numbers, from 1")
+    add("--decimal", choices=("point", "comma"), help="a table's decimal mark (default: detect)")
+    add("--matrix", metavar="NAME", help="the array that holds the features (default: detect)")
 
     group = parser.add_argument_group("model")
     add = group.add_argument
-    losses = f"{', '.join(LOSSES)} (default: logistic for two label values, else least_squares)"
+    losses = f"{', '.join(LOSSES)} (default: logistic for two label values, multinomial for more "
+    losses += "that are words, else least_squares)"
     add(
         "--loss",
         type=lambda name: name.replace("-", "_"),
@@ -137,6 +171,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--folds", type=_at_least(2, int), metavar="K", help="the number of folds (default: 5)")
     add("--n-taus", type=_at_least(1, int), metavar="N", help="values to try (default: 100)")
     add("--min-ratio", type=fraction, metavar="R", help="the least, as a fraction of tau_max")
+    add("--rule", choices=("min", "1se"), help="least loss, or within 1 standard error of it")
     add("--seed", type=_at_least(0, int), help="of the folds or the generated problem (default: 0)")
 
     add = parser.add_argument_group("solver").add_argument
@@ -145,6 +180,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="FILE", help="write the coefficients, as JSON")
+    add("--predict", metavar="FILE", help="with --model, write a prediction for each row")
     add("--json", action="store_true", help="print the summary as JSON")
     add("--progress", action="store_true", help="show progress on standard error")
 

@@ -9,13 +9,13 @@ from pathlib import Path
 from pdncg_jax._cli.errors import InputError
 
 
-def check_destination(file: str, inputs: Iterable[str | None]) -> None:
+def check_destination(file: str, inputs: Iterable[str | None], option: str) -> None:
     """Refuse a destination that cannot be used, before any time goes into a solve."""
     if os.path.isdir(file) or not os.path.basename(file):
-        raise InputError("is a folder; --output takes the name of a file", file)
+        raise InputError(f"is a folder; {option} takes the name of a file", file)
     if os.path.exists(file):
         if any(name and os.path.exists(name) and os.path.samefile(name, file) for name in inputs):
-            raise InputError("is also an input; choose another name for --output", file)
+            raise InputError(f"is also an input; choose another name for {option}", file)
         if not os.access(file, os.W_OK):
             raise InputError("cannot be written: it is read-only", file)
     if not _is_stream(file):

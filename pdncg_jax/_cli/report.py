@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from pdncg_jax import Result, Status
+from pdncg_jax._cli.dataset import show_label
+from pdncg_jax._cli.errors import quote
 
 Report = dict[str, Any]
 
@@ -30,21 +32,32 @@ def as_json(report: Report) -> str:
 
 def as_text(report: Report) -> str:
     """One aligned line for each field."""
-    lines = {}
+    lines = []
     for name, value in report.items():
-        if isinstance(value, dict):
-            lines.update({f"{name} {inner}": each for inner, each in value.items()})
+        if isinstance(value, list):
+            lines += [_coefficient_line(entry) for entry in value]
+        elif isinstance(value, dict):
+            lines += [_line(f"{name} {inner}", each) for inner, each in value.items()]
         elif not (name == "status" and report["converged"]):
-            lines[name] = value
-    width = max(map(len, lines)) + 2
-    return "\n".join(
-        f"{name.replace('_', ' '):{width}}{_show(name, value)}" for name, value in lines.items()
-    )
+            lines.append(_line(name, value))
+    width = max(len(name) for name, _ in lines) + 2
+    return "\n".join(f"{name:{width}}{value}" for name, value in lines)
+
+
+def _line(name: str, value: Any) -> tuple[str, str]:
+    return name.replace("_", " "), _show(name, value)
+
+
+def _coefficient_line(entry: dict[str, Any]) -> tuple[str, str]:
+    label = f" for class {show_label(entry['class'])}" if "class" in entry else ""
+    return f"coefficient {quote(entry['name'])}", f"{entry['coefficient']:.6g}{label}"
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_plain(each) for each in value]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 

@@ -34,6 +34,11 @@ _DOS_END_OF_FILE = b"\x1a"
 
 def read_text(file: str) -> bytes:
     """The contents of `file` as UTF-8, with every line ended by a line feed."""
+    return as_text(read_bytes(file), file)
+
+
+def read_bytes(file: str) -> bytes:
+    """The contents of `file`, decompressed. An .npz stays the zip archive that it is."""
     try:
         with open(file, "rb") as stream:
             data = _read_within_limit(stream, file)
@@ -47,7 +52,10 @@ def read_text(file: str) -> bytes:
         raise InputError("is a tar archive; unpack it and name the file inside", file)
     if data.startswith(b"\x28\xb5\x2f\xfd"):
         raise InputError("is compressed with zstd; use gzip, bzip2, xz or zip", file)
+    return data
 
+
+def as_text(data: bytes, file: str) -> bytes:
     text = _recode(data, file).replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
     text = text.replace(b"\r", b"\n").rstrip(_DOS_END_OF_FILE)
     if b"\0" in text:
@@ -91,8 +99,10 @@ def _decompress(data: bytes, file: str) -> bytes:
         return data
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
+        if any(name.endswith(".npy") for name in names):
+            return data
         if len(names) != 1:
-            cause = f"is a zip archive or workbook of {len(names)} files; name one data file"
+            cause = f"is a zip archive or workbook of {len(names)} files; name one, or save as CSV"
             raise InputError(cause, file)
         with archive.open(names[0]) as member:
             return _read_within_limit(member, file)

@@ -1,0 +1,237 @@
+"""NumPy's, SciPy's and MATLAB's files of arrays. Sizes are checked first. Nothing is unpickled."""
+
+import contextlib
+import io
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from pdncg_jax._cli import cells, limits
+from pdncg_jax._cli.errors import InputError, listing, quote
+from pdncg_jax._cli.request import Contents, Matrix, Request
+
+_NPY = b"\x93NUMPY"
+_SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
+_NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque")
+_COMPRESSED = 15  # the type of a zlib element of a MATLAB file
+
+
+class _Array(NamedTuple):
+    shape: tuple[int, ...]
+    kind: str  # "dense", "sparse" or "other"
+    load: Callable[[], Any]
+
+
+def holds_arrays(data: bytes, file: str) -> bool:
+    """Whether `data` is an .npy, .npz or .mat file. Only the oldest .mat has no signature."""
+    if data.startswith(b"PK\x03\x04"):
+        with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return any(name.endswith(".npy") for name in archive.namelist())
+    signed = data[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI") and b"MAT" in data[:116]
+    return (
+        signed or data.startswith(_NPY) or (file.lower().endswith(".mat") and data[2:4] == b"\0\0")
+    )
+
+
+def parse_arrays(data: bytes, file: str, request: Request) -> Contents:
+    """The matrix in `data`, and the response if `request` names one."""
+    with _reading(file):
+        arrays, target, labels = _index(data, file), request.target, None
+        if target is not None and (target in arrays or not request.unlabelled):
+            labels = _vector(arrays, target, file)
+        name = request.matrix or _choose(arrays, target, labels, file)
+        matrix = _matrix(arrays, name, file)
+    if labels is not None and len(labels) != matrix.shape[0]:
+        cause = f"{quote(name)} has {matrix.shape[0]:,} rows, but the response has {len(labels):,}"
+        raise InputError(cause + "; transpose it" * (len(labels) == matrix.shape[1]), file)
+    return Contents(matrix, labels, None if labels is None else target)
+
+
+def parse_only_vector(data: bytes, file: str) -> np.ndarray:
+    """The one array of a file that holds a right-hand side."""
+    with _reading(file):
+        arrays = _index(data, file)
+        if len(arrays) != 1:
+            raise InputError(f"holds {listing(arrays)}; a right-hand side is one array", file)
+        return _vector(arrays, next(iter(arrays)), file)
+
+
+def array_names(data: bytes, file: str) -> str:
+    with _reading(file):
+        return listing(_index(data, file))
+
+
+@contextlib.contextmanager
+def _reading(file: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # The readers raise errors of many kinds at a damaged file.
+        raise InputError(f"is damaged or cut short ({error})", file) from None
+
+
+def _index(data: bytes, file: str) -> dict[str, _Array]:
+    if data.startswith(_NPY):
+        return {"array": _npy(lambda: io.BytesIO(data), "array", file)}
+    return _npz(data, file) if data.startswith(b"PK") else _mat(data, file)
+
+
+def _npy(opened: Callable[[], IO[bytes]], name: str, file: str) -> _Array:
+    stream, npy = opened(), np.lib.format
+    first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+
+    def load() -> np.ndarray:
+        if dtype.hasobject:
+            cause = "holds Python objects, which only pickle reads; save numbers or strings"
+            raise InputError(f"{quote(name)} {cause}", file)
+        _check_entries(math.prod(shape), name, file)
+        _check_bytes(math.prod(shape) * dtype.itemsize, file)
+        return npy.read_array(opened(), allow_pickle=False)
+
+    return _Array(shape, "other" if dtype.kind in "SU" else "dense", load)
+
+
+def _npz(data: bytes, file: str) -> dict[str, _Array]:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+
+    def member(name: str) -> _Array:
+        return _npy(lambda: archive.open(f"{name}.npy"), name, file)
+
+    arrays = {name[:-4]: member(name[:-4]) for name in archive.namelist() if name.endswith(".npy")}
+    if not arrays.keys() >= {"format", "shape", "data"}:
+        return arrays
+    parts = {name: arrays.pop(name) for name in _SPARSE_PARTS & arrays.keys()}
+    arrays.pop("_is_array", None)
+
+    def load() -> Any:
+        _check_entries(math.prod(parts["data"].shape), "matrix", file)
+        for part in parts.values():
+            part.load()  # SciPy would load them unchecked.
+        return scipy.sparse.load_npz(io.BytesIO(data))
+
+    return arrays | {"matrix": _Array(tuple(parts["shape"].load().tolist()), "sparse", load)}
+
+
+def _mat(data: bytes, file: str) -> dict[str, _Array]:
+    version = scipy.io.matlab.matfile_version(io.BytesIO(data))[0]
+    if version == 2:
+        raise InputError("is a MATLAB 7.3 file; save it again with save(..., '-v7')", file)
+    if version == 1:
+        _check_bytes(_inflated_size(data), file)
+
+    def variable(name: str, shape: tuple[int, ...], kind: str) -> _Array:
+        def load() -> Any:
+            return scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
+
+        # A logical array may be sparse, and its class does not say. The bytes bound it either way.
+        kind = "sparse" if kind in ("sparse", "logical") else kind
+        return _Array(shape, "other" if kind in _NOT_NUMBERS else kind, load)
+
+    return {entry[0]: variable(*entry) for entry in scipy.io.whosmat(io.BytesIO(data))}
+
+
+def _inflated_size(data: bytes) -> int:
+    """The bytes that the elements of a MATLAB 5 file state, once they are decompressed."""
+    tag, place, total = struct.Struct("<II" if data[126:128] == b"IM" else ">II"), 128, 0
+    while place + tag.size <= len(data):
+        kind, size = tag.unpack_from(data, place)
+        start, place = place + tag.size, place + tag.size + size
+        if kind == _COMPRESSED:
+            head = zlib.decompressobj().decompress(data[start : start + 4096], tag.size)
+            size = tag.unpack(head)[1]
+        total += size
+    return total
+
+
+def _choose(arrays: dict[str, _Array], target: str | None, labels: Any, file: str) -> str:
+    """The matrix: the one array of numbers that has several columns, and the response's rows."""
+    names = [
+        n for n, a in arrays.items() if n != target and a.kind != "other" and len(a.shape) == 2
+    ]
+    if labels is not None:
+        names = [name for name in names if arrays[name].shape[0] == len(labels)] or names
+    names = [name for name in names if arrays[name].shape[1] > 1] or names
+    if len(names) > 1:
+        raise InputError(f"holds the matrices {listing(names)}; choose one with --matrix", file)
+    if not names:
+        raise InputError(f"holds no matrix of numbers, only {listing(arrays)}", file)
+    return names[0]
+
+
+def _load(arrays: dict[str, _Array], name: str, file: str) -> Any:
+    if name not in arrays:
+        raise InputError(f"has no array {quote(name)}; it has {listing(arrays)}", file)
+    shape, kind, load = arrays[name]
+    if 0 in shape:
+        raise InputError(f"{quote(name)} is empty, of shape {shape}", file)
+    if max(shape, default=1) > limits.longest_side():
+        size = " x ".join(f"{side:,}" for side in shape)
+        raise limits.too_large(f"{quote(name)}, of {size},", limits.longest_side(), file)
+    if kind != "sparse":
+        _check_entries(math.prod(shape), name, file)
+    array = load()
+    _check_entries(array.size, name, file)
+    if hasattr(array, "check_format"):
+        array.check_format(full_check=True)  # Later code trusts the indices.
+    return array
+
+
+def _matrix(arrays: dict[str, _Array], name: str, file: str) -> Matrix:
+    array = _load(arrays, name, file)
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        cause = f"is not a matrix of real numbers, but {array.dtype} of shape {array.shape}"
+        raise InputError(f"{quote(name)} {cause}", file)
+    if scipy.sparse.issparse(array):
+        matrix = scipy.sparse.csr_array(array, dtype=float)
+        matrix.sum_duplicates()
+    else:
+        matrix = np.ascontiguousarray(array, float)
+    if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
+        entries = scipy.sparse.coo_array(matrix)
+        at = np.isfinite(entries.data).argmin()
+        place = f"row {entries.row[at] + 1}, column {entries.col[at] + 1} of {quote(name)}"
+        raise InputError(f"in {place}, {cells.fault(str(entries.data[at]), 'point')}", file)
+    return matrix
+
+
+def _vector(arrays: dict[str, _Array], name: str, file: str) -> np.ndarray:
+    """A response: numbers, or words in an array of strings or a MATLAB cell array."""
+    if name in arrays and sum(side > 1 for side in arrays[name].shape) > 1:
+        raise InputError(f"{quote(name)} has shape {arrays[name].shape}, not one column", file)
+    array = _load(arrays, name, file)
+    array = (array.toarray() if scipy.sparse.issparse(array) else array).ravel()
+    if array.dtype == object and all(each.dtype.kind == "U" and each.size < 2 for each in array):
+        array = np.array(["".join(each) for each in array])
+    if array.dtype.kind in "SU":
+        words = np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array
+        labels = np.char.strip(words).astype(object)
+        wrong = np.array([cells.is_missing(word) for word in labels])
+    elif array.dtype.kind in "biuf":
+        labels = array.astype(float)
+        wrong = ~np.isfinite(labels)
+    else:
+        raise InputError(f"{quote(name)} holds neither real numbers nor words", file)
+    if wrong.any():
+        cause = cells.fault(str(labels[wrong.argmax()]), "point")
+        raise InputError(f"in row {wrong.argmax() + 1} of {quote(name)}, {cause}", file)
+    return labels
+
+
+def _check_entries(count: int, name: str, file: str) -> None:
+    if count > limits.most_entries():
+        what = f"the {count:,} entries of {quote(name)}"
+        raise limits.too_large(what, limits.most_entries(), file)
+
+
+def _check_bytes(count: int, file: str) -> None:
+    if count > limits.most_characters():
+        raise limits.too_large(f"its {count:,} bytes of arrays", limits.most_characters(), file)

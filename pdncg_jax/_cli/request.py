@@ -1,0 +1,32 @@
+"""What the command asks of a file with named columns or arrays, and what it gets back."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+
+
+class Request(NamedTuple):
+    """The options that say how to read a file, and what is known from the training data."""
+
+    target: str | None = None
+    ignore: tuple[str, ...] = ()
+    header: bool = True
+    decimal: str | None = None
+    matrix: str | None = None
+    names: list[str] | None = None  # the columns to take, in this order; None takes them all
+    words: bool = False  # the labels are words, even those that look like numbers
+    unlabelled: bool = False  # the file need have no response
+
+
+class Contents(NamedTuple):
+    """`labels` are numbers or words, or None if the file has none that can be used."""
+
+    matrix: Matrix
+    labels: np.ndarray | None
+    target: str | None = None
+    names: list[str] | None = None
+    lines: np.ndarray | None = None  # where each row of a table is
+    notes: tuple[str, ...] = ()
