@@ -17,6 +17,7 @@ from pdncg_jax.sklearn._base import check_number
 STEPS_PER_ITERATION = 10
 # Its default tol bounds other quantities, and would be loose as an error of the objective.
 LOOSEST_TOL, TIGHTEST_TOL = 1e-8, 1e-12
+_FIELDS = ("x", "status", "gap", "objective", "steps")  # those of a `Result` that are used
 _ADVICE = {
     Status.OUT_OF_STEPS: "Raise max_iter, or the penalty: without one there may be no minimiser.",
     Status.STALLED: "It stalled. Raise tol, or the penalty: without one there may be no minimiser.",
@@ -73,7 +74,7 @@ def solve(
     if len(taus) > 1 and not l2s.any():
         with solving():
             stacked = path(loss(l2=0.0), x0, taus, **options)
-        return _as_fits(stacked)
+        return _as_fits(*(np.asarray(getattr(stacked, name)) for name in _FIELDS))
     results = []
     with solving():
         for tau, l2 in zip(taus, l2s, strict=True):
@@ -84,16 +85,15 @@ def solve(
 
 def stack(results: list[Result]) -> Fits:
     """Single solves as `Fits`."""
-    return _as_fits(jax.tree.map(lambda *each: np.stack(each), *results))
+    return _as_fits(*(np.stack([getattr(each, name) for each in results]) for name in _FIELDS))
 
 
-def _as_fits(result: Result) -> Fits:
-    failed = np.asarray(result.status)[~np.asarray(result.converged)]
+def _as_fits(
+    x: np.ndarray, status: np.ndarray, gap: np.ndarray, objective: np.ndarray, steps: np.ndarray
+) -> Fits:
+    failed = status[status != Status.CONVERGED]
     if failed.size:
-        status = Status(int(failed[0]))
-        advice = _ADVICE.get(status, status.message)
-        message = f"The fit did not converge. {advice}"
+        first = Status(int(failed[0]))
+        message = f"The fit did not converge. {_ADVICE.get(first, first.message)}"
         warnings.warn(message, EstimatorConvergenceWarning, stacklevel=5)
-    gap = np.asarray(result.gap) * np.abs(np.asarray(result.objective))
-    iterations = np.maximum(1, -(-np.asarray(result.steps) // STEPS_PER_ITERATION))
-    return Fits(np.array(result.x), gap, iterations)
+    return Fits(x, gap * abs(objective), np.maximum(1, -(-steps // STEPS_PER_ITERATION)))
