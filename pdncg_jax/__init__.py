@@ -9,6 +9,7 @@ from pdncg_jax._api.path import path, tau_grid, tau_max
 from pdncg_jax._api.solve import ConvergenceWarning, Result, pdncg
 from pdncg_jax._compat import entry_point as _entry_point
 from pdncg_jax._losses.builtin import (
+    binomial,
     huber,
     least_squares,
     linear_model,
@@ -16,6 +17,7 @@ from pdncg_jax._losses.builtin import (
     multinomial,
     poisson,
     squared_hinge,
+    tweedie,
 )
 from pdncg_jax._matrices.sharded import shard_rows
 from pdncg_jax._penalties.analysis import analysis, total_variation
@@ -41,6 +43,7 @@ __all__ = [
     "Status",
     "analysis",
     "as_optax",
+    "binomial",
     "cross_validate",
     "explain",
     "generate",
@@ -62,4 +65,5 @@ __all__ = [
     "tau_grid",
     "tau_max",
     "total_variation",
+    "tweedie",
 ]

@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace
+from pdncg_jax._arrays import Array, is_concrete
 from pdncg_jax._compat import entry_point
 from pdncg_jax._losses import rows as kinds
+from pdncg_jax._losses.data import Data, as_scalar, numbered
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_real, require_finite
-from pdncg_jax._matrices.sharded import ShardedMatrix, distinct
+from pdncg_jax._matrices.inputs import Sparse
+from pdncg_jax._matrices.sharded import distinct
 from pdncg_jax._tracing.advice import advising
 from pdncg_jax._tracing.tracing import trace
 
@@ -42,21 +43,60 @@ def least_squares(
     >>> float(least_squares([[1.0], [2.0]], [1.0, 2.0])(jnp.zeros(1)))
     2.5
     """
-    data = _Data(A, sample_weight)
+    data = Data(A, sample_weight)
     b = data.per_row(b, "b", tasks=True)
     return data.loss(kinds.Squares(b, data.weights), l2, intercept, b.shape[1:])
 
 
 @entry_point
 def logistic(
-    A: Any, y: Any, *, sample_weight: Any = None, l2: Any = 0.0, intercept: bool = False
+    A: Any,
+    y: Any,
+    offset: Any = None,
+    *,
+    sample_weight: Any = None,
+    l2: Any = 0.0,
+    intercept: bool = False,
 ) -> LinearLoss:
-    """The loss `sum(log(1 + exp(-y * (A @ x))))`.
+    """The loss `sum(log(1 + exp(-y * z)))` with `z = A @ x + offset`.
 
     `y` holds any two values, of which the larger counts as +1. Otherwise as `least_squares`.
     """
-    data = _Data(A, sample_weight)
-    return data.loss(kinds.Logistic(data.signs(y), data.weights), l2, intercept)
+    data = Data(A, sample_weight)
+    signs = data.signs(y)
+    if offset is None:
+        return data.loss(kinds.Logistic(signs, data.weights), l2, intercept)
+    rows = kinds.Binomial(signs > 0, data.weights, data.offset(offset), np.ones((), np.float32))
+    return data.loss(rows, l2, intercept)
+
+
+@entry_point
+def binomial(
+    A: Any,
+    successes: Any,
+    trials: Any = 1,
+    offset: Any = None,
+    *,
+    sample_weight: Any = None,
+    l2: Any = 0.0,
+    intercept: bool = False,
+) -> LinearLoss:
+    """The loss `sum(trials * log(1 + exp(z)) - successes * z)` with `z = A @ x + offset`.
+
+    `successes` lie from 0 to `trials`, and may be fractions. `trials` and `offset` are scalars, or
+    have one entry for each row. Otherwise as `least_squares`.
+
+    >>> round(float(binomial([[1.0], [2.0]], [1, 3], trials=5)(jnp.zeros(1))), 3)  # 10 log 2
+    6.931
+    """
+    data = Data(A, sample_weight)
+    successes, trials = data.per_row(successes, "successes"), data.per_row(trials, "trials", True)
+    data.require(lambda: (trials >= 0).all(), trials, "trials must not be negative.")
+    data.require(lambda: (successes >= 0).all(), successes, "successes must not be negative.")
+    message = "successes must not exceed trials, which is 1 unless it is given."
+    data.require(lambda: (successes <= trials).all(), (successes, trials), message)
+    rows = kinds.Binomial(successes, data.weights, data.offset(offset), trials)
+    return data.loss(rows, l2, intercept)
 
 
 @entry_point
@@ -73,11 +113,40 @@ def poisson(
 
     `offset` is the logarithm of each row's exposure. Otherwise as `least_squares`.
     """
-    data = _Data(A, sample_weight)
+    data = Data(A, sample_weight)
     y = data.per_row(y, "y")
     data.require(lambda: (y >= 0).all(), y, "y must not be negative for the Poisson loss.")
-    offset = np.zeros((), np.float32) if offset is None else data.per_row(offset, "offset", True)
-    return data.loss(kinds.Poisson(y, data.weights, offset), l2, intercept)
+    return data.loss(kinds.Poisson(y, data.weights, data.offset(offset)), l2, intercept)
+
+
+@entry_point
+def tweedie(
+    A: Any,
+    y: Any,
+    power: Any = 1.5,
+    offset: Any = None,
+    *,
+    sample_weight: Any = None,
+    l2: Any = 0.0,
+    intercept: bool = False,
+) -> LinearLoss:
+    """The Tweedie loss with a log link, for amounts `y >= 0` and a `power` p from 1 to 2.
+
+    With `z = A @ x + offset`, a row's loss is `exp((2 - p) z) / (2 - p) - y exp((1 - p) z) /
+    (1 - p)`. At p = 1 it is the Poisson loss. At p = 2 it is the Gamma loss `z + y exp(-z)`, and
+    `y` must be positive. Otherwise as `least_squares`.
+
+    >>> float(tweedie([[1.0], [2.0]], [0.0, 3.0])(jnp.zeros(1)))
+    10.0
+    """
+    data = Data(A, sample_weight)
+    y, p = data.per_row(y, "y"), as_scalar(power, "power")
+    data.require(lambda: (p >= 1) & (p <= 2), p, f"power must be from 1 to 2, but it is {power}.")
+    data.require(lambda: (y >= 0).all(), y, "y must not be negative for the Tweedie loss.")
+    message = "y must be positive when power is 2, which is the Gamma loss."
+    given = y, p, data.weights
+    data.require(lambda: (p < 2) | ((y > 0) | (data.weights == 0)).all(), given, message)
+    return data.loss(kinds.Tweedie(y, data.weights, data.offset(offset), p), l2, intercept)
 
 
 @entry_point
@@ -94,10 +163,8 @@ def huber(
 
     Otherwise as `least_squares`.
     """
-    data = _Data(A, sample_weight)
-    b, width = data.per_row(b, "b"), as_real(delta, "delta")
-    if width.shape:
-        raise ValueError(f"delta must be a scalar, but it has shape {width.shape}.")
+    data = Data(A, sample_weight)
+    b, width = data.per_row(b, "b"), as_scalar(delta, "delta")
     message = f"delta must be positive and finite, but it is {delta}."
     data.require(lambda: (width > 0) & (width < np.inf), width, message)
     return data.loss(kinds.Huber(b, data.weights, width), l2, intercept)
@@ -108,7 +175,7 @@ def squared_hinge(
     A: Any, y: Any, *, sample_weight: Any = None, l2: Any = 0.0, intercept: bool = False
 ) -> LinearLoss:
     """The loss `sum(max(0, 1 - y * (A @ x))**2)`. Labels are as in `logistic`."""
-    data = _Data(A, sample_weight)
+    data = Data(A, sample_weight)
     return data.loss(kinds.SquaredHinge(data.signs(y), data.weights), l2, intercept)
 
 
@@ -127,12 +194,12 @@ def multinomial(
     The classes are the distinct values of `y` in rising order. With `n_classes`, which a traced
     `y` needs, they are 0 to `n_classes - 1`. Otherwise as `least_squares`.
     """
-    data = _Data(A, sample_weight)
+    data = Data(A, sample_weight)
     if n_classes is not None and not isinstance(n_classes, Integral):
         raise TypeError(f"n_classes must be an integer, but it is {n_classes!r}.")
     if n_classes is not None and n_classes < 2:
         raise ValueError(f"n_classes must be at least 2, but it is {n_classes}.")
-    y = data.per_row(_numbered(y) if n_classes is None else y, "y")
+    y = data.per_row(numbered(y) if n_classes is None else y, "y")
     if n_classes is None and not is_concrete(y):
         raise TypeError("y is traced, so its classes cannot be counted. Pass n_classes.")
     classes = distinct(y) if n_classes is None else np.arange(n_classes)
@@ -164,7 +231,7 @@ def linear_model(
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function of the scores, but it is {loss!r}.")
-    data = _Data(A, sample_weight)
+    data = Data(A, sample_weight)
     count, matrix = data.matrix.shape[0], data.matrix
 
     def total(z: Array) -> Array:
@@ -184,83 +251,3 @@ def linear_model(
         with suppress(TypeError, ValueError):  # `loss` may take float32 alone
             return replace(phi, wide_rows=trace(total, jax.ShapeDtypeStruct((count,), widest)))
     return phi
-
-
-def _numbered(labels: Any) -> Any:
-    """Labels that are strings, as their places in sorted order. Others are left alone."""
-    if isinstance(labels, jax.Array) or not is_concrete(labels):
-        return labels
-    array = np.asarray(labels)
-    if array.dtype.kind not in "OSU":
-        return labels
-    named = [isinstance(label, str | bytes) for label in array.flat]
-    if any(named) and not all(named):
-        raise ValueError(
-            f"y mixes strings with other values, such as {array.flat[named.index(False)]}."
-        )
-    return np.unique(array, return_inverse=True)[1] if all(named) else labels
-
-
-class _Data:
-    """Checks the arguments of a loss: by raising if their values are known, else by a flag."""
-
-    def __init__(self, A: Any, sample_weight: Any) -> None:
-        A, counted = (A.matrix, A.weights) if isinstance(A, ShardedMatrix) else (A, None)
-        self.matrix, self.valid = as_matrix(A), np.True_
-        self.weighted = sample_weight is not None or counted is not None
-        require_finite(self.matrix, "A")
-        self.weights = weights = np.ones((), np.float32)
-        if sample_weight is not None:
-            self.weights = weights = self.per_row(sample_weight, "sample_weight", True)
-            message = "sample_weight must not be negative, nor all zero."
-            self.require(lambda: (weights >= 0).all() & (weights > 0).any(), weights, message)
-        if counted is not None:  # padding counts for nothing
-            self.weights = counted if sample_weight is None else counted * weights
-
-    def require(self, test: Callable[[], Array], value: Array, message: str) -> None:
-        if not is_concrete(value):
-            self.valid &= test()
-            return
-        with jax.ensure_compile_time_eval():
-            if not test():
-                raise ValueError(message)
-
-    def per_row(self, value: Any, name: str, scalar: bool = False, tasks: bool = False) -> Array:
-        array, count = as_real(value, name), self.matrix.shape[0]
-        fits = array.shape[:1] == (count,) and array.ndim <= 1 + tasks and array.size
-        if not (fits or (scalar and not array.shape)):
-            raise ValueError(
-                f"{name} has shape {array.shape}, but it must have shape ({count},), with one "
-                f"entry for each row of A."
-            )
-        require_finite(array, name)
-        return array
-
-    def signs(self, labels: Any) -> Array:
-        y = self.per_row(_numbered(labels), "y")
-        with jax.ensure_compile_time_eval():
-            low, high = y.min(), y.max()
-            message = "y holds only one class, but two are needed."
-            self.require(lambda: low < high, y, message)
-            message = "y holds more than two classes. For many classes, use multinomial."
-            self.require(lambda: ((y == low) | (y == high)).all(), y, message)
-            return namespace(y).where(y == high, np.int8(1), np.int8(-1))
-
-    def loss(
-        self, rows: Any, l2: Any, intercept: bool, outputs: tuple[int, ...] = ()
-    ) -> LinearLoss:
-        if not isinstance(intercept, bool | np.bool_):
-            raise TypeError(f"intercept must be True or False, but it is {intercept!r}.")
-        ridge, columns = as_real(l2, "l2"), self.matrix.shape[1]
-        if ridge.shape not in ((), (columns,)):
-            raise ValueError(f"l2 has shape {ridge.shape}, but must have shape () or ({columns},).")
-        message = f"l2 must be finite and not negative, but it is {l2}."
-        self.require(lambda: ((ridge >= 0) & (ridge < np.inf)).all(), ridge, message)
-        if isinstance(ridge, np.ndarray) and not ridge.any():
-            ridge = None
-        else:
-            xp = namespace(ridge)
-            ridge = xp.pad(xp.broadcast_to(ridge, (columns,)), (0, int(intercept)))
-            ridge = along_rows(ridge, np.empty((0, *outputs)))
-        known = isinstance(rows, kinds.Rows)
-        return LinearLoss(self.matrix, rows, ridge, self.valid, outputs, bool(intercept), known)

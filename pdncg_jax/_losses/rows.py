@@ -24,15 +24,19 @@ class Rows:
         raise NotImplementedError
 
     def __call__(self, z: Array) -> Array:
-        return self._sum(self.losses(self._counted(z)))
+        return self._sum(self.losses(self._scores(z)))
 
     def divergence(self, z: Array, shift: Array) -> Array:
         weights = along_rows(self.weights, z)
-        shift = self._counted(shift) / jnp.where(weights > 0, weights, 1)
-        return self._sum(self.divergences(self._counted(z), shift))
+        shift = self._counted(shift) / _nonzero(weights)
+        return self._sum(self.divergences(self._scores(z), shift))
+
+    def _scores(self, z: Array) -> Array:
+        """What `losses` and `divergences` are given: `z` plus the `offset`, if there is one."""
+        return self._counted(z + self.offset if hasattr(self, "offset") else z)
 
     def _counted(self, z: Array) -> Array:
-        return z
+        return jnp.where(along_rows(self.weights, z) > 0, z, 0)  # an ignored row must not overflow
 
     def _sum(self, values: Array) -> Array:
         return jnp.sum(along_rows(self.weights, values) * values)
@@ -67,20 +71,59 @@ class Logistic(Rows):
 
 
 @pytree
+class Binomial(Rows):
+    targets: Array  # the successes
+    weights: Array
+    offset: Array
+    trials: Array
+
+    def losses(self, z: Array) -> Array:
+        return self.targets * _softplus(-z) + (self.trials - self.targets) * _softplus(z)
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        successes, failures = self.trials * jax.nn.sigmoid(z), self.trials * jax.nn.sigmoid(-z)
+        return _entropy(successes, shift) + _entropy(failures, -shift)
+
+
+@pytree
 class Poisson(Rows):
     targets: Array
     weights: Array
     offset: Array
 
     def losses(self, z: Array) -> Array:
-        z = z + self.offset
         return jnp.exp(z) - self.targets * z
 
     def divergences(self, z: Array, shift: Array) -> Array:
-        return _entropy(jnp.exp(z + self.offset), shift)
+        return _entropy(jnp.exp(z), shift)
 
-    def _counted(self, z: Array) -> Array:
-        return jnp.where(self.weights > 0, z, 0)  # an ignored row must not overflow
+
+@pytree
+class Tweedie(Rows):
+    """The sum of a rising exponential and a falling one. Either is linear at an end of `power`."""
+
+    targets: Array
+    weights: Array
+    offset: Array
+    power: Array
+
+    def losses(self, z: Array) -> Array:
+        falling = _exponential(self.power - 1, jnp.where(self.targets > 0, -z, 0))
+        return _exponential(2 - self.power, z) + self.targets * falling
+
+    def divergences(self, z: Array, shift: Array) -> Array:
+        """An upper bound, since the conjugate has no closed form.
+
+        Any split of `shift` between the two terms gives one. A split in the ratio of their
+        curvatures is exact to second order.
+        """
+        up, down, least = 2 - self.power, self.power - 1, jnp.finfo(z.dtype).tiny ** 0.5
+        rising = jnp.maximum(jnp.exp(up * z), least)
+        falling = jnp.maximum(self.targets * jnp.exp(-down * z), least)
+        falling = jnp.where(self.targets > 0, falling, 0)
+        move = shift / _nonzero(up * rising + down * falling)
+        first = _entropy(rising, up * rising * move) / _nonzero(up)
+        return first + _entropy(falling, -down * falling * move) / _nonzero(down)
 
 
 @pytree
@@ -137,6 +180,15 @@ def _softplus(z: Array) -> Array:
 
 
 _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
+
+
+def _exponential(rate: Array, z: Array) -> Array:
+    """`exp(rate * z) / rate`, or at a rate of zero `z`, which has the same slope."""
+    return jnp.where(rate > 0, jnp.exp(rate * z) / _nonzero(rate), z)
+
+
+def _nonzero(divisor: Array) -> Array:
+    return jnp.where(divisor > 0, divisor, 1)
 
 
 def _entropy(p: Array, rise: Array) -> Array:

@@ -23,6 +23,10 @@ WEIGHTS = RANDOM.uniform(0.5, 2, ROWS) * (np.arange(ROWS) % 7 > 0)
 OFFSET = RANDOM.uniform(-1, 1, ROWS)
 COUNTS = RANDOM.poisson(np.exp(B / 4 + OFFSET))
 LABELS = np.digitize(B + RANDOM.normal(size=ROWS), [-1, 1])
+TRIALS = np.arange(ROWS) % 5
+SUCCESSES = RANDOM.binomial(2 * TRIALS, 1 / (1 + np.exp(-B))) / 2
+AMOUNTS = RANDOM.gamma(2, np.exp(B / 4))
+CLAIMS = AMOUNTS * COUNTS.clip(max=1)
 TAU = 2.5
 
 # The function, its arguments after A, and the loss of each row for cvxpy.
@@ -38,6 +42,29 @@ LOSSES = {
         "poisson",
         (COUNTS, OFFSET),
         lambda z: cp.exp(z + OFFSET) - cp.multiply(COUNTS, z + OFFSET),
+    ),
+    "binomial": (
+        "binomial",
+        (SUCCESSES, 1.0 * TRIALS, OFFSET),
+        lambda z: cp.multiply(TRIALS, cp.logistic(z + OFFSET)) - cp.multiply(SUCCESSES, z + OFFSET),
+    ),
+    "tweedie": (
+        "tweedie",
+        (CLAIMS, 1.3, OFFSET),
+        lambda z: (
+            cp.exp(0.7 * (z + OFFSET)) / 0.7
+            + cp.multiply(CLAIMS / 0.3, cp.exp(-0.3 * (z + OFFSET)))
+        ),
+    ),
+    "tweedie at 1": (
+        "tweedie",
+        (CLAIMS, 1.0, 0 * OFFSET),
+        lambda z: cp.exp(z) - cp.multiply(CLAIMS, z),
+    ),
+    "tweedie at 2": (
+        "tweedie",
+        (AMOUNTS, 2.0, 0 * OFFSET),
+        lambda z: z + cp.multiply(AMOUNTS, cp.exp(-z)),
     ),
     "huber": ("huber", (B, 0.4), lambda z: cp.huber(z - B, 0.4) / 2),
     "squared_hinge": ("squared_hinge", (Y,), lambda z: cp.square(cp.pos(1 - cp.multiply(Y, z)))),
@@ -134,6 +161,35 @@ def test_tau_max_fits_the_intercept_first(name):
     assert not above[:COLUMNS].any() and above[COLUMNS].any() and below[:COLUMNS].any()
 
 
+@pytest.mark.parametrize("name", [name for name in LOSSES if name != "linear_model"])
+def test_rows_of_weight_zero_are_harmless(name):
+    phi = build(name, "everything")
+    rows, z = phi.rows_as(float), np.ones((ROWS, *phi.outputs))
+    wild = np.where(WEIGHTS > 0, z.T, np.resize([np.inf, -1e300, np.nan], ROWS)).T
+    measure = jax.jit(lambda z: (*jax.value_and_grad(rows)(z), rows.divergence(z, z / 1e3)))
+    for got, expected in zip(measure(wild), measure(z), strict=True):
+        assert_allclose(got, expected, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("function", "given", "message"),
+    [
+        ("binomial", (SUCCESSES,), "successes must not exceed trials"),
+        ("binomial", (-SUCCESSES, TRIALS), "successes must not be negative"),
+        ("binomial", (SUCCESSES, -TRIALS), "trials must not be negative"),
+        ("tweedie", (CLAIMS, 0.5), "power must be from 1 to 2"),
+        ("tweedie", (CLAIMS, np.nan), "power must be from 1 to 2"),
+        ("tweedie", (-CLAIMS,), "y must not be negative"),
+        ("tweedie", (CLAIMS, 2), "y must be positive"),
+    ],
+)
+def test_values_out_of_range(function, given, message):
+    make = getattr(pdncg_jax, function)
+    with pytest.raises(ValueError, match=message):
+        make(A, *given)
+    assert not jax.jit(make)(A, *given).valid
+
+
 def test_value_and_predict():
     phi = build("tasks", "everything")
     x = np.random.default_rng(1).normal(size=phi.shape)
@@ -142,6 +198,12 @@ def test_value_and_predict():
     assert_allclose(phi(x) + TAU * abs(x[:-1]).sum(), clarabel("tasks", "everything")[1](x))
     with pytest.raises(ValueError, match=r"x has shape \(12,\)"):
         phi(ZERO)
+
+
+def test_logistic_with_an_offset():
+    x = np.random.default_rng(1).normal(size=COLUMNS)
+    expected = np.logaddexp(0, -Y * (A @ x + OFFSET)).sum()
+    assert_allclose(pdncg_jax.logistic(A, np.where(Y > 0, "yes", "no"), OFFSET)(x), expected)
 
 
 def test_classes_may_be_any_values():
