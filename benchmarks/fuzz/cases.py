@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks.fuzz.forms import SHAPES, Form
+from benchmarks.fuzz.layouts import JAX, LAYOUTS
 
 OUTPUTS = {"tasks": 2, "multinomial": 3}
+# The losses `z - b * log(z + margin)`, which are infinite or steep at zero, and their margins.
+MARGINS = {"rate": 0.0, "steep": 1e-10}
 
 
 @dataclass
@@ -31,6 +34,11 @@ class Case:
     W: np.ndarray | None = None
     nearness: float | None = None  # if set, start this near the solution instead of at `x0`
     traits: list[str] = field(default_factory=list)
+    offset: np.ndarray | None = None  # added to the scores
+    trials: np.ndarray | None = None  # of the binomial loss
+    power: float = 1.5  # of the Tweedie loss
+    means: np.ndarray | None = None  # what has been added to each column
+    layout: str | None = None  # one of `LAYOUTS`
 
 
 class _Dice:
@@ -66,6 +74,9 @@ def draw(form: Form, seed: int, number: int) -> Case:
         columns = min(columns, 12)
     intercept = form.intercept or (form.shape == "any" and dice.happens("intercept", 0.4))
     plain = _matrix(dice, rows, columns, sparse="sparse" in form.route)
+    if form.loss in MARGINS:  # every score is positive wherever x is
+        plain = abs(plain)
+        plain[~plain.any(axis=1), 0] = 1
     scales = {"one": 1.0, "common": dice.scale(), "wild": dice.scale(columns)}
     A = plain * scales[dice.pick("columns", one=5, common=2, wild=3)]
     if dice.happens("outlier", 0.1):
@@ -100,7 +111,11 @@ def draw(form: Form, seed: int, number: int) -> Case:
     if dice.happens("loose", 0.25):
         tol = dice.power(np.log10(tol), -2)
     constant = 0.0
-    if form.route in ("lambda", "opaque", "jitlambda") and dice.happens("constant", 0.15):
+    if (
+        form.route in ("lambda", "opaque", "jitlambda")
+        and form.loss not in MARGINS
+        and dice.happens("constant", 0.15)
+    ):
         constant = rng.choice([-1, 1]) * weights.sum() * unit**2 * dice.power(-1, 6)
     tau = _tau(dice, force, shape)
     x0, nearness = _start(dice, form.loss, A, b, sizes)
@@ -108,7 +123,51 @@ def draw(form: Form, seed: int, number: int) -> Case:
     tol, mu, delta, constant = (float(dtype(value)) for value in (tol, mu, delta, constant))
     W = None if W is None else W.astype(dtype)
     extras = intercept, groups, W, nearness, dice.traits
-    return Case(form, A, b, weights, l2, tau, x0, tol, mu, delta, constant, *extras)
+    case = Case(form, A, b, weights, l2, tau, x0, tol, mu, delta, constant, *extras)
+    if form.loss in ("binomial", "tweedie"):
+        _add_family(dice, case)
+    if form.mean:
+        _add_means(dice, case)
+    if form.inf:
+        barred = rng.random(len(tau)) < rng.choice([0.1, 0.5, 1])
+        case.tau[:columns][(barred if groups is None else barred[groups])[:columns]] = np.inf
+    if form.odd:
+        names = list(LAYOUTS if form.route == "sparse" else JAX)
+        # JAX cannot multiply along a dense dimension.
+        names = [name for name in names if form.route != "lambda" or "dense" not in name]
+        case.layout = str(rng.choice(names))
+        case.traits.append(case.layout)
+    return case
+
+
+def _add_family(dice: _Dice, case: Case) -> None:
+    """The offset, and the trials or the power. `case.b` holds shares of the trials, or amounts."""
+    rng, rows, real = dice.rng, len(case.b), case.b.dtype.type
+    case.offset = (rng.normal(size=rows) * 3 * dice.happens("offset", 0.5)).astype(real)
+    if case.form.loss == "binomial":
+        trials = {
+            "one": np.ones(rows),
+            "few": rng.integers(0, 6, rows),
+            "many": dice.power(0, 5, rows),
+        }
+        case.trials = trials[dice.pick("trials", one=2, few=2, many=1)].astype(real)
+        case.b = case.b * case.trials
+        return
+    powers = {"inside": rng.uniform(1.01, 1.99), "poisson": 1, "gamma": 2}
+    case.power = float(real(powers[dice.pick("power", inside=4, poisson=1, gamma=1)]))
+    if case.power == 2:
+        case.b[case.b == 0] = 0.1
+
+
+def _add_means(dice: _Dice, case: Case) -> None:
+    """Shift some columns, and the start's intercept with them, as a timestamp is shifted."""
+    rng, count = dice.rng, case.A.shape[1]
+    ratios = dice.power(*((1, 3.7) if case.form.float32 else (3, 9)), count)
+    means = rng.choice([-1, 1], count) * ratios * abs(case.A).max(axis=0)
+    chosen = np.isin(np.arange(count), rng.integers(0, count - 1, 3))
+    case.means = np.where(chosen, means, 0).astype(case.A.dtype)
+    case.A += case.means
+    case.x0[-1] -= case.means @ case.x0
 
 
 def _matrix(dice: _Dice, rows: int, columns: int, sparse: bool) -> np.ndarray:
@@ -159,9 +218,14 @@ def _targets(dice: _Dice, loss: str, A: np.ndarray) -> tuple[np.ndarray, float]:
         }[kind]
         unit = dice.scale() if dice.happens("b=scaled", 0.3) else 1.0
         return unit * b, unit
-    if loss == "poisson":
+    if loss in ("poisson", "tweedie", *MARGINS):
         level = dice.power(-1, 6) if dice.happens("b=scaled", 0.3) else 2.0
-        return 1.0 * rng.poisson(level * np.exp(z / (1 + z.std()))), 1.0
+        counts = 1.0 * rng.poisson(level * np.exp(z / (1 + z.std())))
+        if loss in MARGINS:
+            return counts + 1, level + 1
+        return (counts if loss == "poisson" else rng.gamma(counts)), 1.0
+    if loss == "binomial":
+        return np.round(4 / (1 + np.exp(-(z + noise).clip(-30, 30)))) / 4, 1.0
     z = z + (1e-9 if dice.happens("separable", 0.3) else 2) * noise
     labels = z.argmax(axis=1) if loss == "multinomial" else np.where(z > 0, 1, -1)
     if loss == "multinomial" and len(set(labels)) < 3 and not dice.happens("absent", 0.1):
@@ -187,6 +251,9 @@ def _first_slope(loss: str, b: np.ndarray, delta: float) -> np.ndarray:
     if loss == "multinomial":
         return np.eye(3)[b.astype(int)] - 1 / 3
     slopes = {"logistic": b / 2, "hinge": 2 * b, "poisson": b - 1, "huber": b.clip(-delta, delta)}
+    slopes |= {"binomial": b - 0.5, "tweedie": b - 1}
+    if loss in MARGINS:  # at zero it is no guide, so take it at the mean
+        return b / b.mean() - 0.5
     return slopes.get(loss, b)
 
 
@@ -237,7 +304,16 @@ def _tau(dice: _Dice, force: np.ndarray, shape: np.ndarray) -> np.ndarray:
 def _start(
     dice: _Dice, loss: str, A: np.ndarray, b: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, float | None]:
-    aim = np.log(b + 0.5) if loss == "poisson" else _first_slope(loss, b, np.inf)
+    if loss in MARGINS:
+        inside = sizes * dice.power(-2, 0, len(sizes))
+        starts = {
+            "usual": inside,
+            "tiny": inside * dice.power(-9, -2),
+            "far": inside * dice.power(2, 8),
+        }
+        start = starts[dice.pick("x0", usual=4, tiny=1, far=1)]
+        return start * (not (MARGINS[loss] and dice.happens("x0=zero", 0.7))), None
+    aim = np.log(b + 0.5) if loss in ("poisson", "tweedie") else _first_slope(loss, b, np.inf)
     fitted = (np.linalg.lstsq(A * sizes, aim, rcond=1e-6)[0].T * sizes).T
     noise = (dice.rng.normal(size=fitted.shape).T * sizes).T
     kind = dice.pick("x0", zero=10, near=3, random=1, far=2, fitted=2, beyond=1)

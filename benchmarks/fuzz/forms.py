@@ -15,11 +15,14 @@ class Form(NamedTuple):
     l2: bool
     mu: bool  # under `jit`, always smoothed; eager forms draw mu for each problem
     intercept: bool
+    odd: bool  # the matrix is stored in an unusual layout
+    mean: bool  # the means of some columns dwarf their spreads; needs `intercept`
+    inf: bool  # some weights of the penalty are infinite
 
     @classmethod
     def named(cls, name: str) -> "Form":
         route, loss, penalty, shape, *rest = name.split("-")
-        flags = (flag in rest for flag in ("f32", "l2", "mu", "intercept"))
+        flags = (flag in rest for flag in ("f32", "l2", "mu", "intercept", "odd", "mean", "inf"))
         return cls(name, route, loss, penalty, shape, *flags)
 
 
@@ -46,5 +49,19 @@ jit-logistic-l1-wide-f32-mu     jit-poisson-group-tall-l2       jit-huber-l1-wid
 jitsparse-squares-l1-tall-f32   jitsparse-hinge-l1-tall         jitlambda-logistic-l1-tall-l2
 dense-squares-tv-tall           dense-squares-analysis-wide     dense-logistic-tv-wide-l2
 opaque-squares-tv-wide          jit-huber-analysis-tall-mu      dense-squares-tv-tall-f32
+dense-binomial-l1-any           sparse-binomial-group-any-l2    jit-binomial-l1-tall-f32
+dense-tweedie-l1-any            sparse-tweedie-l1-any-f32       jit-tweedie-l1-wide-intercept
+sparse-squares-l1-any-odd       lambda-logistic-l1-tall-odd     jitsparse-squares-l1-tiny-odd
+vmap-squares-l1-any             vmap-logistic-group-any         jitvmap-squares-l1-wide
+dense-squares-l1-any-intercept-mean         sparse-squares-l1-any-intercept-mean
+dense-logistic-l1-any-intercept-mean        dense-squares-l1-any-f32-intercept-mean
+jit-squares-l1-tall-intercept-mean          jitsparse-logistic-l1-tall-intercept-mean
+lambda-rate-l1-tall             opaque-rate-l1-tall             rows-rate-l1-wide
+lambda-steep-l1-tall            opaque-steep-l1-tiny            jitlambda-steep-l1-tall
+dense-squares-l1-any-inf        sparse-logistic-group-any-inf   opaque-squares-l1-wide-inf
+jit-squares-l1-tall-mu-inf
 """
 FORMS = {name: Form.named(name) for name in _NAMES.split()}
+
+# Forms with one of these words in their names run only when they are asked for.
+WAITING: tuple[str, ...] = ("mean", "rate", "steep", "inf")

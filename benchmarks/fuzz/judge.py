@@ -1,5 +1,6 @@
 """Says which problems can be solved, and whether an answer keeps its promise."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,15 @@ class Judge:
         self.case, self.f = case, Objective(case)
         self.eps = float(np.finfo(case.x0.dtype).eps)
         with np.errstate(all="ignore"):
-            exists = has_minimiser(self.f)
-            self.x, self.doubt = minimise(self.f, case.tol / 100, 300 if exists else 80)
+            # The means are taken out exactly, and then go into the intercept.
+            shifted = case.means is not None
+            plain = (
+                Objective(replace(case, A=case.A.astype(LONG) - case.means)) if shifted else self.f
+            )
+            exists = has_minimiser(plain)
+            self.x, self.doubt = minimise(plain, case.tol / 100, 300 if exists else 80)
+            if shifted:
+                self.x[-1] -= case.means @ self.x
             self.least = self.f(self.x)
             self.allowance = self._allowance()
             stored = self.verdict(self.x.astype(case.x0.dtype))
@@ -61,29 +69,34 @@ class Judge:
         f, x, constant = self.f, np.asarray(x, LONG).ravel(), self.case.constant
         with np.errstate(all="ignore"):
             value = f.smooth_part(x) + f.penalty(x, smoothed=False) + constant
-            room = 4 * f.noise(x, self.eps) + 16 * self.eps * (abs(constant) + abs(f(0 * x)))
+            room = 4 * f.noise(x, self.eps) + 16 * self.eps * (abs(constant) + abs(f(f.inside())))
         return bool(abs(reported - value) <= room)
 
 
 def has_minimiser(f: Objective) -> bool:
     """False if some unpenalised direction raises no row's loss, and lowers one for ever."""
-    if f.loss not in ("logistic", "multinomial", "poisson"):
+    if f.loss not in ("logistic", "binomial", "multinomial", "poisson", "tweedie"):
         return True
     held = np.vstack([f.W, np.diag(f.l2)[f.l2 > 0]]).astype(float)
     if f.case.W is None and held.any(axis=0).all():
         return True
     A, b = f.A.astype(float), f.b.astype(float)
+    counts = f.loss in ("poisson", "tweedie")
     if f.loss == "multinomial":
         gains = np.einsum("ij,ikl->ikjl", A, b[:, None] - np.eye(f.outputs))
         gains = gains.reshape(-1, A.shape[1] * f.outputs)
-    elif f.loss == "poisson":
+    elif f.loss == "binomial":
+        some, short = (f.b > 0)[:, 0], (f.b < f.trials)[:, 0]
+        gains = np.vstack([A[some & ~short], -A[short & ~some]])
+        held = np.vstack([held, A[some & short]])
+    elif counts:
         gains, held = -A[b[:, 0] == 0], np.vstack([held, A[b[:, 0] > 0]])
     else:
         gains = b * A
     if not gains.any():
         return True
     both = np.vstack([gains, held])
-    for matrix, axis in ((gains if f.loss != "poisson" else A, 0), (both, 1)):
+    for matrix, axis in ((A if counts or f.loss == "binomial" else gains, 0), (both, 1)):
         largest = abs(matrix).max(axis=axis, keepdims=True)
         both /= np.where(largest > 0, largest, 1)
     gains, held = both[: len(gains)], both[len(gains) :]

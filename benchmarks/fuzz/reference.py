@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from benchmarks.fuzz.cases import Case
+from benchmarks.fuzz.cases import MARGINS, Case
 
 LONG = np.longdouble
 EPS = float(np.finfo(LONG).eps)
@@ -28,18 +28,32 @@ class Objective:
         if self.loss == "multinomial":
             self.b = (self.b == np.arange(outputs)).astype(LONG)
         self.l2 = np.repeat(case.l2, outputs).astype(LONG)
+        self.offset, self.trials = (
+            0 if given is None else given[counted, None].astype(LONG)
+            for given in (case.offset, case.trials)
+        )
+        # A coordinate of infinite weight must be zero, so its column plays no part.
+        self.barred = np.repeat(np.isinf(case.tau), outputs)
+        self.A[:, np.isinf(case.tau)] = 0
 
         # The penalty is the sum over blocks of tau * |W x|, with `labels` naming each row's block.
         W = np.eye(case.x0.size) if case.W is None else case.W
         tau = np.repeat(case.tau, outputs) if case.W is None else np.full(len(W), case.tau[0])
         labels = np.arange(len(W)) if case.groups is None else np.repeat(case.groups, outputs)
-        kept = (tau > 0) & W.any(axis=1)
+        kept = (tau > 0) & (tau < np.inf) & W.any(axis=1)
         self.W = W[kept].astype(LONG)
         _, first, self.labels = np.unique(labels[kept], return_index=True, return_inverse=True)
         self.tau, self.mu = tau[kept][first].astype(LONG), np.full(len(first), case.mu, LONG)
 
     def scores(self, x: np.ndarray) -> np.ndarray:
-        return self.A @ x.reshape(-1, self.outputs)
+        return self.A @ x.reshape(-1, self.outputs) + self.offset
+
+    def inside(self) -> np.ndarray:
+        """A point well inside the loss's domain."""
+        if self.loss not in MARGINS:
+            return np.zeros(len(self.l2), LONG)
+        tops = self.A.max(axis=0)
+        return (tops > 0) / np.where(tops > 0, tops, 1)
 
     def squares(self, v: np.ndarray) -> np.ndarray:
         """The squared norm of each block of `v`."""
@@ -48,6 +62,8 @@ class Objective:
         return total
 
     def penalty(self, x: np.ndarray, smoothed: bool = True) -> Any:
+        if x[self.barred].any():
+            return LONG(np.inf)
         squares, mu = self.squares(self.W @ x), self.mu * smoothed
         return self.tau @ (squares / np.where(squares > 0, np.sqrt(mu**2 + squares) + mu, 1))
 
@@ -65,6 +81,18 @@ class Objective:
             return np.logaddexp(0, -b * z), -b * wrong, wrong * right
         if self.loss == "poisson":
             return np.exp(z) - b * z, np.exp(z) - b, np.exp(z)
+        if self.loss == "binomial":
+            p, q, failures = 1 / (1 + np.exp(-z)), 1 / (1 + np.exp(z)), self.trials - b
+            values = b * np.logaddexp(0, -z) + failures * np.logaddexp(0, z)
+            return values, failures * p - b * q, self.trials * p * q
+        if self.loss == "tweedie":
+            p = LONG(self.case.power)
+            first, second = np.exp((2 - p) * z), np.where(b > 0, b * np.exp((1 - p) * z), 0)
+            values = (z if p == 2 else first / (2 - p)) - (b * z if p == 1 else second / (1 - p))
+            return values, first - second, (2 - p) * first + (p - 1) * second
+        if self.loss in MARGINS:
+            rate = z + MARGINS[self.loss]
+            return z - b * np.log(rate), 1 - b / rate, b / rate**2
         if self.loss == "multinomial":  # in place of the curvature, the probabilities
             odds = np.exp(z - np.sum(b * z, axis=1, keepdims=True))
             others = np.sum(odds * (1 - b), axis=1, keepdims=True)
@@ -79,10 +107,11 @@ class Objective:
 
     def noise(self, x: np.ndarray, eps: float) -> Any:
         """How far rounding at `eps` can move a computed value of the objective."""
-        reach = abs(self.A) @ abs(x).reshape(-1, self.outputs)
+        reach = abs(self.A) @ abs(x).reshape(-1, self.outputs) + abs(self.offset)
         values, slopes, _ = self.rows(self.scores(x), 0)
-        if self.loss == "poisson":
-            values = abs(values) + self.b * abs(self.scores(x))
+        if self.loss in ("poisson", "tweedie", *MARGINS):  # their two terms can cancel
+            factor = self.b if self.loss == "poisson" else 1 + self.b * (self.loss == "tweedie")
+            values = abs(values) + factor * abs(self.scores(x))
         size = np.sum(self.weights * abs(values)) + np.sum(self.weights * abs(slopes) * reach)
         size += self.tau @ np.sqrt(self.squares(abs(self.W) @ abs(x))) + self.l2 @ (x * x)
         return 16 * eps * size + self.floor(x, eps)
@@ -169,7 +198,7 @@ class _Barrier:
         triangle, pivots, scales = factor
         d = np.empty_like(self.x)
         d[pivots] = lapack.dpotrs(triangle, (-self.gradient / scales)[pivots].astype(float))[0]
-        return d / scales
+        return np.where(self.f.barred, 0, d / scales)
 
     def moved(self, d: np.ndarray) -> "_Barrier":
         predicted, length = self.gradient @ d, 1.0
@@ -189,11 +218,11 @@ class Reference(NamedTuple):
 
 def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
     """Follow the central path until the objective is known to the relative `accuracy`."""
-    x = np.zeros(f.case.x0.size, LONG)
+    x = f.inside()
     best, least, bound, extra = x, f(x), LONG(-np.inf), 0
     count = 2 * len(f.tau) + len(f.A) + 1  # the barrier's gap is at most this times `t`
     here = _Barrier(f, x, (abs(least) or 1) / LONG(count))
-    if least == 0 and f.loss != "poisson":
+    if least == 0 and f.loss not in ("poisson", "tweedie", *MARGINS):
         return Reference(x, 0.0)
     for _ in range(steps):
         factor = here.factor()

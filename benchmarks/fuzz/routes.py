@@ -12,18 +12,21 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import pdncg_jax as lib
-from benchmarks.fuzz.cases import Case
+from benchmarks.fuzz.cases import MARGINS, Case
 from benchmarks.fuzz.forms import Form
+from benchmarks.fuzz.layouts import LAYOUTS
 
 # Each row's loss as a user would write it.
 _WRITTEN: dict[str, Callable[..., Any]] = {
     "squares": lambda z, b, _: (z - b) ** 2 / 2,
     "logistic": lambda z, b, _: jax.nn.softplus(-b * z),
     "poisson": lambda z, b, _: jnp.exp(z) - b * z,
+    "rate": lambda z, b, _: z - b * jnp.log(z),
+    "steep": lambda z, b, _: z - b * jnp.log(z + MARGINS["steep"]),
     "huber": lambda z, b, delta: optax.huber_loss(z, b, delta=delta),
     "hinge": lambda z, b, _: jnp.maximum(1 - b * z, 0) ** 2,
     "multinomial": lambda z, b, _: (
-        -jnp.sum(jax.nn.log_softmax(z) * (b[:, None] == np.arange(3)), 1)
+        -jnp.sum(jax.nn.log_softmax(z) * (jax.nn.one_hot(b.astype(int), 3, dtype=z.dtype)), 1)
     ),
 }
 
@@ -32,7 +35,9 @@ def solve(case: Case, x0: np.ndarray) -> lib.Result:
     form, real = case.form, x0.dtype.type
     columns = case.A.shape[1] - case.intercept
     A: Any = np.ascontiguousarray(case.A[:, :columns])
-    if form.route == "sparse":
+    if case.layout is not None:
+        A = LAYOUTS[case.layout](A)
+    elif form.route == "sparse":
         A = scipy.sparse.csr_array(A)
     elif form.route == "jitsparse":
         places = np.argwhere(A)
@@ -53,6 +58,9 @@ def solve(case: Case, x0: np.ndarray) -> lib.Result:
         "tol": real(case.tol),
         "groups": None if case.groups is None else _by_row(case.groups, x0),
         "W": case.W,
+        "offset": case.offset,
+        "trials": case.trials,
+        "power": real(case.power),
     }
     return (_compiled() if "jit" in form.route else _call)(form, case.intercept, data)
 
@@ -74,10 +82,16 @@ def _call(form: Form, intercept: bool, data: dict[str, Any]) -> lib.Result:
         "analysis": lambda: lib.analysis(data["W"]),
     }
     phi, penalty = _loss(form, intercept, data), penalties[form.penalty]()
-    given = data["x0"], data["tau"], data["mu"]
-    return lib.pdncg(
-        phi, *given, tol=data["tol"], penalty=penalty, recognise=form.route != "opaque"
-    )
+    options = {"tol": data["tol"], "penalty": penalty, "recognise": form.route != "opaque"}
+
+    def at(tau: Any) -> lib.Result:
+        return lib.pdncg(phi, data["x0"], tau, data["mu"], **options)
+
+    if "vmap" not in form.route:
+        return at(data["tau"])
+    # The lane that is judged has one on either side of its tau, and an invalid one beside it.
+    lanes = jax.vmap(at)(jnp.stack([factor * data["tau"] for factor in (0.5, -1, 1, 4)]))
+    return jax.tree.map(lambda field: field[2], lanes)
 
 
 def _loss(form: Form, intercept: bool, data: dict[str, Any]) -> Callable[..., Any]:
@@ -95,6 +109,10 @@ def _loss(form: Form, intercept: bool, data: dict[str, Any]) -> Callable[..., An
         return lib.linear_model(A, lambda z: _WRITTEN[form.loss](z, b, delta), **options)
     if form.loss == "huber":
         return lib.huber(A, b, delta, **options)
+    if form.loss == "binomial":
+        return lib.binomial(A, b, data["trials"], data["offset"], **options)
+    if form.loss == "tweedie":
+        return lib.tweedie(A, b, data["power"], data["offset"], **options)
     if form.loss == "multinomial":
         return lib.multinomial(A, b, n_classes=3, **options)
     others = {"logistic": lib.logistic, "poisson": lib.poisson, "hinge": lib.squared_hinge}

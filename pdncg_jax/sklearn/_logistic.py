@@ -118,6 +118,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         x = np.zeros((len(Cs), 1 if count == 2 else count, columns + 1))
         start = x[0] if start is None else start
         width = columns + intercept
+        constructor: Any
         if count == 2:
             constructor, x0 = logistic, start[0, :width]
         else:
