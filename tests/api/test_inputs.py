@@ -57,7 +57,7 @@ def spoiled(array, value=np.nan):
         ({"phi": lambda x: A @ x}, ValueError, r"phi must return a scalar.*\(60,\)"),
         ({"phi": lambda x: (x.sum(), x)}, TypeError, "phi must return a scalar.*tuple"),
         ({"phi": lambda x: None}, TypeError, "phi must return a scalar.*NoneType"),
-        ({"phi": lambda x: 1j * x.sum()}, TypeError, "phi must return a real"),
+        ({"phi": lambda x: x.sum().astype(complex)}, TypeError, "phi must return a real"),
         ({"phi": lambda x, A: x.sum(), "args": A}, TypeError, "args must be a tuple"),
         ({"phi": lambda x: np.exp(x).sum()}, TypeError, "phi must be a JAX function"),
         ({"phi": lambda x: (A @ x).sum(), "x0": list(ZERO)}, TypeError, "x0 is a list"),
@@ -127,6 +127,7 @@ def test_bad_arguments_around_the_solver_are_named(call, words):
 
 
 @pytest.mark.parametrize("dtype", [np.float16, np.float32])
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_narrow_matrix_does_not_round_the_scores_of_a_linear_model(dtype):
     narrow, b, start = A.astype(dtype), B + 1e7, np.zeros(COLUMNS + 1)
     phi = pdncg_jax.linear_model(narrow, lambda z: (z - b) ** 2 / 2, intercept=True)
@@ -272,7 +273,7 @@ def test_progress(capsys):
     assert not out and err.count("\r") > 1 and err.count("\n") == 1
     pattern = r"step +(\S+) +objective (\S+) +gap +(\S+) +support (\S+)"
     steps, objective, gap, support = map(float, re.findall(pattern, err)[-1])
-    assert (steps, support) == (result.steps, np.count_nonzero(result.x)) and gap <= 1e-8
+    assert (steps, support) == (int(result.steps), np.count_nonzero(result.x)) and gap <= 1e-8
     assert_allclose(objective, result.objective, rtol=1e-9)
 
 

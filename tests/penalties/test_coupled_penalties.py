@@ -209,6 +209,7 @@ def test_wavelet_denoising_is_soft_thresholding():
         assert np.linalg.norm(0.7 * y - z.clip(-0.7, 0.7)) < distance
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_large_image_with_missing_pixels():
     shape = (35, 30)
     b, seen = rng.normal(size=shape) / 5 + (np.arange(30) > 12), rng.random(shape) < 0.5
@@ -219,6 +220,7 @@ def test_a_large_image_with_missing_pixels():
 
 
 @pytest.mark.parametrize("kind", ["grids", "matrix", "function"])
+@pytest.mark.usefixtures("standard_promotion")
 def test_the_dissection_factorises_exactly(kind):
     if kind == "grids":
         x0, spec = [np.zeros((8, 4, 4)), np.zeros(900)], total_variation()

@@ -168,6 +168,7 @@ def test_whole_sample_weights_repeat_rows(loss, plain, data):
 
 
 @pytest.mark.parametrize("form", FORMS[:2])
+@pytest.mark.usefixtures("standard_promotion")
 def test_integers(form):
     result = fit(form, LINE.astype(int), B.astype(int), np.zeros(1, int), 1)
     assert result.x.dtype == np.float64
@@ -189,6 +190,7 @@ def test_float32_converges_and_then_admits_its_limit(form):
 
 @pytest.mark.parametrize("form", FORMS[:2])
 @pytest.mark.parametrize("data", [np.float32, np.float64])
+@pytest.mark.usefixtures("standard_promotion")
 def test_mixed_widths(form, data):
     result = fit(form, LINE.astype(data), B.astype(data), np.zeros(1, np.float32), 1.0)
     assert {leaf.dtype for leaf in (result.x, result.y, result.objective)} == {np.dtype("f4")}

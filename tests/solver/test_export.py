@@ -67,6 +67,7 @@ def test_a_sparse_loss_on_a_mesh():
     require_self_contained(exported)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_the_loop_of_a_working_set_on_one_accelerator(monkeypatch):
     """The CPU stands in for the accelerator, and its first round is caught and lowered."""
 

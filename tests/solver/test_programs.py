@@ -65,6 +65,7 @@ def doubles_by_tracing(size=3):
 
 
 @pytest.mark.parametrize("options", [{"static_argnames": "factor"}, {"static_argnums": 1}])
+@pytest.mark.usefixtures("standard_promotion")
 def test_static_arguments_go_by_position_or_name_and_keep_their_types(cache, options):
     call, x = bounded_jit(**options)(scaled), np.arange(3)
     results = call(x), call(x, 3), call(x, factor=3.0), call(x=x, factor=4)

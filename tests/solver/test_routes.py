@@ -71,12 +71,14 @@ def no_general_route(monkeypatch):
 
 
 @pytest.mark.parametrize("name", WRITTEN)
+@pytest.mark.usefixtures("standard_promotion")
 def test_recognised_losses(name, no_general_route):
     phi, dense = WRITTEN[name]
     weights = np.linspace(0, 6, COLUMNS)
     reference.assert_solves(pdncg(phi, ZERO, weights), dense, weights)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_recognised_equals_general_for_a_matrix_of_unknowns():
     labels = np.digitize(B, [-1, 1])
 
