@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.fuzz.forms import SHAPES, Form
-from benchmarks.fuzz.layouts import JAX, LAYOUTS
+from benchmarks.fuzz.layouts import JAX, LAYOUTS, MULTIPLIABLE
 
 OUTPUTS = {"tasks": 2, "multinomial": 3}
 # The losses `z - b * log(z + margin)`, which are infinite or steep at zero, and their margins.
@@ -132,9 +132,9 @@ def draw(form: Form, seed: int, number: int) -> Case:
         barred = rng.random(len(tau)) < rng.choice([0.1, 0.5, 1])
         case.tau[:columns][(barred if groups is None else barred[groups])[:columns]] = np.inf
     if form.odd:
-        names = list(LAYOUTS if form.route == "sparse" else JAX)
-        # JAX cannot multiply along a dense dimension.
-        names = [name for name in names if form.route != "lambda" or "dense" not in name]
+        names = {"sparse": list(LAYOUTS), "jitsparse": list(JAX), "lambda": MULTIPLIABLE}[
+            form.route
+        ]
         case.layout = str(rng.choice(names))
         case.traits.append(case.layout)
     return case

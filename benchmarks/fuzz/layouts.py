@@ -105,4 +105,6 @@ JAX: Layouts = {
     "bcsr": lambda A: _bcsr(A, np.int32, np.int32),
     "bcsr-unsigned": lambda A: _bcsr(A, np.uint16, np.uint64),
 }
+# JAX's own `A @ x` fails along a dense dimension, and where rows share their indices.
+MULTIPLIABLE = [name for name in JAX if "dense" not in name and "shared" not in name]
 LAYOUTS = DENSE | SCIPY | JAX

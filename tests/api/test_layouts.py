@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_array_equal
 
-from benchmarks.fuzz.layouts import DENSE, JAX, LAYOUTS, SCIPY
+from benchmarks.fuzz.layouts import DENSE, JAX, LAYOUTS, MULTIPLIABLE, SCIPY
 from pdncg_jax import explain, least_squares, pdncg
 from pdncg_jax._matrices.inputs import as_matrix
 from tests import reference
@@ -64,8 +64,7 @@ def test_a_built_in_loss(name):
     reference.assert_solves(result, Squares(A, B), 5.0)
 
 
-# JAX itself cannot multiply along a dense dimension.
-@pytest.mark.parametrize("name", [name for name in DENSE | JAX if "dense" not in name])
+@pytest.mark.parametrize("name", [*DENSE, *MULTIPLIABLE])
 def test_a_function_is_recognised(name):
     matrix = LAYOUTS[name](A)
     assert explain(lambda x: jnp.sum((matrix @ x - B) ** 2), ZERO).route == "linear"
