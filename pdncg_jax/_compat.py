@@ -116,6 +116,30 @@ def named_axes(code: Any) -> list[Any]:
     return [effect.name for effect in code.effects if type(effect).__name__ == "NamedAxisEffect"]
 
 
+def writes_outside(closed: ClosedJaxpr) -> bool:
+    """Whether a function writes to a `Ref` that it did not make."""
+    return any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects)
+
+
+def without_refs(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same function on plain arrays. A `Ref` that it closes over is read now."""
+    if not any(
+        type(e).__name__ in ("ReadEffect", "InternalMutableArrayEffect") for e in closed.effects
+    ):
+        return closed
+    from jax._src.state.discharge import discharge_state
+
+    contents = {i: c[...] for i, c in enumerate(closed.consts) if isinstance(c, jax.Ref)}
+
+    def with_own_refs(*args: Any) -> list:
+        consts = [
+            jax.new_ref(contents[i]) if i in contents else c for i, c in enumerate(closed.consts)
+        ]
+        return eval_jaxpr(closed.jaxpr, consts, *args)
+
+    return discharge_state(jax.make_jaxpr(with_own_refs)(*closed.in_avals))
+
+
 def is_ordered(params: dict[str, Any]) -> bool:
     """Whether these are the parameters of a callback or a print with `ordered=True`."""
     return bool(params.get("ordered")) or type(params.get("effect")).__name__.startswith("Ordered")

@@ -1,6 +1,7 @@
 """Splitting a user's function into structure, which keys compilation, and data, which does not."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._compat import ClosedJaxpr
+from pdncg_jax._compat import ClosedJaxpr, without_refs, writes_outside
 from pdncg_jax._tracing.collectives import evaluated_outside
 from pdncg_jax._tracing.degree import is_quadratic
 from pdncg_jax._tracing.evaluation import run
@@ -104,6 +105,13 @@ def _jaxpr(fn: Callable[..., Any], *args: Any) -> ClosedJaxpr:
 
 
 def _traced(closed: ClosedJaxpr, data: Sequence[Any]) -> Traced:
+    if writes_outside(closed):
+        raise TypeError(
+            "The function writes to a jax.Ref from outside it, but a solve needs a function that "
+            "is the same at every call. It may only read such a Ref."
+        )
+    with suppress(NotImplementedError):  # JAX cannot take a `Ref` out of every primitive.
+        closed = without_refs(closed)
     evaluated = evaluated_outside(closed, data)
     try:
         body, leaves = stage(closed, data, evaluated)

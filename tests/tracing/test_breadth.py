@@ -81,6 +81,23 @@ def test_a_function_is_read(name, standard_promotion):
         assert_same(traced, phi)
 
 
+def test_refs_become_plain_data():
+    outer = jax.new_ref(jnp.asarray(b))
+
+    def phi(x):
+        inner = jax.new_ref(x)
+        inner[0] += outer[1]
+        return jnp.sum(inner[...] ** 3 * outer[...])
+
+    traced = trace(phi, x)
+    assert not jax.make_jaxpr(traced)(x).effects
+    assert_same(traced, lambda x: jnp.sum(x.at[0].add(b[1]) ** 3 * b))
+    outer[...] = 0 * b
+    assert trace(phi, x)(x) == 0
+    with pytest.raises(TypeError, match=r"writes to a jax\.Ref"):
+        pdncg(lambda x: jax.ref.set(outer, ..., x) or x.sum(), x, 1.0)
+
+
 def refuse(*_):
     raise NotImplementedError
 
