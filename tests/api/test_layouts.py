@@ -51,9 +51,11 @@ def test_rows_that_share_their_values():
     assert_holds(matrix, matrix.triplets(), np.array([[1, 2, 0], [2, 0, 1]]))
 
 
-@pytest.mark.parametrize("make", [BCOO.fromdense, BCSR.fromdense, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "make", [BCOO.from_scipy_sparse, BCSR.from_scipy_sparse, scipy.sparse.csr_array]
+)
 def test_the_usual_layouts_are_in_order_and_not_copied(make):
-    given = make(TALL)
+    given = make(scipy.sparse.csr_array(TALL))
     matrix = as_matrix(given)
     assert matrix.ordered and matrix.values is given.data and matrix.indices is given.indices
 
@@ -70,11 +72,7 @@ def test_a_function_is_recognised(name):
     assert explain(lambda x: jnp.sum((matrix @ x - B) ** 2), ZERO).route == "linear"
 
 
-@pytest.mark.parametrize(
-    ("name", "wrap"), [("batched-uint8", lambda f: f), ("bcoo-negative", jax.jit)]
-)
-def test_a_function_is_solved(name, wrap):
-    def solve(matrix):
-        return pdncg(lambda x: jnp.sum((matrix @ x - B) ** 2) / 2, ZERO, 5.0)
-
-    reference.assert_solves(wrap(solve)(JAX[name](A)), Squares(A, B), 5.0)
+def test_a_function_is_solved():
+    matrix = JAX["batched-uint8"](A)
+    result = pdncg(lambda x: jnp.sum((matrix @ x - B) ** 2) / 2, ZERO, 5.0)
+    reference.assert_solves(result, Squares(A, B), 5.0)

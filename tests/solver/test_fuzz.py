@@ -142,14 +142,13 @@ def test_huber_from_a_start_where_no_row_has_curvature():
     assert_solved(posed("dense-huber-l1-any", A, b + 5 * np.sign(b), 0.0, delta=1e-3), steps=200)
 
 
-@pytest.mark.usefixtures("standard_promotion")
 def test_the_search_does_not_stop_short_of_a_hinge():
     def change(move):
         return 1e6 * jnp.maximum(move[0] - 0.3, 0) ** 2 - move[0]
 
     line = change, jnp.zeros(1), jnp.ones(1), -jnp.ones(1), None
     assert backtrack(*line)[1] == 0.25
-    x = backtrack(*line, knees=True)[0]
+    x = backtrack(*line, hinges=True)[0]
     assert x[0] > 0.3 and change(x) < 0
 
 

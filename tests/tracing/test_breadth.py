@@ -52,7 +52,7 @@ READ = {
     "quantile": lambda x: jnp.quantile(x, 0.3),
     "cumulative": lambda x: lax.cumlogsumexp(jnp.cumprod(x)),
     "piecewise": lambda x: jnp.piecewise(x, [x < 0.7], [jnp.sin, jnp.cos]),
-    "expi": special.expi,
+    "zeta": lambda x: special.zeta(2.0, x),
     "gamma draws": lambda x: x * jax.random.gamma(jax.random.key(0), b),
     "dct": jax.scipy.fft.dct,
     "sparse_plus": jax.nn.sparse_plus,
