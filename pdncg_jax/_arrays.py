@@ -89,6 +89,17 @@ def padded(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     return result
 
 
+def gathered(array: Array, places: Array, fill: Any = 0) -> Array:
+    """`array[places]`, with `fill` for the places past its end."""
+    at = jnp.asarray(array).at[places]
+    return at.get(mode="fill", fill_value=fill, wrap_negative_indices=False)
+
+
+def either(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
 def along_rows(vector: Array, like: Array) -> Array:
     """`vector`, shaped to scale the rows of `like`."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.fuzz import trial
 from benchmarks.fuzz.cases import Case, draw
-from benchmarks.fuzz.forms import FORMS, WAITING, Form
+from benchmarks.fuzz.forms import FORMS, Form
 from benchmarks.fuzz.reference import EPS
 from benchmarks.fuzz.trial import Finding, examine
 
@@ -35,8 +35,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if EPS > 1e-18:
         parser.error("the judge needs a long double that is wider than float64")
     forms = [form for name, form in FORMS.items() if re.search(options.form, name)]
-    if not options.form:
-        forms = [form for form in forms if set(WAITING).isdisjoint(form.name.split("-"))]
     if not forms or options.count < 1:
         parser.error(f"nothing to run. The forms are: {' '.join(FORMS)}")
     plan = sorted((forms[i % len(forms)], i // len(forms)) for i in range(options.count))

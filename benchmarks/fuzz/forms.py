@@ -62,6 +62,3 @@ dense-squares-l1-any-inf        sparse-logistic-group-any-inf   opaque-squares-l
 jit-squares-l1-tall-mu-inf
 """
 FORMS = {name: Form.named(name) for name in _NAMES.split()}
-
-# Forms with one of these words in their names run only when they are asked for.
-WAITING: tuple[str, ...] = ("mean", "rate", "steep", "inf")

@@ -13,7 +13,7 @@ from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._compat import ShapedArray, with_varying_axes
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._matrices.inputs import as_real, require_finite
-from pdncg_jax._penalties.groups import PenaltySpec
+from pdncg_jax._penalties.groups import GroupNorm, PenaltySpec
 from pdncg_jax._penalties.norms import L1, Penalty
 from pdncg_jax._solver.placing import on_auto_axes
 from pdncg_jax._solver.problem import Problem
@@ -66,8 +66,9 @@ def pose(
     max_steps = MAX_STEPS if max_steps is None else max_steps
     require_count(max_steps, "max_steps")
     hints = _hints(hessian_diagonal, preconditioner, layout, args)
-    flags = bool(history), bool(progress), bool(recognise)
-    problem = Problem(loss, norm, start, mu, tol, valid, hints, smoothed, int(max_steps), *flags)
+    flags = int(max_steps), bool(history), "steps" if progress else "", bool(recognise)
+    scales = np.ones((1,) * (1 + norm.tau.ndim), layout.dtype)
+    problem = Problem(loss, norm, start, mu, tol, valid, scales, hints, smoothed, *flags)
     return varying_alike(on_auto_axes(problem)), layout
 
 
@@ -124,10 +125,13 @@ def bind_penalty(
     def weigh(output: Layout | None) -> Array:
         nonlocal valid
         weights = (output or layout).flatten(tau, name, like="operator(x0)" if output else "")
-        valid = (weights.min() >= 0) & (weights.max() < np.inf)
-        if is_concrete(valid) and not valid:
-            worst = weights[~((weights >= 0) & (weights < np.inf))][0]
-            raise ValueError(f"{name} must be finite and not negative, but it holds {worst}.")
+        # Among the weights of a separable penalty, an infinite one holds its coordinate at zero.
+        leaves = jax.tree.leaves(tau)
+        pins = (spec is None or isinstance(spec, GroupNorm)) and (leaves[1:] or np.ndim(leaves[0]))
+        allowed = (weights >= 0) & ((weights < np.inf) | bool(pins))
+        if is_concrete(valid := allowed.all()) and not valid:
+            rule = "be finite and not negative" + ", or +inf to hold a coordinate at 0" * bool(pins)
+            raise ValueError(f"{name} must {rule}, but it holds {weights[~allowed][0]}.")
         if intercepts and not output:
             weights = namespace(weights).pad(weights[:-intercepts], (0, intercepts))
         return weights

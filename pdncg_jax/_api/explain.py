@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from pdncg_jax._api.arguments import pose
 from pdncg_jax._api.solve import pdncg
 from pdncg_jax._compat import entry_point
-from pdncg_jax._solver.routes import Route
+from pdncg_jax._matrices.meshes import auto_context
+from pdncg_jax._solver.structure import find_structure
 
 
 class Explanation(NamedTuple):
@@ -35,5 +36,7 @@ def explain(
     """
     if unknown := options.keys() - inspect.signature(pdncg).parameters:
         raise TypeError(f"explain takes the arguments of pdncg, which has no {min(unknown)!r}.")
-    route = Route(pose(phi, x0, tau, mu, **options)[0])
+    problem = pose(phi, x0, tau, mu, **options)[0]
+    with auto_context():
+        route = find_structure(problem)
     return Explanation("general" if route.linear is None else "linear", route.reason)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pdncg_jax._api.arguments import pose
-from pdncg_jax._arrays import is_concrete
+from pdncg_jax._arrays import is_concrete, namespace
 from pdncg_jax._compat import entry_point
 from pdncg_jax._matrices.inputs import require_finite
 from pdncg_jax._penalties.coupled import Coupled
@@ -80,7 +80,7 @@ def pdncg(
         phi: A smooth convex function `phi(x, *args)` that returns a scalar, or a built-in loss.
         x0: The start: a scalar, an array or a pytree. Its float type is that of the solve.
         tau: The penalty's weight: a scalar, an array that broadcasts to `x0`, or a pytree prefix
-            of such. A weight of 0 leaves its coordinate free.
+            of such. A weight of 0 leaves its coordinate free, and an infinite one holds it at 0.
         mu: If positive, `|x|` is replaced by the paper's `sqrt(mu**2 + x**2) - mu`. By default
             the true l1 problem is solved, with exact zeros.
         args: Further arguments of `phi`.
@@ -126,14 +126,20 @@ def pdncg(
         hessian_diagonal=hessian_diagonal,
         preconditioner=preconditioner,
     )
-    return report(solve(problem), problem, layout)
+    return report(solve(problem), problem, layout, single=True)
 
 
-def report(outcome: Outcome, problem: Problem, layout: Layout) -> Result:
+def report(outcome: Outcome, problem: Problem, layout: Layout, single: bool = False) -> Result:
     """The result as the user gets it, with a warning for any failure that is known now."""
     known = is_concrete(outcome)
     if known:
         outcome = jax.tree.map(np.asarray, outcome)  # reshaping then compiles nothing
+    if problem.penalty.separable:  # where a weight is infinite, `y` has held the gradient
+        pinned = namespace(problem.penalty.tau).isinf(problem.penalty.tau)
+        if not is_concrete(pinned) or np.any(pinned):
+            outcome = outcome._replace(y=namespace(outcome.y, pinned).where(pinned, 0, outcome.y))
+    if single:
+        outcome = jax.tree.map(lambda stack: stack[0], outcome)
     x, y, objective, status, gap, residual, steps, history, _ = outcome
     if known and np.any(status == Status.NOT_FINITE):
         blame_data(problem)

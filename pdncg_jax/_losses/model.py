@@ -125,7 +125,7 @@ class Local:
             rise += 2 * len(dz) ** 0.5 * jnp.finfo(dz.dtype).eps * outer.travel(outer.centre + dz)
         return rise + jnp.sum(self.model.ridge(move) * (self.x + move / 2))
 
-    def worn(self, scale: Array) -> Array:
+    def drifted(self, scale: Array) -> Array:
         """Whether an expansion has been carried so far that its rounding shows against `scale`.
 
         That rounding also tilts the null directions of the Hessian, down which `x` would run off.

@@ -6,6 +6,7 @@ Chunks lie in tiles, of which a product visits only the filled ones, so one comp
 serves any number of entries. The rest of the buffer is never touched, and takes no memory.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from pdncg_jax._arrays import Array, along_rows, pytree, static
 from pdncg_jax._threads import in_parts
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_SMALL_TILE, _TILE = 1032, 16392  # not powers of two, whose planes would share cache sets
+SMALL_TILE, TILE = 1032, 16392  # not powers of two, whose planes would share cache sets
 
 
 @pytree
@@ -40,8 +41,21 @@ class Chunks:
                 sums += along_rows(values[place] ** self.power, gathered) * gathered
             return result.at[self.targets[tile]].add(sums, **_IN_BOUNDS)
 
+        return self._over_tiles(add, self.length, v)
+
+    def transposed_times(self, r: Array, length: int) -> Array:
+        """The product for when there is no copy of the transpose, at one addition per entry."""
+
+        def add(tile: Array, result: Array) -> Array:
+            gathered = r.at[self.targets[tile]].get(**_IN_BOUNDS)[None]
+            terms = along_rows(self.values[tile] ** self.power, gathered) * gathered
+            return result.at[self.sources[tile]].add(terms, **_IN_BOUNDS)
+
+        return self._over_tiles(add, length, r)
+
+    def _over_tiles(self, add: Callable[[Array, Array], Array], length: int, like: Array) -> Array:
         first, last = self.bounds[self.parts[0]], self.bounds[self.parts[1]]
-        return lax.fori_loop(first, last, add, jnp.zeros((self.length, *v.shape[1:]), v.dtype))
+        return lax.fori_loop(first, last, add, jnp.zeros((length, *like.shape[1:]), like.dtype))
 
 
 @pytree
@@ -49,7 +63,7 @@ class Chunked:
     """A sparse `Operator`: the sum of a heavy part and a light one, which may be empty."""
 
     by_row: Chunks
-    by_column: Chunks
+    by_column: Any  # `Chunks` too, unless a subclass does without
 
     def push(self, v: Array) -> Array:
         return self.by_row.times(v)
@@ -67,14 +81,15 @@ class Chunked:
         return self._with(parts=(1, 2))
 
     def _with(self, **changes: Any) -> "Chunked":
-        return Chunked(replace(self.by_row, **changes), replace(self.by_column, **changes))
+        by_column = self.by_column and replace(self.by_column, **changes)
+        return replace(self, by_row=replace(self.by_row, **changes), by_column=by_column)
 
 
 def chunked(csr: Any, shape: tuple[int, int], light: np.ndarray | None) -> Chunked:
     """Lay out a SciPy matrix, padded with zeros to `shape`. `light` marks the light part's rows."""
     width, counts = 8 if csr.nnz > 4 * min(csr.shape) else 2, np.diff(csr.indptr)
     small = max(shape) <= 4096 or (width == 2 and shape[1] <= 8192)
-    tile, capacity = _SMALL_TILE if small else _TILE, 32
+    tile, capacity = SMALL_TILE if small else TILE, 32
     while (capacity - 2) * tile < csr.nnz / width + max(csr.shape[0], 2 * csr.shape[1]):
         capacity *= 4
     room, marks = (capacity, width, tile), np.zeros(len(counts), bool) if light is None else light

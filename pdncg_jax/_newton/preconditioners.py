@@ -5,19 +5,24 @@ exact curvature to it, restricts the sum to the free coordinates, and factorises
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from pdncg_jax._arrays import Array, pytree
+from pdncg_jax._compat import is_tracer
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.meshes import mesh_of
+from pdncg_jax._matrices.operators import EXACT, dense_entries
 from pdncg_jax._penalties.smoothing import Smoothed
 
 Linear = Callable[[Array], Array]
+FEW_ROWS = 256  # up to this many, `ShortSide` is cheap enough to factorise at every step
 
 
 class System(NamedTuple):
@@ -85,23 +90,38 @@ class Gram(Jacobi):
 
 @pytree
 class Clusters(Jacobi):
-    """Many small blocks of correlated columns, inverted side by side."""
+    """Many small blocks of correlated columns, inverted side by side.
+
+    The blocks give their correlations, and each step its own diagonal.
+    """
 
     members: Array  # (width, count); a member past the end marks an empty place
     blocks: Array  # (width, width, count)
+    rare: Array  # they hold only the columns with few entries, where near copies are most common
 
     def is_rough(self, strong: Array, active: Array) -> Array:
-        return jnp.bool_(False)
-
-    def current(self, phi: Local, system: System) -> Array:
-        return self.blocks
+        return jnp.asarray(self.rare)
 
     def inverse(self, phi: Local, system: System) -> Linear:
-        members, width, blocks = self.members, len(self.members), self.current(phi, system)
-        real = members < len(system.diagonal)
-        own = jnp.diagonal(blocks).T + (system.extra + phi.model.ridge(1.0))[members]
-        root = jnp.where(real & system.free[members], lax.rsqrt(own), 0)
-        coupled = blocks + system.psi.coupling(members[:, None], members[None])
+        members = self.members
+        inverses = lax.cond(
+            system.strong, lambda: self._inverted(phi, system), lambda: jnp.zeros_like(self.blocks)
+        )
+
+        def apply(r: Array) -> Array:
+            solved = jnp.sum(inverses * r[members][None], axis=1)
+            return (r / system.diagonal).at[members].set(solved, mode="drop")
+
+        return apply
+
+    def _inverted(self, phi: Local, system: System) -> Array:
+        members, width, own = self.members, len(self.members), system.diagonal[self.members]
+        then = jnp.diagonal(self.blocks).T
+        now = jnp.maximum(system.diagonal - system.extra - phi.model.ridge(1.0), 0)[members]
+        growth = jnp.where(then > 0, jnp.sqrt(now) * lax.rsqrt(then), 0)
+        root = jnp.where((members < len(system.free)) & system.free[members], lax.rsqrt(own), 0)
+        coupled = self.blocks * growth[:, None] * growth[None]
+        coupled += system.psi.coupling(members[:, None], members[None])
         eye = jnp.eye(width, dtype=bool)[:, :, None]
         matrices = jnp.where(eye, 1 + shift(own), coupled * root[:, None] * root[None])
 
@@ -111,31 +131,73 @@ class Clusters(Jacobi):
             a = jnp.where(hot[None], 0, a) - column[:, None] * row[None]
             return jnp.where(hot[:, None], row[None], a)
 
-        inverses = lax.fori_loop(0, width, eliminate, matrices) * root[:, None] * root[None]
-
-        def apply(r: Array) -> Array:
-            solved = jnp.sum(inverses * r[members][None], axis=1)
-            return (r / system.diagonal).at[members].set(solved, mode="drop")
-
-        return apply
+        return lax.fori_loop(0, width, eliminate, matrices) * root[:, None] * root[None]
 
 
 @pytree
-class RareClusters(Clusters):
-    """Clusters of only the columns with few entries, where near copies are most common.
+class Either(Jacobi):
+    """One of the above, when the choice is traced."""
 
-    The blocks give their correlations, and each step its own diagonal.
-    """
+    kind: Array
+    options: tuple[Jacobi, ...]
+
+    def diagonal(self, phi: Local) -> Array:
+        return lax.switch(self.kind, [partial(own.diagonal, phi) for own in self.options])
 
     def is_rough(self, strong: Array, active: Array) -> Array:
-        return jnp.bool_(True)
+        return jnp.stack([own.is_rough(strong, active) for own in self.options])[self.kind]
 
-    def current(self, phi: Local, system: System) -> Array:
-        then = jnp.diagonal(self.blocks).T
-        now = jnp.maximum(system.diagonal - system.extra - phi.model.ridge(1.0), 0)[self.members]
-        growth = jnp.where(then > 0, jnp.sqrt(now) * lax.rsqrt(then), 0)
-        blocks = self.blocks * growth[:, None] * growth[None]
-        return jnp.where(jnp.eye(len(then), dtype=bool)[:, :, None], now[:, None], blocks)
+    def inverse(self, phi: Local, system: System) -> Linear:
+        systems = (system._replace(strong=self.kind == k) for k in range(len(self.options)))
+        inverses = [own.inverse(phi, next(systems)) for own in self.options]
+        return lambda r: lax.switch(self.kind, inverses, r)
+
+
+@pytree
+class ShortSide:
+    """For a wide dense matrix: the Woodbury identity, which factorises a matrix of its rows."""
+
+    estimate: Array  # of the Hessian's diagonal
+    spread: Array  # one over the diagonal that is added to it
+    roots: Array  # of the rows' curvatures
+    lower: Array
+
+    @classmethod
+    def unmeasured(cls, rows: int, like: Array) -> "ShortSide":
+        zeros = jnp.zeros if is_tracer(like) else np.zeros
+        return cls(like, like, zeros(rows, like.dtype), zeros((rows, rows), like.dtype))
+
+    def diagonal(self, phi: Local) -> Array:
+        return self.estimate
+
+    def is_rough(self, strong: Array, active: Array) -> Array:
+        return jnp.bool_(False)
+
+    def refreshed(self, phi: Local, psi: Smoothed, free: Array, wanted: Array) -> "ShortSide":
+        def measure() -> ShortSide:
+            A, estimate = dense_entries(phi.model.operator), phi.diagonal()
+            assert A is not None
+            added = psi.diagonal() + phi.model.ridge(1.0)
+            added += jnp.finfo(A.dtype).eps ** 0.65 * estimate  # or the identity cancels to nothing
+            spread, roots = jnp.where(added > 0, 1 / added, 1), jnp.sqrt(phi.curvature.clip(0))
+            count = A.shape[1]  # an intercept comes after these
+            inner = jnp.matmul(A * spread[:count], A.T, precision=EXACT) + spread[count:].sum()
+            inner = inner * roots[:, None] * roots + jnp.eye(len(A), dtype=A.dtype)
+            unit = lax.rsqrt(jnp.diagonal(inner))
+            lower, found = cholesky(lambda: inner * unit[:, None] * unit, jnp.bool_(True))
+            lower = jnp.where(found, lower, jnp.eye(len(A), dtype=A.dtype))
+            return ShortSide(estimate, spread, jnp.where(found, roots * unit, 0), lower)
+
+        return measure() if len(self.roots) <= FEW_ROWS else lax.cond(wanted, measure, lambda: self)
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        def apply(r: Array) -> Array:
+            scores = self.roots * phi.model.push(self.spread * r)
+            return self.spread * (
+                r - phi.model.pull(self.roots * cho_solve((self.lower, True), scores))
+            )
+
+        return apply
 
 
 def _one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:

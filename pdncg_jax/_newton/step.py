@@ -7,7 +7,6 @@ the primal-dual matrix is `H(x, y) = tau * diag(T) + hess(phi)`.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
@@ -48,6 +47,8 @@ def newton_step(
     hinges: bool = False,
 ) -> Step:
     """One iteration from the point at which the loss `phi` and penalty `psi` were expanded."""
+    import chex  # slow to import, and not needed when the program is loaded from disk
+
     chex.assert_equal_shape([phi.x, phi.gradient, psi.gradient])
     gradient = phi.gradient + psi.gradient
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, is_concrete, namespace, pytree
 from pdncg_jax._matrices.inputs import as_real
-from pdncg_jax._penalties.norms import Groups, Penalty
+from pdncg_jax._penalties.norms import Groups, Penalty, scaled_weights
 from pdncg_jax._tracing.layout import Layout
 
 # Gives tau, checked and flat: for each entry of a layout, or with None for each coordinate of x.
@@ -49,8 +49,8 @@ class GroupNorm(PenaltySpec):
                     f"weights has {len(self.weights)} entries, but there are {found} groups."
                 )
             weights = namespace(self.weights, labels).asarray(self.weights, layout.dtype)
-            valid = (found == len(weights)) & ((weights >= 0) & (weights < np.inf)).all()
-            own = own * weights[labels]
+            valid = (found == len(weights)) & (weights >= 0).all()
+            own = scaled_weights(weights[labels], own)
         labels = xp.concatenate([labels, np.arange(size, layout.size)]).astype(np.int32)
         share = xp.pad(1 / counts[labels[:size]], (0, intercepts), constant_values=1)
         tau = namespace(own).pad(own, (0, intercepts))
@@ -99,6 +99,6 @@ def group_norm(groups: Any, weights: Any = None) -> PenaltySpec:
         weights = as_real(weights, "weights")
         if weights.ndim != 1:
             raise ValueError(f"weights must be a vector, but it has shape {weights.shape}.")
-        if is_concrete(weights) and not np.all(np.isfinite(weights) & (np.asarray(weights) >= 0)):
-            raise ValueError(f"weights must be finite and not negative, but they are {weights}.")
+        if is_concrete(weights) and not np.all(np.asarray(weights) >= 0):
+            raise ValueError(f"weights must be numbers and not negative, but they are {weights}.")
     return GroupNorm(groups, weights)

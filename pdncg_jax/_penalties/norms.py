@@ -4,12 +4,21 @@ Quantities that belong to a block `i` (its weight, its norm, its mu) are held in
 broadcasts against `W x`, so that one set of formulas serves every penalty.
 """
 
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, namespace, padded, pytree
+from pdncg_jax._arrays import Array, gathered, namespace, padded, pytree
+
+
+def scaled_weights(weights: Array, scale: Array) -> Array:
+    """Their product, in which infinity times zero stays infinite."""
+    xp = namespace(weights, scale)
+    pinned = xp.isinf(weights) | xp.isinf(scale)
+    return xp.where(pinned, np.inf, xp.where(pinned, 1, weights) * xp.where(pinned, 1, scale))
 
 
 class Penalty:
@@ -47,16 +56,30 @@ class Penalty:
         return abs(z) if self.scalar_blocks else namespace(z).sqrt(self.inner(z, z))
 
     def __call__(self, x: Array) -> Array:
-        return self.total(self.tau * self.norm(self.apply(x)))
+        size = self.norm(self.apply(x))
+        return self.total(namespace(size, self.tau).where(size == 0, 0, self.tau) * size)
+
+    def scaled(self: Any, scale: Array) -> Any:
+        return replace(self, tau=scaled_weights(self.tau, scale))
+
+    def pinned(self: Any) -> tuple[Any, Array]:
+        """The penalty with 1 for each infinite weight, and the coordinates that those hold at 0."""
+        if not self.separable:
+            return self, np.False_
+        xp = namespace(self.tau)
+        return replace(self, tau=xp.where(xp.isinf(self.tau), 1, self.tau)), xp.isinf(self.tau)
 
 
 @pytree
 class L1(Penalty):
     tau: Array
 
-    def restrict(self, coordinates: np.ndarray, size: int) -> "L1":
-        """The penalty on these coordinates, followed by unpenalised padding."""
-        return L1(padded(self.tau[coordinates], size))
+    def padded(self, size: int) -> "L1":
+        return L1(padded(self.tau, size, np.inf))
+
+    def restrict(self, coordinates: Array) -> "L1":
+        """The penalty on these coordinates. Any that are out of range get an infinite weight."""
+        return L1(gathered(self.tau, coordinates, np.inf))
 
 
 @pytree
@@ -79,9 +102,18 @@ class Groups(Penalty):
     def blockwise(self, curvature: Array) -> Array:
         return self.inner(curvature, self.share)
 
-    def restrict(self, coordinates: np.ndarray, size: int) -> "Groups":
-        """The penalty on these whole groups, followed by unpenalised padding."""
-        labels = np.arange(size, dtype=np.int32)
-        labels[: len(coordinates)] = np.unique(self.labels[coordinates], return_inverse=True)[1]
-        share = padded(self.share[coordinates], size, 1)
-        return Groups(padded(self.tau[coordinates], size), labels, share)
+    def padded(self, size: int) -> "Groups":
+        labels = np.append(self.labels, np.arange(len(self.labels), size, dtype=np.int32))
+        return Groups(padded(self.tau, size, np.inf), labels, padded(self.share, size, 1))
+
+    def restrict(self, coordinates: Array) -> "Groups":
+        """As for `L1`. A group that is not wholly among them gets an infinite weight too."""
+        count, size = len(self.labels), len(coordinates)
+        places, old = jnp.arange(size, dtype=np.int32), gathered(self.labels, coordinates, count)
+        first = jnp.full(count, size, np.int32).at[old].min(places, mode="drop")
+        labels = jnp.where(old < count, gathered(first, old), places)
+        share, members = gathered(self.share, coordinates, 1), jnp.bincount(labels, length=size)
+        whole = (members[labels].astype(share.dtype) + 0.5) * share > 1
+        return Groups(
+            jnp.where(whole, gathered(self.tau, coordinates, np.inf), np.inf), labels, share
+        )

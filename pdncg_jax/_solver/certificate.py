@@ -3,16 +3,15 @@
 The dual point is the loss's slope as the Newton direction `d` corrects it. Its image `g + H d`
 meets the optimality conditions to the accuracy of the linear solve, whereas the gradient `g`
 misses them by the rounding error of `x` times the largest curvature.
-
-The host calls these functions with NumPy arrays, and the compiled loop with JAX's.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, namespace
+from pdncg_jax._arrays import Array
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import radius
 
@@ -52,19 +51,19 @@ def problem_scale(
     A perfect fit need only be as good as rounding `x` allows, unless `x` has strayed so far along
     a null direction that this would excuse a poor one.
     """
-    xp, limits, z = namespace(x, loss), np.finfo(x.dtype), penalty.apply(x)
+    limits, z = np.finfo(x.dtype), penalty.apply(x)
     size = penalty.norm(z)
-    softening = size / xp.maximum(radius(penalty, z, mu) + mu, limits.tiny)
+    softening = size / jnp.maximum(radius(penalty, z, mu) + mu, limits.tiny)
     weight = penalty.total(penalty.tau * size * softening)
     objective = abs(loss + weight)
-    gain = xp.where(xp.isfinite(at_zero), abs(at_zero - loss - weight), xp.inf)
-    scale = xp.maximum(weight, xp.minimum(objective, gain))
+    gain = jnp.where(jnp.isfinite(at_zero), abs(at_zero - loss - weight), jnp.inf)
+    scale = jnp.maximum(weight, jnp.minimum(objective, gain))
     unseen = scale <= 16 * limits.eps * objective
-    held = (penalty.separable and not conjugate) & xp.all(penalty.tau > 0)
-    blur = xp.minimum(xp.where(held, (4 * limits.eps) ** 2, limits.eps) / tol, 1).astype(x.dtype)
-    scale = xp.where(unseen, xp.maximum(scale, blur * objective), scale)
-    rounding = (16 * limits.eps) ** 2 * xp.sum(curvature * x * x)
-    return xp.maximum(scale, xp.minimum(rounding, limits.eps * gain) / tol)
+    held = (penalty.separable and not conjugate) & jnp.all(penalty.tau > 0)
+    blur = jnp.minimum(jnp.where(held, (4 * limits.eps) ** 2, limits.eps) / tol, 1).astype(x.dtype)
+    scale = jnp.where(unseen, jnp.maximum(scale, blur * objective), scale)
+    rounding = (16 * limits.eps) ** 2 * jnp.sum(curvature * x * x)
+    return jnp.maximum(scale, jnp.minimum(rounding, limits.eps * gain) / tol)
 
 
 def with_flat_floor(
@@ -75,9 +74,8 @@ def with_flat_floor(
     Rows in a straight part of the loss still leave their rounding in its gradient. The floor
     forgives about 20 roundings, and shrinks with the slopes as `scale` falls from the `first`.
     """
-    xp = namespace(curvature, scale)
-    fallen = scale / xp.maximum(xp.maximum(first, scale), np.finfo(curvature.dtype).tiny)
-    return xp.where(penalty.tau > 0, curvature, xp.maximum(curvature, 1e-3 * fallen * metric))
+    fallen = scale / jnp.maximum(jnp.maximum(first, scale), np.finfo(curvature.dtype).tiny)
+    return jnp.where(penalty.tau > 0, curvature, jnp.maximum(curvature, 1e-3 * fallen * metric))
 
 
 def penalty_gap(penalty: Penalty, z: Array, mu: Array, dual: Array) -> Array:
@@ -85,9 +83,9 @@ def penalty_gap(penalty: Penalty, z: Array, mu: Array, dual: Array) -> Array:
 
     A block's is `r - mu * slack - dual . z`, here written as a distance so as not to cancel.
     """
-    xp, r = namespace(z, dual), radius(penalty, z, mu)
-    slack = xp.sqrt(xp.maximum(1 - penalty.inner(dual, dual), 0))
-    turn, lift = z / xp.where(r > 0, r, 1) - dual, mu / xp.where(r > 0, r, 1) - slack
+    r = radius(penalty, z, mu)
+    slack = jnp.sqrt(jnp.maximum(1 - penalty.inner(dual, dual), 0))
+    turn, lift = z / jnp.where(r > 0, r, 1) - dual, mu / jnp.where(r > 0, r, 1) - slack
     return penalty.total(penalty.tau * r * (penalty.inner(turn, turn) + lift**2)) / 2
 
 
@@ -105,32 +103,32 @@ def certify(
     `outside` is the shrinking that columns beyond these need.
     """
     x, corrected, energy, curvature, scale = evidence
-    xp, tau, limits = namespace(x, corrected), penalty.tau, np.finfo(x.dtype)
+    tau, limits = penalty.tau, np.finfo(x.dtype)
 
     # No shrinking makes an unpenalised coordinate feasible, so a violation is forgiven when it
     # could not matter even along the flattest direction that the float type resolves. A weight
     # that stands above this allowance gets none, so its proof assumes nothing about curvature.
-    relative = 0.1 * xp.sqrt(tol * limits.eps) + 4 * limits.eps
-    forgiven = relative * xp.sqrt(curvature) * xp.sqrt(scale)
-    forgiven = xp.where(tau > forgiven, 0, xp.where(tau > 0, tau, forgiven))
+    relative = 0.1 * jnp.sqrt(tol * limits.eps) + 4 * limits.eps
+    forgiven = relative * jnp.sqrt(curvature) * jnp.sqrt(scale)
+    forgiven = jnp.where(tau > forgiven, 0, jnp.where(tau > 0, tau, forgiven))
     size = penalty.norm(corrected)
-    excess = penalty.norm(xp.maximum(abs(corrected) - forgiven, 0))
-    t = xp.min(xp.where(excess <= tau, 1, tau / xp.where(excess <= tau, 1, excess)))
-    t = xp.minimum(t, outside)
+    excess = penalty.norm(jnp.maximum(abs(corrected) - forgiven, 0))
+    t = jnp.min(jnp.where(excess <= tau, 1, tau / jnp.where(excess <= tau, 1, excess)))
+    t = jnp.minimum(t, outside)
 
     # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
-    dual = -t * corrected / xp.maximum(xp.maximum(tau, t * size), limits.tiny)
-    beyond = xp.maximum(t * size - tau, 0) / xp.maximum(size, limits.tiny)
-    share = penalty_gap(penalty, x, mu, dual) + xp.sum(beyond * abs(corrected * x))
+    dual = -t * corrected / jnp.maximum(jnp.maximum(tau, t * size), limits.tiny)
+    beyond = jnp.maximum(t * size - tau, 0) / jnp.maximum(size, limits.tiny)
+    share = penalty_gap(penalty, x, mu, dual) + jnp.sum(beyond * abs(corrected * x))
 
-    scale, noise = xp.maximum(scale, limits.tiny), 2 * limits.eps * xp.any(x != 0)
+    scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
     residual = (abs(energy) + share) / scale + (1 - t) + noise
     known = divergence(t)
     if known is None:
-        return Certificate(xp.full_like(residual, xp.nan), residual, residual)
+        return Certificate(jnp.full_like(residual, jnp.nan), residual, residual)
     gap = (abs(known) + share) / scale + noise
-    if xp is not np or gap > tol:  # zero is a dual point too, and the best one for a perfect fit
-        gap = xp.fmin(gap, (divergence(0 * t) + penalty(x)) / scale + noise)
+    # Zero is a dual point too, and the best one for a perfect fit.
+    gap = jnp.fmin(gap, (divergence(0 * t) + penalty(x)) / scale + noise)
     return Certificate(gap, residual, gap)
 
 
@@ -141,15 +139,16 @@ def foreseen(actual: Array, gradient: Array, tol: Array, evidence: Evidence, fre
     where curvature is about to vanish, as when one outlying row of a logistic loss supplies it.
     """
     x, corrected, energy, curvature, scale = evidence
-    xp, eps = namespace(x, actual), np.finfo(x.dtype).eps
-    noise = 16 * eps * xp.sqrt(curvature) * xp.sqrt(xp.sum(curvature * x * x) + scale)
-    room = (abs(corrected - gradient) + xp.sqrt(tol) * abs(gradient)) / 10 + noise
-    return xp.all((abs(actual - corrected) <= room) | ~free) | (energy <= eps * scale / 16)
+    eps = np.finfo(x.dtype).eps
+    noise = 16 * eps * jnp.sqrt(curvature) * jnp.sqrt(jnp.sum(curvature * x * x) + scale)
+    room = (abs(corrected - gradient) + jnp.sqrt(tol) * abs(gradient)) / 10 + noise
+    return jnp.all((abs(actual - corrected) <= room) | ~free) | (energy <= eps * scale / 16)
 
 
 def dual_variable(penalty: Penalty, x: Array, gradient: Array, mu: Array) -> Array:
     """A separable penalty's dual: the direction of a block, or what balances a zero one."""
-    xp = namespace(x, gradient)
     size, tiny = radius(penalty, x, mu), np.finfo(x.dtype).tiny
-    balance = -gradient / xp.maximum(xp.maximum(penalty.tau, penalty.norm(gradient)), tiny)
-    return xp.where(size > 0, x / xp.maximum(size, tiny), xp.where(penalty.tau > 0, balance, 0))
+    balance = -gradient / jnp.maximum(jnp.maximum(penalty.tau, penalty.norm(gradient)), tiny)
+    y = jnp.where(size > 0, x / jnp.maximum(size, tiny), jnp.where(penalty.tau > 0, balance, 0))
+    y = jnp.clip(y, -1, 1)  # the norm of a group is too small if its squares underflow
+    return y if penalty.scalar_blocks else y / jnp.maximum(penalty.norm(y), 1)

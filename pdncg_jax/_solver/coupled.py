@@ -1,4 +1,4 @@
-"""The course of a solve whose penalty ties coordinates together, so that it has no polish.
+"""The schedule of a solve whose penalty ties coordinates together, so that it has no polish.
 
 Smoothing is lowered no further than the proof needs, and CG works hard only for the proof.
 """

@@ -17,6 +17,8 @@ from pdncg_jax._newton.step import Step
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.certificate import Certificate, Evidence, penalty_gap
 
+FURTHER = 8000  # the damping is 8 roundings, and the solution may be a thousand such steps off
+
 
 class CoupledProof(NamedTuple):
     certificate: Certificate
@@ -57,7 +59,8 @@ def certify_coupled(
     # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
     z, dual = penalty.apply(step.x), t * y
     mismatch = penalty_gap(penalty, z, mu, dual)
-    charge = abs(jnp.sum(miss * step.x))
+    # Along a direction that is flatter than rounding, the damping alone keeps the step short.
+    charge = abs(jnp.sum(miss * step.x)) + FURTHER * limits.eps * jnp.sum(curvature * step.d**2)
     share = mismatch + charge
 
     # A perfect fit in the null space of W leaves an objective that is all rounding of W x.

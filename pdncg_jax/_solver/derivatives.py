@@ -4,39 +4,61 @@ On the support the gradient of the objective is zero whatever the data, so a cha
 moves `x` by minus the inverse Hessian times the change of that gradient. Off it, `x` stays zero.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._losses.model import Local
+from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._newton.step import Solver, primal_dual_product, solve
 from pdncg_jax._penalties.smoothing import Smoothed, radius
 from pdncg_jax._programs import bounded_jit
+from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import plain_model
 from pdncg_jax._solver.state import Outcome
 from pdncg_jax._solver.status import Status
+from pdncg_jax._solver.structure import find_structure
 
 
 @bounded_jit()
 def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tuple[Array, ...]:
     """The tangents of `x`, `y` and the objective, given those of some of the problem's leaves.
 
-    They are NaN unless both the solve and the linear system converged.
+    They are stacked by lane, and are NaN unless both the solve and the linear system converged.
     """
     leaves, structure = jax.tree.flatten(problem)
-    x, penalty, data = outcome.x, problem.penalty, {place: leaves[place] for place in moving}
-    free = jnp.ones(x.shape, bool)
-    if penalty.separable and not problem.smoothed:
-        free = (penalty.norm(x) > 0) | (penalty.tau == 0)
+    scales = structure.unflatten(range(len(leaves))).scales
+
+    def lane(own: tuple[Array, Outcome, Array | None]) -> tuple[Array, ...]:
+        dots = moving if own[2] is None else moving | {scales: own[2]}
+        return _lane_tangents(replace(problem, scales=own[0]), own[1], dots)
+
+    lanes = problem.scales, outcome, moving.get(scales)
+    if len(problem.scales) > 1:
+        return lax.map(lane, lanes)
+    return jax.tree.map(lambda leaf: leaf[None], lane(jax.tree.map(lambda stack: stack[0], lanes)))
+
+
+def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -> tuple[Array, ...]:
+    (leaves, structure), ones = jax.tree.flatten(given), np.ones(1, given.x0.dtype)
 
     def posed(data: dict[int, Any]) -> Problem:
-        return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
+        own = jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return replace(own, penalty=own.penalty.scaled(own.scales).pinned()[0], scales=ones)
+
+    x, problem, data = outcome.x, posed({}), {place: leaves[place] for place in moving}
+    penalty, pinned = problem.penalty, given.penalty.scaled(given.scales).pinned()[1]
+    free = jnp.ones(x.shape, bool) & ~pinned
+    if penalty.separable and not problem.smoothed:
+        free &= (penalty.norm(x) > 0) | (penalty.tau == 0)
 
     def smoothing(problem: Problem) -> Array:
         if problem.smoothed:
@@ -79,19 +101,39 @@ def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tu
     force = jax.jvp(stationarity, (data,), (moving,))[1]
     inverse = _inverse(lax.stop_gradient((problem, x, psi.y, psi.mu)), free)
 
-    def hessian(v: Array) -> Array:
-        return jnp.where(free, primal_dual_product(phi, psi, jnp.where(free, v, 0)), v)
-
+    hessian = partial(_restricted_product, phi, psi, free)
     dx = lax.custom_linear_solve(hessian, jnp.where(free, -force, 0), inverse, symmetric=True)
     dy, dobjective = jax.jvp(reported, (x, data), (dx, moving))[1]
     return trusted * dx, trusted * dy, trusted * dobjective
 
 
+def _restricted_product(phi: Local, psi: Smoothed, free: Array, v: Array) -> Array:
+    return jnp.where(free, primal_dual_product(phi, psi, jnp.where(free, v, 0)), v)
+
+
 def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
     """Solves with the Hessian on the free coordinates, and with the identity on the rest."""
     problem, x, y, mu = point
+    linear, order, _ = find_structure(problem)
+    own = problem.reordered(order)
+    linear, shift = (None, None) if linear is None else centred(linear, own)
+    if linear is None or shift is None:
+        return _plain_inverse(plain_model(problem), *point, free)
+
+    # A column's mean can hide its curvature, so this solves in the coordinates that `x` came from.
+    order = np.arange(len(x)) if order is None else order
+    x, y, mu, free = (a[order] if own is not problem and a.ndim else a for a in (x, y, mu, free))
+    model, back = linear.model(x.dtype), np.argsort(order)
+    inner = _plain_inverse(model, own, shifted(x, shift), y, mu, free)
+    shift = jnp.where(free.reshape(len(shift) + 1, -1)[:-1], shift[:, None], 0)
+    return lambda _, r: shifted(inner(_, unshifted_gradient(r[order], -shift)), -shift)[back]
+
+
+def _plain_inverse(
+    model: Model, problem: Problem, x: Array, y: Array, mu: Array, free: Array
+) -> Any:
     eps = jnp.finfo(x.dtype).eps
-    phi, psi = Local(plain_model(problem), x), Smoothed(problem.penalty, x, y, mu)
+    phi, psi = Local(model, x), Smoothed(problem.penalty, x, y, mu)
     preconditioner = probed(phi, problem.penalty, *problem.hints)
     preconditioner = preconditioner.refreshed(phi, psi, free, jnp.bool_(True))
     curvature = jnp.maximum(preconditioner.diagonal(phi), 0)
@@ -103,7 +145,9 @@ def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
     )
     solver = Solver(precondition, 10 * eps**0.75, 10_000, units, damping)
 
-    def inverse(hessian: Any, right: Array) -> Array:
+    hessian = partial(_restricted_product, phi, psi, free)
+
+    def inverse(_: Any, right: Array) -> Array:
         d = solve(hessian, right, solver)
         miss = jnp.linalg.norm(units * (hessian(d) - right))
         solved = miss <= eps**0.25 * jnp.linalg.norm(units * right)

@@ -1,5 +1,6 @@
 """The compiled loop: pose a Newton system, take the one step, and see what it proves."""
 
+from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -13,21 +14,25 @@ from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.step import Solver, Step, newton_step
 from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver import coupled, separable
 from pdncg_jax._solver.certificate import (
     NEAR,
-    Certificate,
     Evidence,
     foreseen,
     problem_scale,
     with_flat_floor,
 )
 from pdncg_jax._solver.stage import Observation, Stage
-from pdncg_jax._solver.state import History, State, Task, Witness, magnitude
+from pdncg_jax._solver.state import History, Linearisation, State, Task, magnitude
 from pdncg_jax._solver.status import RUNNING
 
+STEEPER = 1e6  # the most by which the metric may exceed the present curvature
+BEYOND = 256  # steps ahead, by which the curvature of an outlying row has died away
+DAMPED = 80  # roundings of the diagonal that would hold a step back, if they were its decrement
 
-def course(penalty: Penalty) -> ModuleType:
+
+def schedule(penalty: Penalty) -> ModuleType:
     """The module whose `begin`, `Pass` and `conclude` steer a solve with this penalty."""
     return separable if penalty.separable else coupled
 
@@ -45,7 +50,10 @@ def iterate(task: Task, state: State) -> State:
     penalty, control, x = task.penalty, state.control, state.iterate.x
     eps = jnp.finfo(x.dtype).eps
     phi = Local(task.model, x)
-    stage: Stage = course(penalty).Pass(task, state, phi)
+    slope, phi.gradient = phi.gradient, jnp.where(task.pinned, 0, phi.gradient)
+    if not task.model.quadratic:
+        task = replace(task, metric=_metric(task, phi, state.preconditioner.diagonal(phi)))
+    stage: Stage = schedule(penalty).Pass(task, state, phi)
     psi, free = stage.psi, stage.free
 
     # Pose the Newton system, and take the step.
@@ -61,7 +69,8 @@ def iterate(task: Task, state: State) -> State:
     step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not task.model.expanded)
 
     # Check the linear solve, which CG does not report on.
-    bent = phi.hvp(step.d)
+    image = phi.hvp(step.d)
+    bent = jnp.where(task.pinned, 0, image)
     corrected, energy = phi.gradient + bent, jnp.sum(step.d * bent)
     gradient = units * (phi.gradient + psi.gradient)
     miss = gradient + units * (bent + psi.times(step.d) + damping * step.d)
@@ -70,12 +79,14 @@ def iterate(task: Task, state: State) -> State:
     # Even if CG coped, a diagonal is out of date if it is far too small, or damps for no reason.
     solved &= energy <= 1e3 * x.size * jnp.sum((curvature + damping) * step.d**2)
     vanished = jnp.where(evidence.curvature < 1e-3 * curvature, curvature, 0)
-    solved &= 80 * eps * jnp.sum(vanished * step.d**2) <= abs(step.decrement)
+    solved &= DAMPED * eps * jnp.sum(vanished * step.d**2) <= abs(step.decrement)
 
     # Try to prove optimality.
     proof = stage.prove(step, evidence)
-    if task.model.user_defined:
-        proof = _doubt(task, phi, step.d, free, evidence, proof)
+    if task.model.user_defined or not task.model.quadratic:
+        holds = partial(_model_holds, task, phi, psi, step.d, free, evidence)
+        sound = lax.cond(proof.error <= task.tol, holds, lambda: True)
+        proof = proof._replace(error=jnp.where(sound, proof.error, jnp.inf))
 
     objective, curvature, scale = phi.value + penalty(x), evidence.curvature, evidence.scale
     concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2 + abs(step.d * bent))
@@ -89,13 +100,22 @@ def iterate(task: Task, state: State) -> State:
         solved=solved,
         finite=jnp.isfinite(objective) & jnp.all(jnp.isfinite(phi.gradient + diagonal + corrected)),
         concave=concave,
-        worn=phi.worn(scale),
+        drifted=phi.drifted(scale),
     )
     following, decided = stage.advance(seen)
     control = jax.tree.map(lambda new, old: new.astype(old.dtype), decided, control)
     history = state.history and _record(task, state, step, stage.mu)
-    witness = Witness(x, step.d, corrected, curvature)
-    return State(following, control, witness, preconditioner, history)
+    last = Linearisation(x, step.d, slope + image, curvature)
+    return State(following, control, last, preconditioner, history)
+
+
+def _metric(task: Task, phi: Local, curvature: Array) -> Array:
+    """The units were set at the start, which may have been far steeper than it is here."""
+    penalty, tiny = task.penalty, jnp.finfo(task.dtype).tiny
+    force = abs(phi.gradient) + (penalty.tau if penalty.separable else 0)
+    implied = force**2 / jnp.maximum(abs(phi.value) + penalty(phi.x), tiny)
+    most = STEEPER * jnp.maximum(curvature, implied)
+    return jnp.where(curvature > tiny, jnp.fmin(task.metric, most), task.metric)
 
 
 def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[Array, Array]:
@@ -103,6 +123,7 @@ def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[
 
     A preconditioner may remember curvature that has vanished, as an outlying row's does once it is
     fitted. That would excuse the gradient of all other rows, so near a proof it is measured afresh.
+    So it is when its rounding alone holds the step back, as after a steep start.
     """
     penalty, model, tol = task.penalty, task.model, task.tol
 
@@ -118,26 +139,38 @@ def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[
     curvature, scale = under(jnp.inf)
     if model.quadratic:
         return curvature, scale
-    near = step.decrement <= NEAR * tol * scale
+    held = DAMPED * jnp.finfo(task.dtype).eps * jnp.sum(remembered * step.d**2)
+    near = step.decrement <= jnp.maximum(NEAR * tol * scale, held)
     return lax.cond(near, lambda: under(phi.ceiling(remembered, scale)), lambda: (curvature, scale))
 
 
-def _doubt(
-    task: Task, phi: Local, d: Array, free: Array, evidence: Evidence, proof: Certificate
-) -> Certificate:
-    """Withdraw a proof about a user's function if its quadratic model fails along `d`."""
+def _model_holds(
+    task: Task, phi: Local, psi: Smoothed, d: Array, free: Array, evidence: Evidence
+) -> Array:
+    """Whether the quadratic model, on which a proof leans, holds along `d`.
 
-    def checked() -> Array:
-        # Twice as far, since a step tends to end just short of where a hinge's curvature does.
-        actual = (task.model.gradient(evidence.x + 2 * d) + phi.gradient) / 2
-        holds = foreseen(actual, phi.gradient, task.tol, evidence, free)
-        return jnp.where(holds, proof.error, jnp.inf)
-
-    return proof._replace(error=lax.cond(proof.error <= task.tol, checked, lambda: proof.error))
+    One outlying row of a logistic loss can supply so much of a column's curvature that the gradient
+    of all other rows passes for its rounding. Far along `d` that curvature has vanished, and the
+    column must then have nothing left to gain by going on.
+    """
+    holds: Array = True
+    if not task.model.quadratic:
+        far = Local(task.model, evidence.x + BEYOND * d)
+        vanished = far.ceiling(evidence.curvature, evidence.scale) < 1e-3 * evidence.curvature
+        force = far.gradient + psi.gradient
+        force = jnp.where(free & vanished & (force * d < 0), force, 0)
+        along = force / jnp.maximum(jnp.max(abs(force)), jnp.finfo(d.dtype).tiny)
+        stiffness = abs(jnp.sum(along * (far.hvp(along) + psi.times(along))))
+        holds = ~(jnp.sum(along * force) ** 2 > task.tol * evidence.scale * stiffness)
+    if not task.model.user_defined:
+        return holds
+    # Twice as far, since a step tends to end just short of where a hinge's curvature does.
+    actual = (task.model.gradient(evidence.x + 2 * d) + phi.gradient) / 2
+    return holds & foreseen(actual, phi.gradient, task.tol, evidence, free)
 
 
 def _record(task: Task, state: State, step: Step, mu: Array) -> History:
-    penalised = jnp.broadcast_to(task.penalty.tau > 0, mu.shape)
+    penalised = jnp.broadcast_to((task.penalty.tau > 0) & ~task.pinned, mu.shape)
     mean = jnp.sum(jnp.where(penalised, mu, 0)) / jnp.maximum(penalised.sum(), 1)
     row = History(
         objective=task.model(step.x) + task.penalty(step.x),

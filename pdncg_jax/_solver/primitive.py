@@ -1,10 +1,11 @@
-"""The solve as a JAX primitive, so that each transformation gets the driver that suits it.
+"""The solve as a JAX primitive, so that each transformation gets what suits it.
 
-With known values it runs the eager drivers, whose sizes may depend on the data; that holds under
-`grad` and `vmap` too. Under `jit` it is lowered to the fixed-size driver.
+With known values it runs piece by piece, with sizes that may depend on the data; that holds under
+`grad` and `vmap` too. Under `jit` it is lowered to one program. A `vmap` over tau becomes a path.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,8 +27,9 @@ from pdncg_jax._compat import (
 from pdncg_jax._matrices.meshes import auto_context, for_caller
 from pdncg_jax._solver.derivatives import tangents
 from pdncg_jax._solver.problem import Problem
-from pdncg_jax._solver.routes import Route
+from pdncg_jax._solver.routes import solve_lanes
 from pdncg_jax._solver.state import History, Outcome
+from pdncg_jax._staging import known
 from pdncg_jax._tracing.manual_axes import on_each_device, varying_alike
 from pdncg_jax._tracing.tracing import refuse_ordered_effects
 
@@ -36,8 +38,9 @@ _solve.multiple_results = True
 
 
 def solve(problem: Problem) -> Outcome:
+    """The outcome of each lane, stacked along a first axis."""
     if is_concrete(problem) and not is_staging():
-        return Route(problem).solve(problem, eager=True)
+        return solve_lanes(problem)
     leaves, structure = jax.tree.flatten(varying_alike(problem))
     return _outcome(_solve.bind(*leaves, structure=structure))
 
@@ -53,53 +56,62 @@ def _run(*leaves: Any, structure: Any, eager: bool) -> list[Array]:
     problem = structure.unflatten(leaves)
     if not eager:
         refuse_ordered_effects(problem)
-        return jax.tree.leaves(on_each_device(lambda p: Route(p).solve(p, eager), problem))
+        return jax.tree.leaves(on_each_device(solve_lanes, problem))
     problem = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else np.asarray(a), problem)
-    return jax.device_put(jax.tree.leaves(Route(problem).solve(problem, eager)))
+    return jax.device_put(jax.tree.leaves(solve_lanes(problem)))
 
 
 def _shapes(*avals: Any, structure: Any) -> list[ShapedArray]:
     problem = structure.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals])
-    penalty, x = problem.penalty, problem.x0
+    penalty, x, lanes = problem.penalty, problem.x0, problem.scales.shape[:1]
     z = jax.eval_shape(lambda penalty, x: penalty.apply(x), penalty, x)
     blocks = jax.eval_shape(lambda penalty, x: penalty.blockwise(x), penalty, x)
-    real, whole = partial(ShapedArray, dtype=x.dtype), ShapedArray((), np.int32)
-    history = [real((problem.max_steps,))] * (4 * problem.history)
-    mu = real(() if penalty.separable else blocks.shape)
-    out = [real(x.shape), real(z.shape), real(()), whole, real(()), real(()), whole, *history, mu]
+
+    def real(*shape: int) -> ShapedArray:
+        return ShapedArray((*lanes, *shape), x.dtype)
+
+    whole, history = ShapedArray(lanes, np.int32), [real(problem.max_steps)] * (4 * problem.history)
+    mu = real() if penalty.separable else real(*blocks.shape)
+    out = [real(*x.shape), real(*z.shape), real(), whole, real(), real(), whole, *history, mu]
     return [with_varying_axes(aval, varying_axes(avals[0])) for aval in out]
 
 
 def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tuple[Any, Any]:
-    """Each lane is its own solve, so none waits for another or is harmed by it."""
+    """Each member of the batch is its own solve, so none waits for another or is harmed by it."""
     varying = [place for place, axis in enumerate(axes) if axis is not None]
     eager = is_concrete(leaves) and not is_staging()
     leaves = [np.asarray(a) if eager and i in varying else a for i, a in enumerate(leaves)]
-    lanes = [namespace(leaves[i]).moveaxis(leaves[i], axes[i], 0) for i in varying]
+    batch = [namespace(leaves[i]).moveaxis(leaves[i], axes[i], 0) for i in varying]
 
-    def filled(lane: Sequence[Any]) -> list[Any]:
-        own = dict(zip(varying, lane, strict=True))
+    def filled(member: Sequence[Any]) -> list[Any]:
+        own = dict(zip(varying, member, strict=True))
         return [own.get(place, leaf) for place, leaf in enumerate(leaves)]
 
-    def one(lane: Sequence[Any]) -> list[Array]:
-        return _solve.bind(*filled(lane), structure=structure)
+    def one(member: Sequence[Any]) -> list[Array]:
+        return _solve.bind(*filled(member), structure=structure)
 
-    if eager and len(lanes[0]):
-        problems = [structure.unflatten(filled(lane)) for lane in zip(*lanes, strict=True)]
-        shared = min(varying) >= len(jax.tree.leaves(problems[0].loss))
-        route = Route(problems[0]) if shared else None
-        outcomes = [jax.tree.leaves((route or Route(p)).solve(p, eager=True)) for p in problems]
-        results = jax.device_put([np.stack(field) for field in zip(*outcomes, strict=True)])
-    elif not is_staging() and len(lanes[0]):
-        outcomes = [one([lane[i] for lane in lanes]) for i in range(len(lanes[0]))]
-        results = [jax.numpy.stack(field) for field in zip(*outcomes, strict=True)]
-    elif jax.default_backend() == "cpu":
-        results = jax.lax.map(one, lanes)
+    places, problem = structure.unflatten(range(len(leaves))), structure.unflatten(filled(batch))
+    only_tau = {places.penalty.tau} <= set(varying) <= {places.penalty.tau, places.valid}
+    if only_tau and len(problem.scales) == 1 and len(batch[0]):
+        stacks = jax.tree.leaves(solve(_as_lanes(problem, places.valid in varying)))
+        results = [stack[:, None] for stack in stacks]
+    elif not is_staging() and len(batch[0]):
+        outcomes = [one([stack[i] for stack in batch]) for i in range(len(batch[0]))]
+        fields = zip(*outcomes, strict=True)
+        results = [
+            np.stack([*map(known, own)]) if eager else jax.numpy.stack(own) for own in fields
+        ]
     else:
-        results = jax.vmap(lambda lane: _run(*filled(lane), structure=structure, eager=False))(
-            lanes
-        )
-    return results, [0] * len(results)
+        results = jax.lax.map(one, batch)
+    return jax.device_put(results) if eager else results, [0] * len(results)
+
+
+def _as_lanes(batched: Problem, each_valid: bool) -> Problem:
+    """The problem with a lane for each row of its penalty's tau."""
+    penalty = batched.penalty.scaled(batched.scales)
+    ones = np.ones(penalty.tau.shape[1:], penalty.tau.dtype)
+    valid = batched.valid.reshape(-1) if each_valid else batched.valid
+    return replace(batched, penalty=replace(penalty, tau=ones), scales=penalty.tau, valid=valid)
 
 
 def _jvp(leaves: Sequence[Any], dots: Sequence[Any], *, structure: Any) -> tuple[Any, Any]:

@@ -1,5 +1,10 @@
 """A problem as the solver gets it: flat, checked, and a pytree."""
 
+from dataclasses import replace
+
+import jax
+import numpy as np
+
 from pdncg_jax._arrays import Array, pytree, static
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._penalties.norms import Penalty
@@ -13,13 +18,22 @@ class Problem:
     x0: Array
     mu: Array  # 0 for the exact problem
     tol: Array
-    valid: Array  # whether the traced values are
+    valid: Array  # whether the traced values are: in all lanes, or in each
+    scales: Array  # (lanes, ...): each lane multiplies tau by its row
     hints: tuple[Traced | None, Traced | None]  # the user's Hessian diagonal and preconditioner
     smoothed: bool = static()
     max_steps: int = static()
     history: bool = static()
-    progress: bool = static()
+    progress: str = static()  # what to show: "steps", "lanes" or nothing
     recognise: bool = static()
+
+    def reordered(self, order: np.ndarray | None) -> "Problem":
+        """In the order of a recognised matrix's columns. The penalty is separable."""
+        if order is None:
+            return self
+        penalty, x0 = jax.tree.map(lambda array: array[order], (self.penalty, self.x0))
+        scales = self.scales[..., order] if self.scales.shape[-1] > 1 else self.scales
+        return replace(self, penalty=penalty, x0=x0, scales=scales)
 
     def phi(self, x: Array) -> Array:
         loss = self.loss.model(x.dtype) if isinstance(self.loss, LinearLoss) else self.loss

@@ -1,32 +1,35 @@
 """Chooses the driver for a problem, and checks a recognised loss against the user's own."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, is_concrete, namespace, resident
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._losses.model import Model
+from pdncg_jax._losses.model import Model, perturbation
+from pdncg_jax._matrices.dense import DeviceDense
 from pdncg_jax._matrices.inputs import Sparse
-from pdncg_jax._matrices.meshes import Placement, auto_context, readable
+from pdncg_jax._matrices.meshes import auto_context, mesh_of
 from pdncg_jax._matrices.operators import Identity
 from pdncg_jax._programs import bounded_jit
-from pdncg_jax._solver.pacing import Pacer
+from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.placing import host_can_slice, placed
 from pdncg_jax._solver.problem import Problem
-from pdncg_jax._solver.rounds.devices import DevicePacer, DevicePrepared
+from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.rounds.driver import solve_in_rounds
-from pdncg_jax._solver.rounds.prepared import Prepared
-from pdncg_jax._solver.rounds.subproblem import SMALL
-from pdncg_jax._solver.state import Outcome
+from pdncg_jax._solver.rounds.setup import device_store, host_store, set_up
+from pdncg_jax._solver.state import Entry, Outcome, Solution
 from pdncg_jax._solver.status import Status
 from pdncg_jax._solver.structure import find_structure
 from pdncg_jax._solver.whole import solve_whole
+from pdncg_jax._staging import known
 from pdncg_jax._threads import one_blas_thread
+
+FUSED_LANES = 8  # from this many, the host's share of each round is worth compiling away
+FUSED_ENTRIES = 2**21  # for a dense matrix up to this size
 
 
 def plain_model(problem: Problem) -> Model:
@@ -36,88 +39,113 @@ def plain_model(problem: Problem) -> Model:
     return Model(Identity(), problem.loss, user_defined=True)
 
 
-class Route:
-    """How to solve problems that share one loss."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.dtype = problem.x0.dtype
-        self.placement: Placement | None = None
+def solve_lanes(problem: Problem) -> Outcome:
+    """The outcome of each lane, stacked. It is in NumPy if the problem's values are known."""
+    if not is_concrete(problem):
         with auto_context():
-            self.linear, self.order, self.reason = find_structure(problem)
-            if self.linear is not None:
-                self.linear, self.placement = placed(self.linear)
-
-    @cached_property
-    def prepared(self) -> Prepared:
-        assert self.linear is not None
-        if self.placement is not None:
-            return DevicePrepared(self.linear, self.dtype, self.placement)
-        return Prepared(self.linear, self.dtype)
-
-    def solve(self, problem: Problem, eager: bool) -> Outcome:
-        pacer = Pacer(problem.max_steps, problem.progress and eager)
-        if not eager:
-            with auto_context():
-                return self._solve(problem, pacer, eager)
-        with one_blas_thread(), auto_context():
-            outcome = jax.block_until_ready(self._solve(problem, pacer, eager))
-            outcome = jax.tree.map(readable, outcome)
-        pacer.close(outcome)
-        return outcome
-
-    def has_working_set(self, problem: Problem) -> bool:
-        linear = self.linear
-        if linear is None or not problem.penalty.separable:
-            return False
-        if self.placement is None and not host_can_slice(linear):
-            return False
-        # Smoothing leaves nothing zero, so the set would be a dense matrix's every column.
-        return not problem.smoothed or isinstance(linear.matrix, Sparse) or linear.shape[0] <= SMALL
-
-    def _solve(self, problem: Problem, pacer: Pacer, eager: bool) -> Outcome:
-        if self.linear is None:
-            return _whole(plain_model(problem), problem, pacer, eager)[0]
-        ordered = problem if self.order is None else _reordered(problem, self.order)
-        if eager and self.has_working_set(problem) and problem.valid:
-            given = ordered.penalty, ordered.x0, ordered.mu, ordered.tol
-            penalty, x0, mu, tol = jax.tree.map(np.asarray, given)
-            if self.placement is not None:
-                pacer = DevicePacer(pacer.max_steps, pacer.progress, self.placement)
-            outcome, claim = solve_in_rounds(
-                self.prepared, penalty, x0, mu, tol, pacer, problem.history
-            )
-        else:
-            outcome, claim = _whole(self.linear.model(self.dtype), ordered, pacer, eager)
-        if isinstance(problem.loss, LinearLoss):
-            return outcome
-
-        if self.order is not None:
-            back = np.argsort(self.order)
-            outcome = outcome._replace(x=outcome.x[back], y=outcome.y[back])
-            claim = jax.tree.map(lambda array: array[back], claim)
-        value, agrees = _confirm(plain_model(problem), outcome.x, *claim)
-        doubted = (outcome.status == Status.CONVERGED) & ~agrees
-        if eager and doubted:
-            return _whole(plain_model(problem), replace(problem, x0=outcome.x), pacer, eager)[0]
-        if eager:
-            return outcome._replace(objective=np.asarray(value) + problem.penalty(outcome.x))
-        status = jnp.where(doubted, Status.STALLED, outcome.status).astype(np.int32)
-        return outcome._replace(objective=value + problem.penalty(outcome.x), status=status)
+            return _solve(problem, None)
+    lanes = len(problem.scales) if problem.progress == "lanes" else None
+    with one_blas_thread(), auto_context(), np.errstate(all="ignore"):  # the status reports those
+        return _solve(problem, Progress(lanes) if problem.progress else None)
 
 
-def _whole(model: Model, problem: Problem, pacer: Pacer, eager: bool) -> tuple[Outcome, Any]:
-    given = problem.penalty, problem.x0, problem.mu, problem.tol, problem.valid, problem.hints
-    return solve_whole(model, *given, pacer, problem.history, eager)
+def _solve(problem: Problem, progress: Progress | None) -> Outcome:
+    linear, order, _ = find_structure(problem)
+    if linear is None:
+        return solve_whole(plain_model(problem), problem, progress).entries.outcome
+    found = _solve_linear(linear, problem.reordered(order), progress)
+    if isinstance(problem.loss, LinearLoss):
+        return found.entries.outcome
+
+    outcome, gradient, metric = *found.entries, found.metric
+    if order is not None:
+        back = np.argsort(order)
+        outcome = outcome._replace(x=outcome.x[:, back], y=outcome.y[:, back])
+        gradient, metric = gradient[:, back], metric[back]
+    return _confirmed(problem, Solution(Entry(outcome, gradient), metric, found.at_zero), progress)
 
 
-def _reordered(problem: Problem, order: np.ndarray) -> Problem:
-    """The problem in the order of a recognised matrix's columns. Its penalty is separable."""
-    penalty, x0 = jax.tree.map(lambda array: array[order], (problem.penalty, problem.x0))
-    return replace(problem, penalty=penalty, x0=x0)
+def _solve_linear(linear: LinearLoss, problem: Problem, progress: Progress | None) -> Solution:
+    linear, placement = placed(linear)
+    (linear, shift), dtype = centred(linear, problem), problem.x0.dtype
+    if shift is not None:
+        problem = replace(problem, x0=shifted(problem.x0, shift))
+    # Traced triplets that are split over a mesh in any order could only be sorted by gathering.
+    matrix = linear.matrix
+    scattered = isinstance(matrix, Sparse) and matrix.format != "blocks" and not is_concrete(matrix)
+    if problem.penalty.separable and not (scattered and mesh_of(matrix.values)):
+        found = _in_rounds(linear, problem, placement, progress)
+    else:
+        found = solve_whole(linear.model(dtype), problem, progress)
+    if shift is None:
+        return found
+    (outcome, gradient), metric = found.entries, found.metric
+    gradient = None if gradient is None else unshifted_gradient(gradient, shift)
+    entries = Entry(outcome._replace(x=shifted(outcome.x, -shift)), gradient)
+    return Solution(entries, unshifted_gradient(metric, shift**2), found.at_zero)
 
 
-@bounded_jit()
-def _confirm(model: Model, x: Array, gradient: Array, slack: Array) -> tuple[Array, Array]:
-    """The user's function at `x`, and whether its gradient is the one that the proof used."""
-    value = model(x)  # not the perturbed value that comes with the gradient
-    return value, jnp.isfinite(value) & jnp.all(abs(model.gradient(x) - gradient) <= slack)
+def _in_rounds(linear: LinearLoss, problem: Problem, placement: Any, progress: Any) -> Solution:
+    dtype, lanes, size = problem.x0.dtype, len(problem.scales), len(problem.x0)
+    on_host = is_concrete(problem) and host_can_slice(linear)
+    store: Any = host_store(linear, dtype) if on_host else device_store(linear, dtype)
+    setup, rows = set_up(linear, problem, store.shape)
+    fused = on_host and store.dense and lanes >= FUSED_LANES and progress is None
+    if fused := fused and np.prod(store.shape) <= FUSED_ENTRIES:
+        store = resident(DeviceDense(store.entries()))
+    if placement is not None:
+        rows = jax.tree.map(lambda leaf: placement.put(leaf, store.shape[0]), rows)
+        setup = jax.tree.map(placement.put, setup)
+    elif is_concrete(problem):
+        setup, rows = resident((setup, rows))  # once, not at every call
+    entries, metric, at_zero = solve_in_rounds(store, rows, setup, progress, fused)
+
+    outcome, gradient = jax.tree.map(lambda stack: stack[:lanes], entries)
+    outcome = outcome._replace(x=outcome.x[:, :size], y=outcome.y[:, :size])
+    gradient = None if gradient is None else gradient[:, :size]
+    return Solution(Entry(outcome, gradient), known(metric)[:size], at_zero)
+
+
+def _confirmed(problem: Problem, found: Solution, progress: Progress | None) -> Outcome:
+    """A lane whose proof the user's own gradient belies is solved again, or else has stalled."""
+    model, (outcome, gradient) = plain_model(problem), found.entries
+    given = problem.penalty, problem.tol, found.metric, found.at_zero
+    objective, agrees = map(known, _confirm(model, *given, problem.scales, outcome.x, gradient))
+    doubted = (outcome.status == Status.CONVERGED) & ~agrees
+    status = namespace(doubted).where(doubted, Status.STALLED, outcome.status).astype(np.int32)
+    outcome = outcome._replace(objective=objective, status=status)
+    if is_concrete(doubted) and doubted.any():
+        outcome = jax.tree.map(np.array, outcome)
+        for k in np.flatnonzero(doubted):
+            lane = replace(problem, x0=outcome.x[k], scales=problem.scales[k : k + 1], valid=True)
+            again = solve_whole(model, lane, progress if problem.progress == "steps" else None)
+            for stack, own in zip(
+                *map(jax.tree.leaves, (outcome, again.entries.outcome)), strict=True
+            ):
+                stack[k] = own[0]
+    return outcome
+
+
+@bounded_jit(inline=True)
+def _confirm(
+    model: Model, penalty: Any, tol: Array, metric: Array, at_zero: Array, *lanes: Array
+) -> tuple[Array, Array]:
+    """Each lane's objective by the user's function, and whether its gradient is the proof's.
+
+    A proof to within `tol` corrects the gradient by at most `sqrt(metric * tol * scale)`.
+    """
+    root, eps = jnp.sqrt(metric), jnp.finfo(metric.dtype).eps
+
+    moved = 4 * perturbation(metric.dtype)  # a user's function is evaluated beside its zeros
+
+    def one(lane: tuple[Array, ...]) -> tuple[Array, Array]:
+        scale, x, gradient = lane
+        objective = model(x) + penalty.scaled(scale)(x)  # not the gradient's perturbed value
+        size = abs(objective) + jnp.where(jnp.isfinite(at_zero), abs(at_zero), 0)
+        reach = 4 * jnp.sqrt(tol * size) + jnp.sum(root * (100 * eps * abs(x) + moved))
+        slack = root * reach + jnp.sqrt(eps) * abs(gradient)
+        return objective, jnp.isfinite(objective) & jnp.all(
+            abs(model.gradient(x) - gradient) <= slack
+        )
+
+    return jax.lax.map(one, lanes)

@@ -1,4 +1,4 @@
-"""The course of a solve whose penalty is separable: continuation on mu, and then the polish.
+"""The schedule of a solve whose penalty is separable: continuation on mu, and then the polish.
 
 Smoothing is lowered whenever Newton's method has caught up with it. Once the support stands
 out, the polish takes steps with mu = 0 on the support alone, and tries to prove the result.
@@ -6,13 +6,13 @@ A polish that goes badly is given up, and smoothing resumes where it left off.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, namespace
+from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Step
@@ -20,14 +20,40 @@ from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver import certificate
 from pdncg_jax._solver.certificate import NEAR, Certificate, Evidence
-from pdncg_jax._solver.stage import LOWERING, Observation, Stage
+from pdncg_jax._solver.stage import LOWERING, Observation, Progress, Stage
 from pdncg_jax._solver.state import Control, Iterate, State, Task, first_control
 from pdncg_jax._solver.status import Status
 
 SUPPORT = 10.0  # a block this many times its mu is taken to be in the support
-SETBACKS = 6  # short steps before a polish is given up
-CROWD = 30  # blocks that a step would carry through zero
+BLURRED = 3.0  # and one within this factor of that could be on either side
+CLEAR = 0.2  # the support stands out once the blurred blocks are only this share of it
+CUT_SHORT = 0.1  # a step this short shows that the smoothing is too low
+SETBACK = 0.5  # a step of the polish that is shorter than this went badly
+SETBACKS = 6  # before a polish is given up
+TINY = 0.01  # a step this short did no more than drop one block
+CROWD = 30  # so many blocks changing sign are sooner sorted out by smoothing
 LINGER = 40  # steps after a proof
+STALL = 8  # steps without progress at the last smoothing
+ETA, ROUGH_ETA = 0.1, 0.25  # CG's relative residual, with a factorisation and without
+
+
+class Smoothing(NamedTuple):
+    """What a step with mu > 0 leads to. At most one of these holds."""
+
+    rise: Array
+    lower: Array
+    pause: Array
+    polish: Array
+
+
+class Polishing(NamedTuple):
+    """What a step of the polish leads to."""
+
+    settled: Array  # it left the support alone
+    linger: Array
+    setback: Array
+    pause: Array
+    give_up: Array
 
 
 def opening(
@@ -38,12 +64,14 @@ def opening(
     The level is a hundredth of the largest move that one block alone would make, in its own units.
     A warm start is polished at once, and so is one that no penalised block would leave.
     """
-    xp, size = namespace(x, gradient), penalty.norm(x)
-    force = penalty.norm(gradient + penalty.tau * x / xp.where(size > 0, size, 1))
-    violation = force - xp.where(size > 0, 0, penalty.tau)
-    level = 0.01 * xp.max(violation / xp.sqrt(penalty.blockwise(metric)))
-    content = xp.all((penalty.norm(gradient) <= penalty.tau) | (penalty.tau == 0))
-    return xp.maximum(level, np.finfo(x.dtype).tiny ** 0.25), (mu == 0) & (xp.any(x != 0) | content)
+    size = penalty.norm(x)
+    force = penalty.norm(gradient + penalty.tau * x / jnp.where(size > 0, size, 1))
+    violation = force - jnp.where(size > 0, 0, penalty.tau)
+    level = 0.01 * jnp.max(violation / jnp.sqrt(penalty.blockwise(metric)))
+    content = jnp.all((penalty.norm(gradient) <= penalty.tau) | (penalty.tau == 0))
+    return jnp.maximum(level, np.finfo(x.dtype).tiny ** 0.25), (mu == 0) & (
+        jnp.any(x != 0) | content
+    )
 
 
 def begin(task: Task, phi: Local, effort: tuple[int, bool]) -> tuple[Array, Control]:
@@ -70,7 +98,7 @@ class Pass(Stage):
         signed = polishing & (size > 0)
         y = jnp.where(polishing, seeded / jnp.where(signed, size, 1), self.at.y)
         self.psi = Smoothed(penalty, seeded, y, jnp.where(signed, 0, self.mu))
-        self.free = ~polishing | signed | (tau == 0)
+        self.free = (~polishing | signed | (tau == 0)) & ~task.pinned
 
     def restrain(
         self, preconditioner: Any, curvature: Array, damping: Array
@@ -100,70 +128,92 @@ class Pass(Stage):
         return lax.cond(near, certify, lambda: unknown)
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
-        task, at, old, polishing, rough = self.task, self.at, self.old, self.polishing, self.rough
-        penalty, exact, step = task.penalty, task.mu == 0, seen.step
+        task, at, old, step = self.task, self.at, self.old, seen.step
         unmoved = (step.length == 0) | (self.entering & (step.x == self.phi.x))  # no seed stays
         step = step._replace(x=jnp.where(unmoved, at.x, step.x))
         seen = seen._replace(step=step)
 
-        shedding = polishing & step.bent & ~old.settled  # gains nothing, but cannot go on for ever
-        ratio, bias, idle, caught_up = self.progress(seen, excused=shedding)
-        spent = old.level**2 <= self.eps**2 * seen.scale  # any less would be lost in rounding
-        last_stage = self.arrived | (spent & exact & polishing)
-        caught_up &= ~polishing & ~last_stage
+        # Dropping blocks gains nothing, but cannot go on for ever.
+        progress = self.progress(seen, excused=self.polishing & step.bent & ~old.settled)
+        spent = (task.mu == 0) & (old.level**2 <= self.eps**2 * seen.scale)  # less is rounding
+        last_stage = self.arrived | (spent & self.polishing)
+        caught_up = progress.caught_up & ~self.polishing & ~last_stage
+        smooth = self._smoothing(seen, progress._replace(caught_up=caught_up), spent)
+        polish = self._polishing(seen, progress.idle, spent)
 
-        # While smoothing: raise it, hand back, begin the polish, or lower it.
-        blurred = penalty.total(((ratio > 3) & (ratio < 30)).astype(ratio.dtype))
-        standing = penalty.total((ratio > SUPPORT).astype(ratio.dtype))
-        clear = blurred <= 2 + 0.2 * standing
-        # The first level is a guess. It is too low if most blocks dwarf it and cut the step short.
-        dwarfed = 2 * standing > penalty.total(jnp.where(ratio > 0, 1, 0 * ratio))
-        rise = old.rising & ~polishing & ~caught_up & dwarfed & (step.length < 0.1)
-        rise &= (step.decrement > 10 * bias) & (bias < 0.01 * seen.scale)
-        paused = caught_up & (bias < jnp.where(clear & rough, 10, 1) * task.pause)
-        begin = caught_up & ~paused & exact & (clear | spent)
+        converged = (seen.proof.error <= task.tol) & ~polish.linger
+        begin, give_up = smooth.polish & ~converged, polish.give_up & ~converged
+        lower = smooth.lower | give_up
+        stalled, paused = last_stage & (progress.idle >= STALL), smooth.pause | polish.pause
+        seen = seen._replace(finite=seen.finite | give_up)
+        following, control = self.carry_on(seen, converged, stalled, paused)
 
-        # While polishing. With a proof in hand, a few more steps pay while the support shrinks.
-        settled = (step.length == 1) & ~step.bent
-        proved = seen.proof.error <= task.tol
-        linger = proved & polishing & step.bent & ~rough & ~spent & (old.lingered < LINGER)
-        converged = proved & ~linger
-        setback = polishing & ((step.length < 0.5) | (idle > 0))
-        # A tiny step drops one block. With a crowd waiting, smoothing sorts them out sooner.
-        crossing = (penalty.tau > 0) & (penalty.inner(at.x, at.x + step.d) < 0)
-        crowd = penalty.total(crossing.astype(ratio.dtype)) > CROWD
-        hopeless = crowd & (step.length < 0.01) & (step.decrement > task.tol * seen.scale)
-        hopeless |= (old.polish > SETBACKS) & (crowd | ~linger)
-        give_up = polishing & ~last_stage & hopeless
-        lower = (caught_up & ~paused & ~begin) | give_up
-        paused |= polishing & settled & (step.decrement < 1e-3 * task.pause)
-        begin, give_up = begin & ~converged, give_up & ~converged
-
-        # Once the support holds still, the proof is only as good as the linear solve.
-        going_on = polishing & ~give_up
-        negligible = task.tol * seen.scale * jnp.where(rough, 1e-4, 1)  # rough digits are dear
-        finishing = (going_on & settled) | (self.arrived & (step.decrement <= bias))
-        finishing |= (going_on | self.arrived) & (step.decrement <= negligible)
-        loose = jnp.where(rough, 0.25, 0.1)
-
-        following, control = self.carry_on(seen, converged, last_stage & (idle >= 8), paused)
-        x = jnp.where(begin & (penalty.tau > 0) & (ratio <= SUPPORT), 0, step.x)
-        factor = jnp.where(lower & ~(spent & exact), 1 / LOWERING, jnp.where(rise, LOWERING, 1))
+        x = jnp.where(begin & (task.penalty.tau > 0) & (progress.ratio <= SUPPORT), 0, step.x)
+        factor = jnp.where(lower & ~spent, 1 / LOWERING, jnp.where(smooth.rise, LOWERING, 1))
+        steady = polish.settled | (step.length == 0) | (self.rough & (step.length >= SETBACK))
         return following._replace(
             x=jnp.where(give_up, at.kept_x, x),
             y=jnp.where(give_up, at.kept_y, step.y),
-            kept_x=jnp.where(polishing, at.kept_x, step.x),
-            kept_y=jnp.where(polishing, at.kept_y, step.y),
+            kept_x=jnp.where(self.polishing, at.kept_x, step.x),
+            kept_y=jnp.where(self.polishing, at.kept_y, step.y),
         ), control._replace(
             level=old.level * factor,
             rising=old.rising & ~caught_up,
-            polish=jnp.where(begin, 1, jnp.where(give_up, 0, old.polish + setback)),
-            settled=(settled | (step.length == 0) | (rough & (step.length >= 0.5))) & ~begin,
-            eta=jnp.where(finishing, jnp.maximum(old.eta * loose, self.eps**0.6), loose),
-            lingered=old.lingered + linger,
-            idle=jnp.where(lower | begin, 0, idle),
+            polish=jnp.where(begin, 1, jnp.where(give_up, 0, old.polish + polish.setback)),
+            settled=steady & ~begin,
+            eta=self._eta(seen, progress.bias, self.polishing & ~give_up, polish.settled),
+            lingered=old.lingered + polish.linger,
+            idle=jnp.where(lower | begin, 0, progress.idle),
             least_error=jnp.where(begin, jnp.inf, control.least_error),
         )
+
+    def _smoothing(self, seen: Observation, progress: Progress, spent: Array) -> Smoothing:
+        """Once Newton's method has caught up: hand back, begin the polish, or lower mu."""
+        task, step, (ratio, bias, _, caught_up) = self.task, seen.step, progress
+        standing = self._count(ratio > SUPPORT)
+        blurred = self._count((ratio > BLURRED) & (ratio < BLURRED * SUPPORT))
+        clear = blurred <= 2 + CLEAR * standing
+        # Without a factorisation a polish is dear, so the set is checked before one.
+        pause = caught_up & (bias < jnp.where(clear & self.rough, LOWERING, 1) * task.pause)
+        polish = caught_up & ~pause & (task.mu == 0) & (clear | spent)
+
+        # The first level is a guess. It is too low if most blocks dwarf it and cut the step short,
+        # while ten times its bias is still small beside the decrement and the objective.
+        dwarfed = (2 * standing > self._count(ratio > 0)) & (step.length < CUT_SHORT)
+        affordable = LOWERING * bias < jnp.minimum(step.decrement, seen.scale / LOWERING)
+        rise = self.old.rising & ~self.polishing & ~caught_up & dwarfed & affordable
+        return Smoothing(rise, caught_up & ~pause & ~polish, pause, polish)
+
+    def _polishing(self, seen: Observation, idle: Array, spent: Array) -> Polishing:
+        task, old, step, x = self.task, self.old, seen.step, self.at.x
+        settled = (step.length == 1) & ~step.bent
+        # With a proof in hand, a few more steps pay while the support shrinks.
+        linger = (seen.proof.error <= task.tol) & step.bent & ~self.rough & ~spent
+        linger &= old.lingered < LINGER
+        setback = (step.length < SETBACK) | (idle > 0)
+        pause = settled & (step.decrement < 1e-3 * task.pause)
+
+        crowd = (
+            self._count((task.penalty.tau > 0) & (task.penalty.inner(x, x + step.d) < 0)) > CROWD
+        )
+        hopeless = crowd & (step.length < TINY) & (step.decrement > task.tol * seen.scale)
+        hopeless |= (old.polish > SETBACKS) & (crowd | ~linger)
+        hopeless |= ~seen.finite & jnp.isfinite(old.best)  # the zeros lie outside the loss's domain
+        found = Polishing(settled, linger, setback, pause, hopeless & ~spent)
+        return Polishing(settled, *(self.polishing & flag for flag in found[1:]))
+
+    def _eta(self, seen: Observation, bias: Array, polishing: Array, settled: Array) -> Array:
+        """Once the support holds still, the proof is only as good as the linear solve."""
+        decrement, loose = seen.step.decrement, jnp.where(self.rough, ROUGH_ETA, ETA)
+        negligible = (
+            self.task.tol * seen.scale * jnp.where(self.rough, 1e-4, 1)
+        )  # rough digits are dear
+        finishing = (polishing & settled) | (self.arrived & (decrement <= bias))
+        finishing |= (polishing | self.arrived) & (decrement <= negligible)
+        return jnp.where(finishing, jnp.maximum(self.old.eta * loose, self.eps**0.6), loose)
+
+    def _count(self, marked: Array) -> Array:
+        return self.task.penalty.total(marked.astype(self.mu.dtype))
 
 
 def conclude(task: Task, state: State) -> tuple[Array, Array, Array, Array]:
@@ -172,15 +222,16 @@ def conclude(task: Task, state: State) -> tuple[Array, Array, Array, Array]:
 
     def uncorrected() -> tuple[Array, Array]:
         """What can be said of a point for which no Newton system was solved."""
-        phi, curvature = Local(task.model, x), state.witness.curvature
+        phi, curvature = Local(task.model, x), state.last.curvature
         scale = certificate.problem_scale(
             penalty, x, task.mu, phi.value, task.at_zero, curvature, task.tol, task.model.conjugate
         )
-        evidence = Evidence(x, phi.gradient, 0.0, curvature, scale)
+        evidence = Evidence(x, jnp.where(task.pinned, 0, phi.gradient), 0.0, curvature, scale)
         divergence = partial(phi.divergence, jnp.zeros_like(x))
         return certificate.certify(penalty, task.mu, task.tol, evidence, divergence)[:2]
 
     converged = control.status == Status.CONVERGED
     gap, residual = lax.cond(converged, lambda: (control.gap, control.residual), uncorrected)
-    y = certificate.dual_variable(penalty, x, state.witness.corrected, task.mu)
+    y = certificate.dual_variable(penalty, x, state.last.corrected, task.mu)
+    y = jnp.where(task.pinned, -state.last.corrected, y)
     return y, gap, residual, task.mu

@@ -17,7 +17,7 @@ from pdncg_jax._newton.step import Step
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.certificate import Certificate, Evidence
 from pdncg_jax._solver.state import Control, Iterate, State, Task
-from pdncg_jax._solver.status import PAUSED, RUNNING, WORN, Status
+from pdncg_jax._solver.status import PAUSED, RUNNING, Status
 
 LOWERING = 10.0  # the most that the smoothing is divided by at once
 MOST_CG = 2000
@@ -34,7 +34,7 @@ class Observation(NamedTuple):
     solved: Array  # whether CG reached eta
     finite: Array
     concave: Array
-    worn: Array  # whether the model must be expanded afresh
+    drifted: Array  # whether the model must be expanded afresh
 
 
 class Progress(NamedTuple):
@@ -54,7 +54,9 @@ class Stage(ABC):
         self.task, self.at, self.old, self.phi = task, state.iterate, state.control, phi
         self.eps = jnp.finfo(phi.x.dtype).eps
         self.mu = smoothing(task, self.old.level)
-        self.arrived = (task.mu > 0) & jnp.all((self.mu <= task.mu) | (task.penalty.tau == 0))
+        self.arrived = (task.mu > 0) & jnp.all(
+            (self.mu <= task.mu) | (task.penalty.tau == 0) | task.pinned
+        )
 
     def restrain(
         self, preconditioner: Any, curvature: Array, damping: Array
@@ -86,11 +88,11 @@ class Stage(ABC):
     ) -> tuple[Iterate, Control]:
         """The next iterate and control, with the smoothing and eta as they were."""
         task, at, old, step = self.task, self.at, self.old, seen.step
-        paused |= ~seen.solved & old.strong & task.renewable
+        paused |= seen.drifted | (~seen.solved & old.strong & task.renewable)
         status = jnp.select(
             [~seen.finite, seen.concave, converged, stalled, paused],
             [Status.NOT_FINITE, Status.NOT_CONVEX, Status.CONVERGED, Status.STALLED, PAUSED],
-            jnp.where(seen.worn, WORN, RUNNING),
+            RUNNING,
         )
         # No step raises the smoothed value, so for a smoothed problem the latest is the best.
         merit = jnp.where(task.mu == 0, seen.objective, -old.steps)

@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, namespace, pytree
+from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._losses.model import Model, perturbation
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.status import RUNNING
@@ -23,12 +24,17 @@ class History(NamedTuple):
 class Task:
     model: Model
     penalty: Penalty
+    pinned: Array  # the coordinates that stay at zero
     metric: Array  # a positive stand-in for the Hessian's diagonal, which sets each unit
     mu: Array  # 0 asks for the exact solution
     tol: Array
     at_zero: Array  # the objective at x = 0
     pause: Array  # hand back once the error left in this problem is below this
     renewable: Array  # hand back when CG needs a better preconditioner
+
+    @property
+    def dtype(self) -> Any:
+        return self.metric.dtype
 
 
 class Iterate(NamedTuple):
@@ -60,7 +66,7 @@ class Control(NamedTuple):
     status: Array
 
 
-class Witness(NamedTuple):
+class Linearisation(NamedTuple):
     """The last Newton system, from which the dual point is made."""
 
     anchor: Array
@@ -72,7 +78,7 @@ class Witness(NamedTuple):
 class State(NamedTuple):
     iterate: Iterate
     control: Control
-    witness: Witness
+    last: Linearisation
     preconditioner: Any
     history: History | None
 
@@ -89,48 +95,42 @@ class Outcome(NamedTuple):
     mu: Array  # the last smoothing, which the derivatives of a coupled penalty need
 
 
-class Claim(NamedTuple):
-    """The loss's gradient as the proof used it, and how far the true one may lie from it."""
+class Entry(NamedTuple):
+    outcome: Outcome
+    gradient: Array | None  # of the loss, as the proof used it
 
-    gradient: Array
-    slack: Array
+
+class Solution(NamedTuple):
+    """What a driver returns. The rest is for checking the proofs against the user's function."""
+
+    entries: Any  # an `Entry`, stacked by lane
+    metric: Array
+    at_zero: Array
 
 
 def magnitude(task: Task) -> Array:
     """The size of the objective at zero, if it has one."""
-    xp = namespace(task.at_zero)
-    return xp.where(xp.isfinite(task.at_zero), abs(task.at_zero), 0)
-
-
-def claim(
-    gradient: Array, curvature: Array, x: Array, at_zero: Array, objective: Array, tol: Array
-) -> Claim:
-    """A proof to within `tol` corrects the gradient by at most `sqrt(curvature * tol * scale)`."""
-    xp, eps = namespace(gradient), np.finfo(x.dtype).eps
-    size = abs(objective) + xp.where(xp.isfinite(at_zero), abs(at_zero), 0)
-    reach = 4 * xp.sqrt(tol * size) + 100 * eps * xp.sum(xp.sqrt(curvature) * abs(x))
-    return Claim(gradient, xp.sqrt(curvature) * reach + xp.sqrt(eps) * abs(gradient))
+    return jnp.where(jnp.isfinite(task.at_zero), abs(task.at_zero), 0)
 
 
 def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: Any) -> Control:
-    xp = namespace(level, polish)
 
     def real(value: Any) -> Array:
-        return xp.asarray(value, dtype)
+        return jnp.asarray(value, dtype)
 
     def whole(value: Any) -> Array:
-        return xp.asarray(value, np.int32)
+        return jnp.asarray(value, np.int32)
 
     return Control(
         level=real(level),
-        rising=xp.asarray(True),
+        rising=jnp.asarray(True),
         polish=whole(polish),
-        settled=xp.asarray(True),
+        settled=jnp.asarray(True),
         eta=real(0.1),
         damping=real(0),
         limit=whole(limit),
-        strong=xp.asarray(strong),
-        stale=xp.asarray(strong),
+        strong=jnp.asarray(strong),
+        stale=jnp.asarray(strong),
         idle=whole(0),
         lingered=whole(0),
         least_error=real(np.inf),
@@ -149,8 +149,8 @@ def empty_history(length: int, dtype: Any) -> History | None:
 
 def unit_metric(curvature: Array, force: Array, size: Array) -> Array:
     """The curvature, or where there is next to none, one at which `force` would gain `size`."""
-    xp, limits = namespace(curvature, force), np.finfo(curvature.dtype)
-    real = size > 4 * perturbation(limits.dtype) * xp.sum(force)  # else the loss is zero at zero
-    implied = xp.where(real, force / xp.sqrt(xp.where(real, size, 1)), 0) ** 2
-    metric = xp.where(curvature > 1e-8 * implied, curvature, implied)
-    return xp.where((metric > limits.tiny) & (metric < limits.max), metric, 1)
+    limits = np.finfo(curvature.dtype)
+    real = size > 4 * perturbation(limits.dtype) * jnp.sum(force)  # else the loss is zero at zero
+    implied = jnp.where(real, force / jnp.sqrt(jnp.where(real, size, 1)), 0) ** 2
+    metric = jnp.where(curvature > 1e-8 * implied, curvature, implied)
+    return jnp.where((metric > limits.tiny) & (metric < limits.max), metric, 1)

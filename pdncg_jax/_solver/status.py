@@ -4,7 +4,6 @@ from enum import IntEnum
 
 RUNNING = -1
 PAUSED = -2  # the compiled loop hands back to the working-set driver
-WORN = -3  # it does so only to have its quadratic expanded afresh
 
 
 class Status(IntEnum):

@@ -1,4 +1,4 @@
-"""The driver for a problem taken whole. Its sizes are fixed, so it also runs under `jit`."""
+"""Solves a problem whole: a function of unknown structure, or a penalty that is not separable."""
 
 from typing import Any
 
@@ -6,50 +6,65 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, resident
+from pdncg_jax._arrays import Array, is_concrete, resident
 from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._programs import bounded_jit
-from pdncg_jax._solver.loop import course, run
-from pdncg_jax._solver.narrowing import narrowed
-from pdncg_jax._solver.pacing import Pacer
+from pdncg_jax._solver.bursts import run_in_bursts
+from pdncg_jax._solver.lanes import Lanes, blank, recorded, stacked
+from pdncg_jax._solver.loop import schedule
+from pdncg_jax._solver.problem import Problem
+from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.state import (
-    Claim,
+    Entry,
     Iterate,
+    Linearisation,
     Outcome,
+    Solution,
     State,
     Task,
-    Witness,
-    claim,
     empty_history,
     unit_metric,
 )
 from pdncg_jax._solver.status import RUNNING, Status
+from pdncg_jax._staging import repeat
 
 
-def solve_whole(
-    model: Model,
-    penalty: Penalty,
-    x0: Array,
-    mu: Array,
-    tol: Array,
-    valid: Array,
-    hints: tuple[Any, Any],
-    pacer: Pacer,
-    history: bool,
-    eager: bool,
-) -> tuple[Outcome, Claim]:
-    """`hints` are the user's Hessian diagonal and preconditioner, or None."""
-    length = pacer.max_steps if history else 0
+def solve_whole(model: Model, problem: Problem, progress: Progress | None) -> Solution:
+    """Each lane starts from the answer of the one before."""
+    lanes, length = Lanes.of(problem.scales, problem.valid), problem.max_steps * problem.history
+    eager = is_concrete((model, problem))
+    model = resident(model) if eager else model  # once, not at every call
+
+    def solve(turn: Array, x: Array) -> Solution:
+        penalty, valid = lanes.at(turn, problem.penalty)
+        settings, state = _begin(
+            model, penalty, x, problem.mu, problem.tol, valid, problem.hints, length
+        )
+        task = Task(model, *settings)
+        entry = _conclude(task, run_in_bursts(task, state, np.int32(problem.max_steps), progress))
+        if progress:
+            progress.round(entry.outcome, turn + 1)
+        return Solution(entry, task.metric, task.at_zero)
+
+    def advance(carry: tuple[Array, Array, Solution]) -> tuple[Array, Array, Solution]:
+        turn, x, so_far = carry
+        found = solve(turn, x)
+        results = recorded(so_far.entries, lanes.place(turn), found.entries)
+        return turn + 1, found.entries.outcome.x, found._replace(entries=results)
+
+    count, x0, first = len(lanes.order), problem.x0, np.int32(0)
     if eager:
-        model = resident(model)  # once, not at every call
-    settings, state = _begin(model, penalty, x0, mu, tol, valid, hints, length)
-    task = Task(model, penalty, *settings)
-    if eager:
-        return _conclude(task, pacer.finish(task, state))
-    until = np.int32(pacer.max_steps)
-    return _conclude(task, run(task, narrowed(task, state, until), until))
+        empty = Solution({}, None, None)
+    elif count == 1:
+        found = solve(first, x0)
+        return found._replace(entries=jax.tree.map(lambda leaf: leaf[None], found.entries))
+    else:
+        shapes = jax.eval_shape(solve, first, x0)
+        empty = Solution(blank(shapes.entries, count, False), x0, jnp.zeros((), x0.dtype))
+    found = repeat(lambda carry: carry[0] < count, advance, (first, x0, empty))[2]
+    return found._replace(entries=stacked(found.entries))
 
 
 @bounded_jit(static_argnames="length", inline=True)
@@ -62,31 +77,30 @@ def _begin(
     valid: Array,
     hints: tuple[Any, Any],
     length: int,
-) -> tuple[tuple[Array, ...], State]:
-    zero = jnp.zeros_like(x0)
+) -> tuple[tuple[Any, ...], State]:
+    """`hints` are the user's Hessian diagonal and preconditioner, or None."""
+    penalty, pinned = penalty.pinned()
+    zero, x0 = jnp.zeros_like(x0), jnp.where(pinned, 0, x0)
     at_zero, at_start = jax.lax.map(lambda x: model(x) + penalty(x), jnp.stack([zero, x0]))
     x = jnp.where(jnp.isfinite(at_zero) & ~(at_start <= at_zero), zero, x0)  # the better start
     phi = Local(model, x)
+    phi.gradient = jnp.where(pinned, 0, phi.gradient)
     preconditioner = probed(phi, penalty, *hints)
     size = abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), abs(at_zero), 0)
     force = abs(phi.gradient) + (penalty.tau if penalty.separable else 0)
     metric = unit_metric(preconditioner.diagonal(phi), force, size)
-    settings = metric, mu, tol, at_zero, jnp.zeros_like(tol), jnp.bool_(False)
-    task = Task(model, penalty, *settings)
-    y, control = course(penalty).begin(task, phi, preconditioner.effort())
+    settings = penalty, pinned, metric, mu, tol, at_zero, jnp.zeros_like(tol), jnp.bool_(False)
+    y, control = schedule(penalty).begin(Task(model, *settings), phi, preconditioner.effort())
     control = control._replace(status=jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype("i4"))
-    witness = Witness(x, zero, phi.gradient, metric)
-    history = empty_history(length, x.dtype)
-    state = State(Iterate(x, y, x, y, x), control, witness, preconditioner, history)
-    return settings, state
+    last, history = Linearisation(x, zero, phi.gradient, metric), empty_history(length, x.dtype)
+    return settings, State(Iterate(x, y, x, y, x), control, last, preconditioner, history)
 
 
 @bounded_jit(inline=True)
-def _conclude(task: Task, state: State) -> tuple[Outcome, Claim]:
+def _conclude(task: Task, state: State) -> Entry:
     control, x = state.control, state.iterate.best_x
     objective = task.model(x) + task.penalty(x)
-    y, gap, residual, mu = course(task.penalty).conclude(task, state)
+    y, gap, residual, mu = schedule(task.penalty).conclude(task, state)
     status = jnp.where(control.status == RUNNING, Status.OUT_OF_STEPS, control.status).astype("i4")
     outcome = Outcome(x, y, objective, status, gap, residual, control.steps, state.history, mu)
-    curvature = state.witness.curvature
-    return outcome, claim(state.witness.corrected, curvature, x, task.at_zero, objective, task.tol)
+    return Entry(outcome, state.last.corrected)

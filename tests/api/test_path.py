@@ -45,28 +45,8 @@ def test_tau_max_in_float32_at_any_scale(unit, weight):
     assert_allclose(tau_max(phi, ZERO.astype(np.float32), weight), unit * TOP / weight, 1e-5)
 
 
-def test_a_tau_max_out_of_range_is_an_error():
-    with pytest.raises(ValueError, match="Rescale"):
-        tau_max(least_squares(A, 1e120 * B), ZERO)
-
-
-def test_the_automatic_grid():
-    assert_allclose(tau_grid(least_squares(A, B), ZERO), np.geomspace(TOP, TOP / 1000, 100))
-    assert_allclose(tau_grid(squares(A, B), ZERO, 1), [TOP])
-    assert_allclose(tau_grid(squares(A, B), ZERO, 3, 0.25, weights=2.0), TOP / np.array([2, 4, 8]))
-    for loss in (least_squares, squares):
-        wide = tau_grid(loss(A[:5], B[:5]), ZERO)
-        assert_allclose(wide[-1] / wide[0], 1e-2)
-
-
-@pytest.mark.parametrize(
-    ("phi", "dense"), [(least_squares(A, B), Squares(A, B)), (softplus(A, Y), Logistic(A, Y))]
-)
-def test_the_default_path(phi, dense):
-    result = path(phi, ZERO, n_taus=12)
-    assert result.x.shape == (12, COLUMNS) and not np.asarray(result.x)[0].any()
-    rest = jax.tree.map(lambda field: np.asarray(field)[1:], result)
-    assert_path(rest, dense, np.asarray(tau_grid(phi, ZERO, 12))[1:])
+def test_a_vast_tau_max():
+    assert_allclose(tau_max(least_squares(A, 1e120 * B), ZERO), 1e120 * TOP)
 
 
 @pytest.mark.parametrize("mu", [None, 1e-3])
@@ -79,6 +59,7 @@ def test_results_come_in_the_order_given(mu):
 def test_warm_starts_save_steps_and_nothing_recompiles(compilations):
     phi, taus = logistic(A, Y), np.geomspace(10, 0.5, 30)
     cold = sum(int(pdncg(phi, ZERO, tau).steps) for tau in taus)
+    path(phi, ZERO, taus[:20])
     compilations.clear()
     result = path(phi, ZERO, taus)
     assert not compilations

@@ -30,13 +30,11 @@ from pdncg_jax import explain, least_squares, logistic, multinomial, pdncg, shar
 from pdncg_jax._api.arguments import pose
 from pdncg_jax._compat import quick_compile_flags
 from pdncg_jax._losses.model import Local
-from pdncg_jax._matrices.clusters import cluster
-from pdncg_jax._matrices.device_stores import as_device_store
-from pdncg_jax._matrices.meshes import Placement
 from pdncg_jax._newton.preconditioners import Clusters, Gram
 from pdncg_jax._solver.loop import run
-from pdncg_jax._solver.rounds.devices import DevicePacer
-from pdncg_jax._solver.routes import Route, plain_model
+from pdncg_jax._solver.rounds import driver
+from pdncg_jax._solver.rounds.setup import device_store
+from pdncg_jax._solver.routes import plain_model
 
 ROWS, UNEVEN, COLUMNS, TAU = 200, 197, 300, 2.0
 RANDOM = np.random.default_rng(0)
@@ -131,9 +129,12 @@ def require_logistic_optimum(result, rows):
 
 def with_rounds(solve):
     """The result of `solve`, and the task and state of each round that it ran on the devices."""
-    finish = DevicePacer.finish
-    with mock.patch.object(DevicePacer, "finish", autospec=True, side_effect=finish) as spy:
-        return solve(), [call.args[1:3] for call in spy.call_args_list]
+    with mock.patch.object(driver, "run_in_bursts", side_effect=driver.run_in_bursts) as spy:
+        result = solve()
+    rounds = [call.args[:2] for call in spy.call_args_list]
+    for task, _ in rounds:
+        assert all(len(a.devices()) == 4 for a in jax.tree.leaves(task.model.operator))
+    return result, rounds
 
 
 def collectives(compiled):
@@ -206,7 +207,6 @@ def test_lambdas_are_recognised_and_gather_nothing(kind):
         phi = by_hand(A, put(Y, kind))
         assert explain(phi, ZERO).route == "linear"
         problem = pose(phi, ZERO, TAU)[0]
-        assert Route(problem).has_working_set(problem)
         require_one_all_reduce_per_product(plain_model(problem), len(ZERO))
 
 
@@ -255,38 +255,28 @@ def test_clusters_precondition_a_large_ill_conditioned_set():
 @on_four_devices
 def test_gram_matrices_on_the_devices_are_exact():
     A, weights = shard_rows(SPARSE, np.linspace(0, 2, ROWS)[:, None])
-    store = as_device_store(A.matrix, Placement.of(weights), np.float64)
-    columns = np.arange(0, COLUMNS, 10)
-    part = store.take(columns, ones=True).copied(32)
-    own = np.c_[DENSE[:, columns], np.ones(ROWS), np.zeros(ROWS)]
+    store = device_store(least_squares(A, weights[:, 0], intercept=True), np.float64)
+    columns = np.arange(0, COLUMNS + 20, 10, dtype=np.int32)  # the intercept's, and then padding
+    part = store.restrict(columns, True).laid_out(np.arange(ROWS) % 3 == 0)
+    own = np.c_[DENSE[:, columns[:-2]], np.ones(ROWS), np.zeros(ROWS)]
     gram = own.T @ (np.asarray(weights) * own)
     np.testing.assert_allclose(part.gram(weights)[0], gram, atol=1e-12)
-    members = cluster(part.links(weights), 32, 16)[0]
+    members, blocks = map(np.asarray, part.clusters(weights, np.ones(32, bool), np.False_))
+    assert sorted(members[members < 32]) == list(range(32))
     expected = np.pad(gram, (0, 1))[members[:, None], members[None]]
     assert np.count_nonzero(expected) > 2 * len(gram)
-    np.testing.assert_allclose(part.gram_blocks(weights, members), expected, atol=1e-12)
+    np.testing.assert_allclose(blocks, expected, atol=1e-12)
 
 
 @on_four_devices
-def test_a_solve_on_each_device_inside_shard_map():
-    """Each solution is a soft threshold, and `scale` gathers its derivative from every device."""
-    taus, targets = np.linspace(0.2, 1, 4), DENSE[:12].sum(axis=1).reshape(4, 3)
+def test_working_sets_under_jit_gather_nothing():
+    def solve(A, y):
+        return pdncg(logistic(A, y, intercept=True), ZERO, TAU)
 
-    def local(tau, target, scale):
-        def phi(x):
-            return jnp.sum(jnp.linalg.solve(jnp.eye(3) + 0 * tau, x - scale * target[0]) ** 2) / 2
-
-        x = pdncg(phi, np.zeros(3), tau[0]).x
-        return jax.lax.psum(x.sum(), "lanes"), x[None]
-
-    split, whole = PartitionSpec("lanes"), PartitionSpec()
-    specs = {"in_specs": (split, split, whole), "out_specs": (whole, split)}
-    mapped = jax.shard_map(local, mesh=jax.sharding.Mesh(jax.devices(), ("lanes",)), **specs)
-    (by_tau, by_scale), x = jax.jit(jax.grad(mapped, (0, 2), has_aux=True))(taus, targets, 1.0)
-    expected = np.sign(targets) * np.maximum(abs(targets) - taus[:, None], 0)
-    np.testing.assert_allclose(x, expected, atol=1e-7)
-    np.testing.assert_allclose(by_tau, -np.sign(expected).sum(axis=1), atol=1e-7)
-    np.testing.assert_allclose(by_scale, targets[expected != 0].sum(), atol=1e-7)
+    for A in (DENSE, SPARSE):
+        compiled = jax.jit(solve).lower(*uneven(A)).compile()
+        require_logistic_optimum(compiled(*uneven(A)), UNEVEN)
+        require_only_sums_over_rows(compiled)
 
 
 @on_four_devices

@@ -10,6 +10,7 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
     {"_compat"},
     {"_arrays", "_programs", "_threads"},
+    {"_staging"},
     {"_matrices"},
     {"_tracing"},
     {"_losses"},

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from pdncg_jax import logistic, pdncg, shard_rows
 from pdncg_jax._solver import placing
-from pdncg_jax._solver.loop import run
-from pdncg_jax._solver.pacing import Pacer
+from pdncg_jax._solver.rounds import driver
 
 RANDOM = np.random.default_rng(0)
 A = (RANDOM.normal(size=(48, 20)) * (RANDOM.random((48, 20)) < 0.3)).astype(np.float32)
@@ -67,27 +67,44 @@ def test_a_sparse_loss_on_a_mesh():
     require_self_contained(exported)
 
 
-@pytest.mark.usefixtures("standard_promotion")
-def test_the_loop_of_a_working_set_on_one_accelerator(monkeypatch):
-    """The CPU stands in for the accelerator, and its first round is caught and lowered."""
+WIDE = np.hstack([A, RANDOM.normal(size=(48, 380)) * (RANDOM.random((48, 380)) < 0.3)])
+WIDE, WIDE_X0 = WIDE.astype(np.float32), np.zeros(400, np.float32)
 
-    class Caught(Exception):
-        pass
 
-    def catch(pacer, task, state, *_):
-        raise Caught(task, state)
+@pytest.mark.parametrize("layout", [jnp.asarray, BCOO.fromdense])
+def test_working_sets_along_a_path(layout):
+    leaves, structure = jax.tree.flatten(layout(WIDE))
+
+    def solve(taus, *leaves):
+        phi = logistic(structure.unflatten(leaves), Y)
+        return jax.vmap(lambda tau: pdncg(phi, WIDE_X0, tau).x)(taus)
+
+    exported = export(solve, np.float32([1, 2]), *leaves)
+    assert "topk" in exported.mlir_module().lower().replace("_", "")  # the choice of a set
+    require_self_contained(exported)
+
+
+@pytest.mark.parametrize("layout", [jnp.asarray, BCOO.fromdense])
+def test_a_matrix_on_an_accelerator_stays_there(layout, monkeypatch):
+    """The CPU stands in. There the guard lets views by NumPy pass, so they are watched too."""
+    phi, rounds, read = logistic(layout(WIDE), jnp.asarray(Y)), [], []
+    expected = pdncg(phi, WIDE_X0, 1.0)
+    run, view = driver.run_in_bursts, np.asarray
+
+    def watched(array, *rest, **options):
+        if isinstance(array, jax.Array):
+            read.append(array.size)
+        return view(array, *rest, **options)
 
     monkeypatch.setattr(placing, "on_host", lambda _: False)
-    monkeypatch.setattr(Pacer, "finish", catch)
-    with pytest.raises(Caught) as caught:
-        pdncg(logistic(jnp.asarray(A), Y), X0, 0.1)
-    leaves, structure = jax.tree.flatten(caught.value.args)
-    assert all(isinstance(leaf, jax.Array) for leaf in leaves)
-
-    def spell(*leaves):
-        return jax.tree.leaves(run(*structure.unflatten(leaves), np.int32(10)))
-
-    require_self_contained(export(spell, *map(np.asarray, leaves)))
+    monkeypatch.setattr(driver, "run_in_bursts", lambda *a: rounds.append(a[0]) or run(*a))
+    with jax.transfer_guard_device_to_host("disallow"), monkeypatch.context() as inside:
+        inside.setattr(np, "asarray", watched)
+        result = pdncg(phi, WIDE_X0, 1.0)
+    assert result.converged and result.objective == pytest.approx(expected.objective, rel=2e-4)
+    assert rounds and len(rounds[0].metric) < len(WIDE_X0)
+    assert all(isinstance(a, jax.Array) for a in jax.tree.leaves(rounds[0].model.operator))
+    assert 0 < max(read) <= len(WIDE_X0)
 
 
 def test_the_search_would_find_a_transfer():

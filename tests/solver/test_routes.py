@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from pdncg_jax import Status, explain, generate, least_squares, linear_model, logistic, pdncg
 from pdncg_jax._solver import routes
-from pdncg_jax._solver.pacing import Pacer
+from pdncg_jax._solver.rounds import driver
 from tests import reference
 from tests.reference import COLUMNS, ROWS, ZERO, Logistic, Squares, softplus, squares
 
@@ -182,13 +182,14 @@ def test_the_general_route_with_more_unknowns_than_its_block_holds():
 @pytest.fixture
 def rounds(monkeypatch):
     """The name of the preconditioner of each round."""
-    finish, names = Pacer.finish, []
+    run, names = driver.run_in_bursts, []
 
-    def record(self, task, state, *rest, **options):
-        names.append(type(state.preconditioner).__name__)
-        return finish(self, task, state, *rest, **options)
+    def record(task, state, *rest):
+        rare = "Rare" * bool(getattr(state.preconditioner, "rare", False))
+        names.append(rare + type(state.preconditioner).__name__)
+        return run(task, state, *rest)
 
-    monkeypatch.setattr(Pacer, "finish", record)
+    monkeypatch.setattr(driver, "run_in_bursts", record)
     return names
 
 

@@ -1,1 +1,1 @@
-"""Working sets of any size, for a loss of `A @ x` whose values are known."""
+"""Rounds on a working set, for a loss of `A @ x` with a separable penalty."""

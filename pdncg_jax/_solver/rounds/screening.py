@@ -2,90 +2,84 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 
-from pdncg_jax._penalties.norms import L1, Groups
+from pdncg_jax._arrays import Array, gathered, namespace
+from pdncg_jax._losses.expansion import Expansion, expand, predict
+from pdncg_jax._matrices.stores import Part, Store
 from pdncg_jax._solver.certificate import Certificate, Evidence, certify, problem_scale
-from pdncg_jax._solver.rounds.prepared import Prepared
-from pdncg_jax._solver.rounds.scores import Expansion, inner
-from pdncg_jax._solver.rounds.subproblem import Restriction
-from pdncg_jax._solver.state import Witness
+from pdncg_jax._solver.rounds.setup import Setup
+from pdncg_jax._solver.rounds.working_set import WorkingSet
+from pdncg_jax._solver.state import Linearisation, State
+from pdncg_jax._solver.status import PAUSED, Status
+from pdncg_jax._staging import known, when
 
 
 class Screening(NamedTuple):
+    x: Array  # on the set
+    here: Expansion
+    corrected: Array  # whether the dual point is the slope as the last Newton direction corrects it
+    dual: Array
+    energy: Array
+    gradient: Array  # the dual point's image, less the ridge term
+
+
+class Verdict(NamedTuple):
     proof: Certificate
-    objective: Any
-    scale: Any
-    gradient: np.ndarray  # of the loss, as the dual point has it
-    excess: np.ndarray  # of each block's gradient over its tau
-    outside: int  # how many coordinates beyond the working set have any
+    objective: Array
+    scale: Array
+    gradient: Array
+    outside: Array  # whether any block beyond the set violates optimality
 
 
-def excess_of(penalty: L1 | Groups, gradient: np.ndarray) -> np.ndarray:
-    excess = penalty.norm(gradient)
-    excess -= penalty.tau
-    return excess
+def screen(store: Store, part: Part, rows: Any, setup: Setup, end: State) -> Screening:
+    def push(x: Array) -> Array:
+        return part.push(part.read(x).reshape(-1, *setup.outputs))
 
-
-def expand(loss: Prepared, on: Restriction, x: np.ndarray) -> Expansion:
-    """The loss of the scores at the working set's `x`."""
-    return on.scores.expand(_push(loss, on, x))
-
-
-def screen(
-    loss: Prepared,
-    penalty: L1 | Groups,
-    on: Restriction,
-    coordinates: np.ndarray,
-    start: np.ndarray,
-    x: np.ndarray,
-    witness: Witness,
-    corrected: bool,
-    mu: Any,
-    tol: Any,
-) -> Screening:
-    """Certify the working set's `x`. The dual point is `corrected` by the witness's direction."""
-    count = len(coordinates)
-    own, l2 = penalty.restrict(coordinates, count), 0 if loss.l2 is None else loss.l2[coordinates]
-    here = expand(loss, on, x)
-    dual, aim, energy = here.slope, x, 0
-    if corrected:
-        anchor, d = witness.anchor[:count], witness.d[:count]
-        there = here if np.array_equal(anchor, x) else expand(loss, on, anchor)
-        dz = _push(loss, on, d)
-        bent = on.scores.bend(there, dz)
-        dual, aim = there.slope + bent, anchor + d
-        energy = inner(dz, bent) + abs(inner(dz - (here.z - there.z), dual - here.slope))
-        energy += inner(l2 * d, d) + inner(l2 * (aim - x), aim - x)
-    gradient = loss.pull_from(on, dual, 0.01 * tol * np.min(penalty.tau))
-    gradient[coordinates] += l2 * aim
-
-    excess = excess_of(penalty, gradient)
-    violating = ~(excess <= 0)
-    violating[coordinates] = False
-    beyond = np.flatnonzero(violating)
-    shrink = 1 / (1 + np.max(excess[beyond] / penalty.tau[beyond], initial=0))
-
-    value, curvature = here.value + inner(l2 * x, x) / 2, witness.curvature[:count]
-    objective = value + own(x)
-    scale = problem_scale(
-        own, x, mu, value, loss.origin.value, curvature, tol, not on.scores.user_defined
+    status, polish, last = known(end.control.status), known(end.control.polish), end.last
+    sound = (status == PAUSED) | (status == Status.CONVERGED)
+    x = when(sound, lambda: end.iterate.x, lambda: end.iterate.best_x)
+    here = expand(push(x), rows)
+    corrected = (status == Status.STALLED) | (sound & ((status != PAUSED) | (polish > 0)))
+    dual, energy = when(
+        corrected,
+        lambda: predict(push(last.anchor), push(last.d), here, rows),
+        lambda: (here.slope, namespace(status).zeros((), setup.dtype)),
     )
+    return Screening(x, here, corrected, dual, energy, store.pull(dual).ravel())
+
+
+def judge(
+    setup: Setup, rows: Any, penalty: Any, chosen: WorkingSet, last: Linearisation, seen: Screening
+) -> Verdict:
+    """Certify a round that began at `chosen.iterate`. `rows` is None if it has no conjugate."""
+    x, here, own, coordinates = seen.x, seen.here, chosen.penalty, setup.coordinates(chosen.columns)
+    aim = jnp.where(seen.corrected, last.anchor + last.d, x)
+    gradient, energy, value, l2 = seen.gradient, seen.energy, here.value, 0.0
+    if chosen.l2 is not None:
+        l2, d = chosen.l2, jnp.where(seen.corrected, last.d, 0)
+        gradient = gradient.at[coordinates].add(l2 * aim, mode="drop")
+        energy += jnp.sum(l2 * (d * d + (aim - x) ** 2))
+        value += jnp.sum(l2 * x * x) / 2
+
+    inside = jnp.zeros(len(gradient), bool).at[coordinates].set(~chosen.pinned, mode="drop")
+    force = penalty.norm(gradient)
+    violating = ~(force <= penalty.tau) & ~inside & ~jnp.isinf(penalty.tau)
+    shrink = jnp.min(jnp.where(violating, penalty.tau / force, 1))
+
+    curvature, mu, tol = last.curvature, setup.mu, setup.tol
+    scale = problem_scale(own, x, mu, value, setup.at_zero, curvature, tol, rows is not None)
     # The direction cancels the loop's rounding of the gradient, not this pass's. So the loop's
     # is the better, once it has stayed too near its start for a Gram matrix to have misled it.
-    near = corrected and inner(curvature * (aim - start), aim - start) <= scale
-    within = witness.corrected[:count] if near else gradient[coordinates]
+    near = seen.corrected & (jnp.sum(curvature * (aim - chosen.iterate.x) ** 2) <= scale)
+    within = jnp.where(near, last.corrected, gathered(gradient, coordinates))
 
-    def divergence(t: Any) -> Any:
-        known, miss = on.scores.divergence(here, t * dual - here.slope), t * aim - x
-        return (
-            None if known is None else known + inner(l2 * miss, miss) / 2 + (1 - t) ** 2 * on.rest
-        )
+    def divergence(t: Array) -> Array | None:
+        if rows is None:
+            return None
+        ridge = jnp.sum(l2 * (t * aim - x) ** 2) / 2
+        return rows.divergence(here.z, t * seen.dual - here.slope) + ridge
 
-    evidence = Evidence(x, within, energy, curvature, scale)
+    evidence = Evidence(x, jnp.where(chosen.pinned, 0, within), energy, curvature, scale)
     proof = certify(own, mu, tol, evidence, divergence, shrink)
-    return Screening(proof, objective, scale, gradient, excess, len(beyond))
-
-
-def _push(loss: Prepared, on: Restriction, x: np.ndarray) -> np.ndarray:
-    return on.part.push(x.reshape(-1, *loss.outputs)[: on.part.shape[1]])
+    return Verdict(proof, value + own(x), scale, gradient, violating.any())

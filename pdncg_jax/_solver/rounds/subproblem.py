@@ -1,166 +1,180 @@
 """The loss on a working set, in the layout and with the preconditioner that suit it."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from pdncg_jax._arrays import Array, bucket, padded
+from pdncg_jax._arrays import Array, namespace
+from pdncg_jax._compat import is_tracer
+from pdncg_jax._losses.expansion import expand
 from pdncg_jax._losses.model import Model, Quadratic
-from pdncg_jax._matrices.chunks import aligned_zeros
-from pdncg_jax._matrices.clusters import cluster
-from pdncg_jax._matrices.operators import Identity, Operator
-from pdncg_jax._matrices.stores import SparseStore, Store
-from pdncg_jax._newton.preconditioners import Clusters, Gram, Jacobi, RareClusters
-from pdncg_jax._solver.rounds.scores import Expansion, QuadraticScores, Scores
+from pdncg_jax._matrices.operators import Identity
+from pdncg_jax._matrices.stores import Part, Store
+from pdncg_jax._newton.preconditioners import Clusters, Either, Gram, Jacobi, ShortSide
+from pdncg_jax._newton.probing import BLOCK, Probed
+from pdncg_jax._solver.rounds.setup import Setup
+from pdncg_jax._solver.rounds.working_set import Search, WorkingSet
+from pdncg_jax._solver.state import Linearisation, State, Task
+from pdncg_jax._staging import known, piece
 
-SMALL = 1024  # the most columns whose Gram matrix is factorised as a matter of course
-LARGEST = 4096  # and the most once CG has struggled without it
-CLUSTER = 16
-RARE = 256  # the most entries in a column of `RareClusters`
-STUCK = 4  # struggles, of which a changing Hessian may excuse two
-NEGLIGIBLE = 3e-3
+LARGEST = 4096  # the widest dense set whose Gram matrix is factorised
+LARGEST_SPARSE = 2048  # and the widest sparse one, once CG has kept falling short
+SMALL = 512  # up to this width, a factor is not worth putting off
+NARROW = 256  # up to this width, a sparse set goes from the diagonal straight to a factor
+TINY = 64  # and up to this, it begins with one
+STUCK = 4  # shortfalls of CG, of which a changing Hessian may excuse two
+NEGLIGIBLE = 3e-3  # the share of the curvature that light rows hold
+DIAGONAL, CLUSTERS, CHOLESKY = range(3)
 
 
 class Subproblem(NamedTuple):
-    model: Model
+    """What lasts as long as the set and its preconditioner do."""
+
+    part: Part
     preconditioner: Any
-    limit: int  # of CG iterations, before something stronger is called for
-    strong: bool
-    renewable: bool  # whether another round could bring a better preconditioner
+    limit: Array  # of CG iterations, before something stronger is called for
+    renewable: Array  # whether another round could bring a better preconditioner
+    lean: Array = False  # whether CG leaves out the light rows
 
 
-class Restriction(ABC):
-    """The columns of one working set, padded to `size`. Layouts last as long as the set.
+def subproblem(
+    store: Store,
+    setup: Setup,
+    search: Search,
+    chosen: WorkingSet,
+    curvature: Array,
+) -> Subproblem:
+    quadratic = setup.quadratic
+    part, size = store.restrict(chosen.columns, quadratic), len(chosen.columns)
+    shortfalls, curvature = known(search.tally.shortfalls), part.read(curvature)
+    weights = curvature.clip(0).reshape(len(curvature), -1)
+    limit = max(size // 32, 10) * (1 + shortfalls // STUCK)
+    if not store.dense:
+        return _sparse(part, setup, chosen, weights, shortfalls, limit)
 
-    This class makes every choice. Its subclasses lay the rows out, on the host or on devices.
+    height, dtype = store.shape[0], setup.dtype
+    wide = size > 2 * height and height <= LARGEST and not setup.outputs
+    if wide and (size > LARGEST or (setup.smoothed and size == setup.total)):
+        return Subproblem(part, ShortSide.unmeasured(height, chosen.metric), limit, False)
+    if size <= LARGEST:
+        return Subproblem(part, Gram(part.gram(weights)), limit, not quadratic)
+    members, block = np.arange(BLOCK, dtype=np.int32), np.zeros((BLOCK, BLOCK), dtype)
+    return Subproblem(part, Probed(chosen.metric, members, block), BLOCK // 16, False)
+
+
+def _kind(size: int, cost: Array, shortfalls: Array, quadratic: bool) -> tuple[Array, Array]:
+    """The preconditioner for a sparse set, and whether clusters are only of its rare columns.
+
+    `cost` is that of the Gram matrix. Rows of two or three entries leave little to factorise.
     """
-
-    def __init__(self, part: Any, scores: Any, size: int) -> None:
-        self.part, self.scores, self.size = part, scores, size
-        self.rows: np.ndarray | None = None  # those that the set touches, if the rest are left out
-        self.rest = 0.0  # the loss of the rest
-        self.costly = not part.dense  # whether a step costs more than a screening
-        self._preconditioner: Any = None
-
-    def at(self, x: np.ndarray, here: Expansion, l2: Any, struggles: int) -> Subproblem:
-        """The subproblem around `x`, after CG has fallen short in `struggles` rounds."""
-        outputs, size, scores = here.z.shape[1:], self.size, self.scores
-        kind, limit = self._kind(struggles), max(size // 32, 10)
-        if kind is RareClusters or not (scores.quadratic and type(self._preconditioner) is kind):
-            self._preconditioner = self._precondition(kind, x, here.curvature)
-        preconditioner: Any = self._preconditioner
-
-        if scores.quadratic and kind is Gram:  # the loss is its Gram matrix, and needs no rows
-            slope = padded(self.part.pull(here.slope), size)
-            centre = x.reshape(slope.shape)
-            outer = Quadratic(here.value, slope, preconditioner.blocks, centre, full=True)
-            model, strong = Model(Identity(), outer, l2, outputs), size <= 512 or struggles > 0
-            return Subproblem(model, preconditioner, limit, strong, False)
-
-        lean = not scores.quadratic and kind is Jacobi and not struggles
-        operator, (z, value, slope, curvature) = self.lay_out(here, lean)
-        outer, user_defined = scores.rows, scores.user_defined
-        if scores.quadratic:
-            outer, user_defined = Quadratic(value, slope, curvature, z), False
-        model = Model(operator, outer, l2, outputs, by_row=True, user_defined=user_defined)
-        if kind is Gram:
-            return Subproblem(model, preconditioner, limit * (1 + struggles // 4), True, True)
-        ages = kind is Clusters or (kind is RareClusters and struggles < STUCK)
-        ages = lean or (ages and not scores.quadratic)
-        limit = 40 if kind is Jacobi and self._kind(struggles + 1) is RareClusters else 200
-        return Subproblem(model, preconditioner, limit, True, ages or self._kind(STUCK) is not kind)
-
-    @abstractmethod
-    def lay_out(self, here: Expansion, lean: bool) -> tuple[Operator, Expansion]:
-        """The matrix for the compiled loop, and a quadratic's expansion on the same rows.
-
-        If `lean`, CG may leave out the rows that have next to no curvature.
-        """
-
-    def forget_light_rows(self) -> bool:
-        """Have the next layout choose them afresh. Says whether the last one had any."""
-        return False
-
-    @abstractmethod
-    def gram(self, weights: Array) -> np.ndarray:
-        """A Gram matrix of the full size for each column of `weights`."""
-
-    @abstractmethod
-    def clusters(self, weights: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The members and blocks of `cluster`, under the mean of the columns of `weights`."""
-
-    def _kind(self, struggles: int) -> type:
-        if self.part.dense:
-            return Gram if self.size <= LARGEST else Jacobi
-        cost, stuck = self.part.gram_cost, struggles >= STUCK - 2 * self.scores.quadratic
-        if stuck and self.size <= LARGEST:
-            return Gram
-        if self.size <= (256 if cost <= 3 else SMALL) and cost <= 40:
-            return Gram
-        if cost <= (64 if stuck else 16):
-            return Clusters
-        return RareClusters if struggles and isinstance(self.part, SparseStore) else Jacobi
-
-    def _precondition(self, kind: type, x: np.ndarray, curvature: Array) -> Any:
-        if kind is Jacobi:
-            return Jacobi()
-        outputs = int(np.prod(curvature.shape[1:]))
-        weights = curvature.clip(0).reshape(len(curvature), outputs)
-        if kind is Gram:
-            return Gram(self.gram(weights))
-        if kind is Clusters:
-            members, blocks = self.clusters(weights)
-        else:
-            support = x.reshape(self.size, outputs)[: self.part.shape[1]].any(axis=1)
-            gram = self.part.rare(support, RARE).sparse_gram(weights.mean(axis=1))
-            members, blocks = cluster(gram, self.size, CLUSTER, max(self.size // 64, 1))
-        members = np.hstack([members * outputs + k for k in range(outputs)])
-        return kind(members, np.tile(blocks, outputs))
+    xp, stuck = namespace(cost, shortfalls), shortfalls >= STUCK - 2 * quadratic
+    cheap = (size <= xp.where(cost <= 3, NARROW, 1024)) & (cost <= 40)
+    stuck |= (size <= NARROW) & (shortfalls > 0)
+    factorise = cheap | (stuck & (size <= LARGEST_SPARSE) & (cost < np.inf))
+    rare = cost > xp.where(stuck, 64, 16)
+    return xp.where(
+        factorise, CHOLESKY, xp.where(rare & (shortfalls == 0), DIAGONAL, CLUSTERS)
+    ), rare
 
 
-class HostRestriction(Restriction):
-    def __init__(self, part: Store, scores: Scores, size: int) -> None:
-        super().__init__(part, scores, size)
-        if isinstance(part, SparseStore) and isinstance(scores, QuadraticScores):
-            self.part, self.rows = part.without_empty_rows()
-            self.scores, self.rest = scores.on_rows(self.rows)
-            self.costly = self.part.csr.nnz > part.shape[0]
-        self._operator: Any = None
-        self._light: np.ndarray | None = None
+def _sparse(
+    part: Part,
+    setup: Setup,
+    chosen: WorkingSet,
+    weights: Array,
+    shortfalls: Array,
+    limit: Array,
+) -> Subproblem:
+    quadratic = setup.quadratic
+    size, width, cost = len(chosen.columns), setup.width, known(part.cost)
+    if size <= TINY:
+        part = part.laid_out(None)
+        return Subproblem(part, Gram(part.gram(weights)), limit, not quadratic)
+    (kind, rare), xp = _kind(size, cost, shortfalls, quadratic), namespace(cost, shortfalls)
+    lean = (kind == DIAGONAL) & (not quadratic)
+    light = None if quadratic or not (is_tracer(lean) or lean) else _light_rows(weights, lean)
+    part = part.laid_out(light)
 
-    def lay_out(self, here: Expansion, lean: bool) -> tuple[Operator, Expansion]:
-        quadratic = self.scores.quadratic
-        length = bucket(max(self.part.shape[0], 4 * self.size)) if quadratic else self.scores.length
-        if self._operator is None or (self._light is not None and not lean):
-            self._light = _light_rows(here.curvature) if lean else None
-            self._operator = self.part.operator((length, self.size), self._light)
-        if quadratic:
-            here = Expansion(*(padded(a, length) if np.ndim(a) else a for a in here))
-        return self._operator, here
+    def clusters() -> Clusters:
+        support = part.read(chosen.iterate.x).reshape(size, width).any(axis=1)
+        members, blocks = part.clusters(weights, support, rare)
+        own = namespace(members)
+        members = own.hstack([members * width + k for k in range(width)])
+        return Clusters(members, own.tile(blocks, width), rare)
 
-    def forget_light_rows(self) -> bool:
-        if self._light is None:
-            return False
-        self._operator = self._light = None
-        return True
-
-    def gram(self, weights: Array) -> np.ndarray:
-        count, first = self.part.shape[1], weights[:, 0]
-        blocks = aligned_zeros((weights.shape[1], self.size, self.size), weights.dtype)
-        used = blocks[:, :count, :count]
-        for k, own in enumerate(weights.T):
-            used[k] = used[0] if k and np.array_equal(own, first) else self.part.gram(own)
-        return blocks
-
-    def clusters(self, weights: Array) -> tuple[np.ndarray, np.ndarray]:
-        return cluster(self.part.sparse_gram(weights.mean(axis=1)), self.size, CLUSTER)
+    options: list[Any] = [Jacobi, clusters if size > NARROW else Jacobi]
+    options += [lambda: Gram(part.gram(weights))] * (size <= LARGEST_SPARSE)
+    final, final_rare = _kind(size, cost, STUCK + 0 * shortfalls, quadratic)
+    ages = (not quadratic) & ((kind != CLUSTERS) | ~rare | (shortfalls < STUCK))
+    limit = xp.where(kind == CHOLESKY, limit, xp.where(kind == DIAGONAL, 40, 200))
+    renewable = ages | (final != kind) | (final_rare != rare)
+    return Subproblem(part, _one_of(kind, options), limit, renewable, lean)
 
 
-def _light_rows(curvature: np.ndarray) -> np.ndarray | None:
+def _one_of(kind: Array, options: Sequence[Callable[[], Any]]) -> Any:
+    """Build only the option that is wanted. If that is traced, the others are left as zeros."""
+    if not is_tracer(kind):
+        return options[int(kind)]()
+
+    def built(wanted: Array, build: Callable[[], Any]) -> Any:
+        shapes = jax.eval_shape(build)
+        return lax.cond(wanted, build, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+    return Either(kind, tuple(built(kind == k, build) for k, build in enumerate(options)))
+
+
+@piece
+def _light_rows(weights: Array, wanted: Array) -> Array:
     """The rows that together hold a negligible share of the curvature, if they are many."""
-    weights = abs(curvature).reshape(len(curvature), -1).sum(axis=1)
-    ranked = np.sort(weights)
-    sums = np.cumsum(ranked)
-    count = np.searchsorted(sums, NEGLIGIBLE * sums[-1])
-    return weights < ranked[count] if len(weights) < 5 * count < 5 * len(weights) else None
+    own = weights.sum(axis=1)
+    share = own / own.sum()
+    grade = jnp.clip(-4 * jnp.log2(share), 0, 255).astype(np.int32)  # in quarters of an octave
+    below = lax.cumsum(jnp.zeros(256, own.dtype).at[grade].add(share), reverse=True)
+    light = below[grade] <= NEGLIGIBLE
+    return wanted & light & (5 * light.sum() > len(light))
+
+
+def posed(
+    sub: Subproblem, rows: Any, setup: Setup, search: Search, chosen: WorkingSet
+) -> tuple[Task, State]:
+    """One round for the compiled loop. A quadratic is held as its expansion at the start."""
+    part, preconditioner, x, outputs = sub.part, sub.preconditioner, chosen.iterate.x, setup.outputs
+    strong: Array = True
+    if setup.quadratic:
+        x = part.read(x)
+        here = expand(part.push(x.reshape(-1, *outputs)), rows)
+    if not setup.quadratic:
+        model = Model(part.operator, rows, chosen.l2, outputs, True, setup.user_defined)
+    elif setup.dense and isinstance(preconditioner, Gram):  # that is all of it, and needs no rows
+        slope = part.pull(here.slope)
+        outer = Quadratic(
+            here.value, slope, preconditioner.blocks, x.reshape(slope.shape), full=True
+        )
+        model = Model(Identity(), outer, chosen.l2, outputs)
+        strong = (len(chosen.columns) <= SMALL) | (known(search.tally.shortfalls) > 0)
+    else:
+        outer = Quadratic(here.value, *map(part.on_rows, (here.slope, here.curvature, here.z)))
+        model = Model(part.operator, outer, chosen.l2, outputs, by_row=True)
+
+    def scalar(value: Any, dtype: Any) -> Array:
+        return namespace(value).asarray(value, dtype)
+
+    pauses, costly = known(search.pauses), known(part.costly)
+    pause = namespace(pauses, costly).where(costly, pauses[1], pauses[0])
+    settings = setup.mu, setup.tol, setup.at_zero, pause, scalar(sub.renewable, bool)
+    task = Task(model, chosen.penalty, chosen.pinned, chosen.metric, *settings)
+    strong = scalar(strong, bool)
+    control = search.control._replace(
+        limit=scalar(sub.limit, np.int32), strong=strong, stale=strong
+    )
+    return task, State(
+        chosen.iterate,
+        control,
+        Linearisation(x, x, x, chosen.metric),
+        preconditioner,
+        search.history,
+    )

@@ -1,151 +1,270 @@
-"""Which columns the next round works on."""
+"""Which columns the next round works on, and how much room they need.
 
+The set keeps its active columns, and fills up with those nearest to entering. Columns that are
+dropped can come back, so progress is not assured by itself. When progress stops nothing more is
+dropped, and a set that only grows must end as the right one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from jax import lax
 
-from pdncg_jax._arrays import bucket
-from pdncg_jax._penalties.norms import Groups, Penalty
+from pdncg_jax._arrays import Array, bucket, either, gathered, is_concrete
+from pdncg_jax._solver.certificate import dual_variable
+from pdncg_jax._solver.rounds.setup import Setup
+from pdncg_jax._solver.separable import opening
+from pdncg_jax._solver.state import Control, History, Iterate, first_control
+from pdncg_jax._solver.status import RUNNING, Status
+from pdncg_jax._staging import brief_piece
 
-FIRST = 128
-PATIENCE = 12  # rounds without progress, after which no column is ever dropped
+FIRST = 128  # the least capacity, unless the whole matrix is smaller
+FILLED = 1024  # up to this capacity, padding costs a sparse set as much as columns do
+ACTIVE = 2.0  # a block this many times its mu stays in the set
+CROWDED = 5.0  # or this many, if that spares a dense set from growing
+SEED = 3.0  # a block enters at this many times its mu
+PATIENCE = 12  # rounds without progress in all, after which no column is dropped
+PATIENCE_IN_A_ROW = 3
+DEPTH = 16  # how far down their ranking dense columns are drawn from, in places to fill
 
 
-class WorkingSet:
-    """Keeps the active columns, and fills up with those nearest to entering.
+class WorkingSet(NamedTuple):
+    """Arrays of a fixed capacity. The iterate is zero outside the set."""
 
-    Columns that are dropped can come back, so progress is not assured by itself. When progress
-    stops nothing more is dropped, and a set that only grows must end as the right one.
+    columns: Array  # rising, and then padding that is out of range
+    iterate: Iterate
+    penalty: Any = None
+    pinned: Array = None  # padding, infinite weights, and groups that are not wholly in the set
+    metric: Array = None
+    l2: Array | None = None
+
+
+class Tally(NamedTuple):
+    """What the rounds of one lane have shown."""
+
+    rounds: Array
+    idle: Array  # rounds that lowered neither the objective nor the smoothing
+    idle_in_a_row: Array
+    stalls: Array  # rounds that ended with no proof and no column to add
+    shortfalls: Array  # rounds in which CG fell short
+    least_objective: Array
+    least_level: Array
+    gap: Array  # in the objective's units
+    gain: Array  # of the last round
+
+
+class Search(NamedTuple):
+    turn: Array  # of the lane being solved
+    tally: Tally
+    control: Control
+    history: History | None
+    gradient: Array  # of the loss, as the last screening found it
+    cold: Array  # the iterate is yet to be taken from the start
+    room: Array  # the columns that the next set needs
+    reselect: Array  # whether there must be a next set
+    rebuild: Array  # or at least a new preconditioner
+    pauses: Array  # the error at which a round hands back: if its steps are cheap, and if not
+
+
+def ladder(setup: Setup, rows: int, short: bool) -> list[int]:
+    """The capacities that a set can have, ending with the whole matrix.
+
+    Each is compiled, and under `jit` even those that are never reached, so there it is `short`.
+    Steps on a large sparse set cost its entries, not its capacity.
     """
-
-    def __init__(
-        self, shape: tuple[int, int], bundles: np.ndarray | None, spare: int, dense: bool
-    ) -> None:
-        """`bundles` labels columns that enter together. `spare` places are kept free."""
-        (rows, self.total), self.bundles, self.spare, self.dense = shape, bundles, spare, dense
-        self.tall = rows >= 2 * self.total
-        self.cheap = max(min(self.total // 16, rows // 4), 1024)  # sparse columns, beside a pass
-        self.size = self._size_for(min(FIRST, self.total + spare))
-        self.columns = np.zeros(0, np.intp)
-        self.records = (np.inf, np.inf)
-        self.idle = self.idle_in_a_row = 0
-
-    def resume(self, columns: np.ndarray) -> None:
-        self.columns, self.size = columns, max(self.size, self._size_for(len(columns) + self.spare))
-
-    def note(self, objective: float, level: float) -> None:
-        """A round made progress if either of these is the lowest yet."""
-        idle = not (objective < self.records[0] or level < self.records[1])
-        self.records = min(self.records[0], objective), min(self.records[1], level)
-        self.idle, self.idle_in_a_row = self.idle + idle, (self.idle_in_a_row + 1) * idle
-
-    def update(self, active: np.ndarray, score: np.ndarray, cheap_steps: bool) -> bool:
-        """Choose the columns, and say whether they changed.
-
-        `score` is positive for a column that violates optimality, and is overwritten. Columns that
-        nearly do are taken as well: a few, or for a dense matrix as many as the padding holds.
-        With `cheap_steps`, nothing is dropped while there is room.
-        """
-        score[active] = np.inf
-        wanted = np.flatnonzero(score > 0)
-        outside = len(wanted) - np.count_nonzero(score[self.columns] > 0)
-        if len(self.columns) and not outside:
-            return False
-        fresh = min(len(wanted) - len(active), max(len(active) // 2, 16))
-        roomy = cheap_steps and len(self.columns) + outside + self.spare <= self.size
-        if roomy or self.idle_in_a_row >= 3 or self.idle >= PATIENCE:
-            active = np.union1d(active, self.columns)
-            score[active] = np.inf
-            wanted = np.flatnonzero(score > 0)
-
-        needed = len(active) + fresh + self.spare
-        if not self.dense:
-            cheap = max(self.cheap, 3 * len(active))
-            needed = max(needed, min(len(wanted) * 6 // 5 + 32, cheap))
-        elif self.tall and self.total <= min(4 * FIRST, 2 * len(wanted)):
-            needed = self.total + self.spare  # most of it would enter in the end
-        needed = min(needed, self.total + self.spare)
-        self.size = max(self.size, self._size_for(needed))
-        fill = self.dense or self.size <= 1024  # there the padding costs as much as columns do
-        room = min((self.size if fill else needed) - self.spare, self.total)
-        if room == self.total:
-            columns = np.arange(self.total)
-        elif len(wanted) <= room:
-            columns = _best(score, _near_the_top(score, room), room)
-        elif self.dense:
-            columns = _varied(score, wanted, room, len(active))
-        else:
-            columns = _best(score, wanted, room)
-        if self.bundles is not None:
-            columns = self._whole_bundles(columns, active, score)
-        self.columns = np.sort(columns)
-        self.size = max(self.size, self._size_for(len(columns) + self.spare))
-        return True
-
-    def _size_for(self, count: int) -> int:
-        """Each size is compiled. Steps on a large sparse set cost its entries, not its size."""
-        if count <= 256:
-            return 32 if count <= 32 else bucket(count, 1, FIRST)
-        if self.dense or count <= 1024:
-            return bucket(count, 2)
-        size = 2048
-        while size < count:
-            size *= 4 if size < 2**15 else 2
-        return size
-
-    def _whole_bundles(
-        self, chosen: np.ndarray, active: np.ndarray, score: np.ndarray
-    ) -> np.ndarray:
-        """The bundles of the chosen columns: the active ones, and the best others that fit."""
-        assert self.bundles is not None
-        sizes = np.bincount(self.bundles)
-        ranked = self.bundles[chosen[np.argsort(-score[chosen])]]
-        ranked = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
-        taken = np.zeros(len(sizes), bool)
-        taken[ranked[np.cumsum(sizes[ranked]) <= len(chosen)]] = True
-        taken[self.bundles[active]] = True
-        outside = score.copy()
-        outside[self.columns] = outside[active] = -np.inf
-        taken[self.bundles[np.argmax(outside)]] = True  # one must enter, however large
-        return np.flatnonzero(taken[self.bundles])
+    total = setup.total
+    if short and setup.dense:
+        sizes = [FIRST << k for k in range(5) if FIRST << k <= max(3 * rows, FIRST)]
+    elif short:
+        sizes = [2 * FIRST, *(FILLED << 3 * k for k in range(8))]
+    else:
+        fine = {bucket(FIRST * k, 2) for k in range(1, 9)} | {3 << k for k in range(9, 30)}
+        sizes = sorted(fine | {1 << k for k in range(11, 31)})
+        if not setup.dense:
+            sizes = [size for size in sizes if size <= FILLED] + [2**11, 2**13]
+            sizes += [1 << k for k in range(15, 31)]
+    return [size for size in sizes if size * (1.5 if short else 1.2) <= total] + [total]
 
 
-def bundles(penalty: Penalty, columns: int, width: int) -> np.ndarray | None:
-    """A label for each column, shared by the columns that groups tie together."""
-    if not isinstance(penalty, Groups):
-        return None
-    labels = penalty.labels[: columns * width]
-    if width == 1:
-        return labels
-    nodes, owners = columns + labels.max() + 1, np.arange(len(labels)) // width
-    links = coo_array((np.ones(len(labels)), (owners, columns + labels)), (nodes, nodes))
-    return connected_components(links, directed=False)[1][:columns]
+def no_columns(setup: Setup) -> WorkingSet:
+    return WorkingSet(np.zeros(0, np.int32), Iterate(*np.zeros((5, 0), setup.dtype)))
 
 
-def _best(score: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
-    return candidates[np.argpartition(-score[candidates], count - 1)[:count]]
+def widened(setup: Setup, chosen: WorkingSet, capacity: int) -> WorkingSet:
+    """The same columns with more padding. Only `choose` can make use of it."""
+    extra = capacity - len(chosen.columns)
+    xp = np if is_concrete(setup) else jnp
+    columns, iterate = jax.device_get(chosen[:2]) if xp is np else chosen[:2]
+    columns = xp.pad(columns, (0, extra), constant_values=setup.total)
+    return WorkingSet(columns, Iterate(*(xp.pad(a, (0, extra * setup.width)) for a in iterate)))
 
 
-def _varied(score: np.ndarray, wanted: np.ndarray, room: int, kept: int) -> np.ndarray:
-    """The best violators, and then ever more widely spaced ones down their ranking.
+def _scores(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Array, Array]:
+    """How far each column is from optimal at zero, in its own units, and whether it is wholly in.
 
-    The very best are often near copies of one another, of which one would do.
+    A column that must be in the next set scores infinity.
     """
-    places = room - kept
-    depth = min(len(wanted) - kept, 16 * places)
-    ranked = _best(score, wanted, kept + depth)
-    ranked = ranked[np.argsort(-score[ranked])]
-    skipped = (depth - places) * np.linspace(0, 1, places) ** 3
-    return np.concatenate([ranked[:kept], ranked[kept + np.arange(places) + skipped.astype(int)]])
+    penalty = setup.lanes.at(search.turn, setup.penalty)[0]
+    excess = (penalty.norm(search.gradient) - penalty.tau) * setup.unit
+    largest = jnp.finfo(setup.dtype).max
+    excess = jnp.where(jnp.isinf(penalty.tau), -jnp.inf, jnp.fmin(excess, largest))
+    needed = (penalty.tau == 0) | (search.cold & (setup.start != 0))
+    score = jnp.where(needed, jnp.inf, excess).reshape(-1, setup.width).max(axis=1)
+    inside = jnp.zeros(len(excess), bool)
+    if chosen.pinned is None:
+        return score, excess > 0
+    inside = inside.at[setup.coordinates(chosen.columns)].set(~chosen.pinned, mode="drop")
+    score = score.at[chosen.columns].max(_stays(setup, search, chosen), mode="drop")
+    return score, ((excess > 0) | needed) & ~inside
 
 
-def _near_the_top(score: np.ndarray, count: int) -> np.ndarray:
-    """A superset of the `count` best, found from a sample, to spare a long partition."""
-    stride = 16
-    if len(score) > 32 * count:
-        sample = score[::stride]
-        place = max(len(sample) - 2 * count // stride - 8, 0)
-        found = np.flatnonzero(score >= np.partition(sample, place)[place])
-        if len(found) >= count:
-            return found
-    return np.arange(len(score))
+def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
+    """Infinity for each column that stands out from its smoothing."""
+    control, tally, penalty = search.control, search.tally, chosen.penalty
+    size = penalty.norm(chosen.iterate.x)
+    ratio = size / jnp.maximum(
+        control.level * lax.rsqrt(penalty.blockwise(chosen.metric)), setup.mu
+    )
+    crowded = setup.dense & (8 * jnp.sum(ratio > ACTIVE) > 5 * len(ratio))
+    smoothing = (control.polish == 0) & ((tally.rounds > 0) | setup.smoothed)
+    active = jnp.where(smoothing, ratio > jnp.where(crowded, CROWDED, ACTIVE), size > 0)
+    active |= (tally.idle >= PATIENCE) | (tally.idle_in_a_row >= PATIENCE_IN_A_ROW)
+    active &= ~chosen.pinned
+    return jnp.where(active.reshape(-1, setup.width).any(axis=1), jnp.inf, -jnp.inf).astype(
+        size.dtype
+    )
+
+
+def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) -> Search:
+    """Decide whether the set must change, and how much room that takes.
+
+    `finished` says that the last round has done all that it could on the present set.
+    """
+    if len(chosen.columns) == setup.total or setup.total <= FIRST:  # there is nothing to choose
+        room, pauses = jnp.int32(setup.total), jnp.zeros(2, setup.dtype)
+        return search._replace(room=room, reselect=search.cold, pauses=pauses)
+    score, violating = _scores(setup, search, chosen)
+    active, wanted, outside = jnp.sum(score == jnp.inf), jnp.sum(score > 0), jnp.sum(violating)
+    room = active + jnp.minimum(wanted - active, jnp.maximum(active // 2, 16))
+    if not setup.penalty.scalar_blocks:  # one group must enter, however large
+        best = jnp.argmax(jnp.where(violating, jnp.repeat(score, setup.width), -jnp.inf))
+        room = jnp.maximum(room, active + jnp.round(1 / setup.penalty.share[best]).astype(int))
+    if setup.dense:  # of a tall and narrow matrix, most would enter in the end
+        tall = (setup.rows >= 2 * setup.columns) & (setup.columns <= 4 * FIRST)
+        room = jnp.where(tall & (setup.columns <= 2 * wanted), setup.total, room)
+    else:  # columns are cheap beside a pass over the matrix
+        cheap = jnp.maximum(jnp.minimum(setup.columns // 16, setup.rows // 4), FILLED).astype(int)
+        room = jnp.maximum(room, jnp.minimum(wanted * 6 // 5 + 32, jnp.maximum(cheap, 3 * active)))
+
+    count, reselect = jnp.sum(chosen.columns < setup.columns), search.cold | (outside > 0)
+    if setup.smoothed:  # smoothing leaves nothing zero
+        everything = finished & (outside <= count // 10)
+        room, reselect = jnp.where(everything, setup.total, room), reselect | everything
+    return search._replace(
+        room=jnp.where(reselect, jnp.minimum(room, setup.total), 0).astype(np.int32),
+        reselect=reselect,
+        rebuild=search.rebuild | reselect,
+        pauses=_pauses(search.tally, outside // setup.width, count).astype(setup.dtype),
+    )
+
+
+def _pauses(tally: Tally, outside: Array, count: Array) -> Array:
+    """While many columns wait outside, solving this set accurately would be wasted.
+
+    Where steps cost more than a screening, that is always worth checking.
+    """
+    share = jnp.stack([0.01 * (10 * outside > count), 0.003]) * jnp.where(outside > 0, 1, 0.01)
+    most = share * tally.gap
+    # The gap is loose. Once rounds gain little, the smoothing is what holds them back.
+    return jnp.clip(0.3 * tally.gain, 0.1 ** (1 + tally.idle) * most, most)
+
+
+@brief_piece
+def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, WorkingSet]:
+    """The next set, of the capacity of `chosen`, and the search as it stands on that set."""
+    capacity = len(chosen.columns)
+    columns = jnp.arange(capacity, dtype=np.int32)
+    if capacity < setup.total:
+        count = search.room if capacity > FILLED and not setup.dense else capacity
+        score = _scores(setup, search, restricted(setup, search, chosen))[0]
+        columns = _best(setup, score, capacity, count)
+    new = restricted(setup, search, WorkingSet(columns, chosen.iterate))
+    new = new._replace(iterate=_moved(setup, search, chosen, new))
+    control = restarted(search.control)
+    return opened(setup, search._replace(control=control, cold=jnp.bool_(False)), new)
+
+
+def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
+    """The `count` best columns, in rising order.
+
+    The very best dense ones are often near copies of one another, of which one would do. So they
+    are drawn ever more thinly down the ranking of the violators.
+    """
+    top = jnp.max(jnp.where(jnp.isfinite(score), abs(score), 0))
+    keys = (score / jnp.where(top > 0, top, 1)).astype(np.float32)
+    places = jnp.arange(capacity, dtype=np.int32)
+    varied = setup.dense and setup.penalty.scalar_blocks
+    keys, ranked = lax.top_k(keys, min(DEPTH * capacity // 2, len(keys)) if varied else capacity)
+    if varied:
+        kept = jnp.sum(keys == jnp.inf)
+        skipped = jnp.minimum(jnp.sum(keys > 0), kept + DEPTH * (capacity - kept)) - capacity
+        along = jnp.maximum(places - kept, 0) / jnp.maximum(capacity - kept - 1, 1)
+        drawn = places + (jnp.maximum(skipped, 0) * along**3).astype(np.int32)
+        keys, ranked = keys[drawn], ranked[drawn]
+    return jnp.sort(jnp.where((places < count) & (keys > -jnp.inf), ranked, setup.total))
+
+
+def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
+    """The set with the present lane's penalty, and its share of the metric and the ridge."""
+    own, penalty = setup.coordinates(chosen.columns), setup.lanes.at(search.turn, setup.penalty)[0]
+    if len(own) == len(setup.start):
+        return WorkingSet(*chosen[:2], *penalty.pinned(), setup.metric, setup.l2)
+    penalty, pinned = penalty.restrict(own).pinned()
+    l2 = None if setup.l2 is None else gathered(setup.l2, own)
+    return WorkingSet(*chosen[:2], penalty, pinned, gathered(setup.metric, own, 1), l2)
+
+
+def _moved(setup: Setup, search: Search, old: WorkingSet, new: WorkingSet) -> Iterate:
+    """The iterate on a new set. Those that enter start on the side that they are pushed to."""
+    control, penalty, own = search.control, new.penalty, setup.coordinates(new.columns)
+    force = jnp.where(new.pinned | (search.tally.rounds == 0), 0, gathered(search.gradient, own))
+    start = jnp.where(search.cold, gathered(setup.start, own), 0)
+    y = dual_variable(penalty, start, force, 0 * setup.mu)
+    mu = jnp.maximum(control.level * gathered(setup.unit, own), setup.mu)
+    seed = SEED * mu * y
+    if setup.smoothed:  # where it would rest, were the others to hold still
+        seed /= jnp.maximum(SEED * jnp.sqrt(jnp.maximum(1 - penalty.inner(y, y), 0)), 1)
+    seed = jnp.where(search.cold, start, seed)
+    entering = Iterate(jnp.where((control.polish > 0) & ~search.cold, 0, seed), y, seed, y, start)
+
+    size = len(own)
+    places = jnp.full(len(setup.start), size, np.int32)
+    places = places.at[setup.coordinates(old.columns)].set(
+        np.arange(size, dtype=np.int32), mode="drop"
+    )
+    places = jnp.where(search.cold, size, gathered(places, own, size))
+    return jax.tree.map(lambda a, b: jnp.where(places < size, a[places], b), old.iterate, entering)
+
+
+def restarted(control: Control) -> Control:
+    """The control for a round that starts afresh, at the smoothing that the last one reached."""
+    fresh = first_control(control.level, control.polish, 0, True, control.level.dtype)
+    return fresh._replace(steps=control.steps, damping=control.damping, rising=control.rising)
+
+
+def opened(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, WorkingSet]:
+    """Ready for a round. The first of a lane chooses its smoothing by the gradient."""
+    iterate = jax.tree.map(lambda array: jnp.where(chosen.pinned, 0, array), chosen.iterate)
+    gradient = gathered(search.gradient, setup.coordinates(chosen.columns))
+    gradient = jnp.where(chosen.pinned, 0, gradient)
+    level, polish = opening(chosen.penalty, iterate.x, gradient, chosen.metric, setup.mu)
+    valid = setup.lanes.at(search.turn, setup.penalty)[1]
+    first = first_control(level, polish, 0, True, setup.dtype)
+    status = jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype(np.int32)
+    first = first._replace(status=status, steps=search.control.steps)
+    control = either(search.tally.rounds == 0, first, search.control)
+    everything = jnp.sum(chosen.columns < setup.columns) == setup.columns
+    search = search._replace(control=control, pauses=jnp.where(everything, 0, search.pauses))
+    return search, chosen._replace(iterate=iterate._replace(best_x=iterate.x))

@@ -1,0 +1,45 @@
+"""A loss of the scores to second order, between the rounds of a solve."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._losses.model import row_curvature, unperturbed, value_and_slope
+from pdncg_jax._losses.rows import Rows
+from pdncg_jax._staging import piece
+
+
+class Expansion(NamedTuple):
+    z: Array
+    value: Array
+    slope: Array
+    curvature: Array  # the diagonal of the Hessian in z
+
+
+def _linearised(z: Array, rows: Any) -> tuple[Array, Array, Any]:
+    user_defined = not isinstance(rows, Rows)
+    (value, slope), linear = jax.linearize(lambda z: value_and_slope(rows, z, user_defined), z)
+    if user_defined:
+        value, slope = unperturbed(z, value, slope, lambda dz: linear(dz)[1])
+    return value, slope, lambda dz: linear(dz)[1]
+
+
+@piece
+def _expand(z: Array, rows: Any) -> tuple[Array, Array, Array]:
+    value, slope, bend = _linearised(z, rows)
+    return value, slope, row_curvature(bend, z)
+
+
+def expand(z: Array, rows: Any) -> Expansion:
+    return Expansion(z, *_expand(z, rows))
+
+
+@piece
+def predict(anchor: Array, dz: Array, here: Expansion, rows: Any) -> tuple[Array, Array]:
+    """The slope predicted for `anchor + dz`, and the energy between it and the slope `here`."""
+    _, slope, bend = _linearised(anchor, rows)
+    bent = bend(dz)
+    beyond = jnp.sum((dz - (here.z - anchor)) * (slope + bent - here.slope))
+    return slope + bent, jnp.sum(dz * bent) + abs(beyond)

@@ -1,0 +1,219 @@
+"""Stores in the host's memory, which NumPy and SciPy multiply and slice without copying them."""
+
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pdncg_jax._arrays import Array, bucket, padded
+from pdncg_jax._matrices.chunks import aligned_zeros, chunked
+from pdncg_jax._matrices.clusters import cluster
+from pdncg_jax._matrices.operators import Dense, Operator
+from pdncg_jax._matrices.stores import CLUSTER, RARE
+from pdncg_jax._threads import in_parts
+
+
+class HostMatrix:
+    """`matrix`, then a column of ones if there is an `intercept`, then zeros up to `shape`."""
+
+    def __init__(self, matrix: Any, intercept: bool, shape: tuple[int, int]) -> None:
+        self.matrix, self.intercept, self.shape = matrix, intercept, shape
+        self.dense = isinstance(matrix, np.ndarray)
+        self.rows: Any = slice(matrix.shape[0])  # where the matrix's rows lie
+        self._last: tuple[np.ndarray, Any] | None = None
+
+    def push(self, v: Array) -> np.ndarray:
+        v, count = np.asarray(v), self.matrix.shape[1]
+        scores = aligned_zeros((self.shape[0], *v.shape[1:]), v.dtype)
+        scores[self.rows] = _times(self.matrix, v[:count])
+        if self.intercept:
+            scores[self.rows] += v[count]
+        return scores
+
+    def pull(self, r: Array) -> np.ndarray:
+        r = np.asarray(r)[self.rows]
+        return self._by_column(_times(self.matrix.T, r), r.sum(axis=0) if self.intercept else 0)
+
+    def squared_norms(self) -> np.ndarray:
+        return self._by_column(squared_norms(self.matrix), self.matrix.shape[0])
+
+    def restrict(self, columns: Array, quadratic: bool) -> Any:
+        columns, count = np.asarray(columns), self.matrix.shape[1]
+        if self._last is None or not np.array_equal(self._last[0], columns):
+            self._last = None  # free the old layout before making the new
+            ones, shape = self.intercept and count in columns, (self.shape[0], len(columns))
+            own = self.matrix, columns[columns < count], ones, shape
+            self._last = columns, DensePart(*own) if self.dense else SparsePart(*own, quadratic)
+        return self._last[1]
+
+    def entries(self) -> np.ndarray:
+        """A dense matrix written out in full."""
+        entries, count = aligned_zeros(self.shape, self.matrix.dtype), self.matrix.shape[1]
+        entries[self.rows, :count] = self.matrix
+        entries[self.rows, count : count + self.intercept] = 1
+        return entries
+
+    def _by_column(self, values: np.ndarray, last: Any) -> np.ndarray:
+        result = aligned_zeros((self.shape[1], *values.shape[1:]), values.dtype)
+        result[: len(values)] = values
+        if self.intercept:
+            result[len(values)] = last
+        return result
+
+
+class HostPart(HostMatrix):
+    def gram(self, weights: Array) -> np.ndarray:
+        weights, count, size = np.asarray(weights)[self.rows], self.matrix.shape[1], self.shape[1]
+        blocks = aligned_zeros((weights.shape[1], size, size), weights.dtype)
+        used = blocks[:, :count, :count]
+        for k, own in enumerate(weights.T):
+            used[k] = used[0] if k and np.array_equal(own, weights[:, 0]) else self._gram(own)
+        return blocks
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def read(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def on_rows(self, array: Array) -> Array:
+        return array
+
+
+class DensePart(HostPart):
+    cost, costly = 0.0, False
+
+    def __init__(self, A: np.ndarray, columns: np.ndarray, ones: bool, shape: Any) -> None:
+        if len(columns) < A.shape[1]:
+            A = A.T[columns].T if A.flags.f_contiguous else A.take(columns, axis=1)
+        super().__init__(np.hstack([A, np.ones((len(A), 1), A.dtype)]) if ones else A, False, shape)
+
+    def laid_out(self, light: Array | None) -> "DensePart":
+        return self
+
+    @cached_property
+    def operator(self) -> Operator:
+        return Dense(self.entries())
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        A, plain = self.matrix, bool(np.all(weights == 1))
+
+        def part(rows: slice) -> np.ndarray:
+            scaled = A[rows] if plain else A[rows] * np.sqrt(weights[rows, None])
+            return scaled.T @ scaled
+
+        return _total(in_parts(part, len(A), A.size * A.shape[1] / 64))
+
+
+class SparsePart(HostPart):
+    def __init__(self, A: Any, columns: np.ndarray, ones: bool, shape: Any, touched: bool) -> None:
+        """If `touched`, the rows that have no entry are left out of the operator."""
+        A = (A if len(columns) == A.shape[1] else A[:, columns]).tocsr()
+        if ones:
+            A = scipy.sparse.hstack([A, type(A)(np.ones((A.shape[0], 1), A.dtype))], format="csr")
+        self.costly = not touched or A.nnz > A.shape[0]
+        super().__init__(A, False, shape)
+        self.height, self.cost, self._light = shape[0], _gram_cost(A), None
+        if touched:
+            self.rows = np.flatnonzero(A.indptr[1:] != A.indptr[:-1])
+            arrays = A.data, A.indices, np.append(A.indptr[self.rows], A.indptr[-1])
+            self.matrix = type(A)(arrays, shape=(len(self.rows), A.shape[1]))
+            self.height = bucket(max(len(self.rows), 4 * shape[1]))
+
+    def laid_out(self, light: Array | None) -> "SparsePart":
+        if light is not None or self._light is not None:
+            vars(self).pop("operator", None)
+        self._light = None if light is None else np.asarray(light)[self.rows]  # type: ignore
+        return self
+
+    @cached_property
+    def operator(self) -> Operator:
+        return chunked(self.matrix, (self.height, self.shape[1]), self._light)
+
+    def on_rows(self, array: Array) -> Array:
+        return padded(np.asarray(array)[self.rows], self.height)
+
+    def clusters(self, weights: Array, among: Array, rare: Any) -> tuple[Array, Array]:
+        A, size = self.matrix, self.shape[1]
+        A = _rare_columns(A, np.asarray(among)[: A.shape[1]]) if rare else A
+        gram = _sparse_gram(A, np.asarray(weights)[self.rows].mean(axis=1))
+        return cluster(gram, size, CLUSTER, max(size // 64, 1) if rare else None)
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        return _sparse_gram(self.matrix, weights).toarray()
+
+
+def squared_norms(A: Any) -> np.ndarray:
+    """Of the columns of a NumPy or SciPy matrix."""
+    if not isinstance(A, np.ndarray):
+        squares = type(A)((np.square(A.data), A.indices, A.indptr), shape=A.shape)
+        return _times(squares.T, np.ones(A.shape[0], A.dtype))
+    if A.flags.c_contiguous:
+        return _total(in_parts(lambda s: np.einsum("ij,ij->j", A[s], A[s]), len(A), A.size))
+    return np.concatenate(in_parts(lambda s: np.vecdot(A.T[s], A.T[s]), len(A.T), A.size))
+
+
+def _rare_columns(A: Any, among: np.ndarray) -> Any:
+    """The same shape, keeping only the rare columns `among` these.
+
+    Rare means ever fewer entries, until the Gram matrix costs a few products with the whole.
+    """
+    counts, most = np.bincount(A.indices, minlength=A.shape[1]), RARE
+    while True:
+        kept = np.flatnonzero((among & (counts <= most))[A.indices])
+        part = type(A)((A.data[kept], A.indices[kept], np.searchsorted(kept, A.indptr)), A.shape)
+        if _gram_cost(part) * len(kept) <= 4 * A.nnz:
+            return part
+        most //= 2
+
+
+def _gram_cost(csr: Any) -> float:
+    return float(np.square(np.diff(csr.indptr), dtype=float).sum()) / max(csr.nnz, 1)
+
+
+def _sparse_gram(csr: Any, weights: np.ndarray) -> Any:
+    left = csr.tocsc().T
+
+    def part(columns: slice) -> Any:
+        own = _slab(left, columns)
+        data = own.data * weights[own.indices]
+        return type(own)((data, own.indices, own.indptr), shape=own.shape) @ csr
+
+    parts = in_parts(part, csr.shape[1], csr.nnz * _gram_cost(csr))
+    return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts)
+
+
+def _times(A: Any, v: np.ndarray) -> np.ndarray:
+    return _product(A, v) if isinstance(A, np.ndarray) else _sparse_product(A, v)
+
+
+def _total(parts: list[np.ndarray]) -> np.ndarray:
+    return reduce(lambda total, part: np.add(total, part, out=total), parts)
+
+
+def _product(A: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """`A @ v`, split along the axis that keeps each part contiguous."""
+    if A.size < 10**6:
+        return A @ v
+    if A.flags.c_contiguous:
+        return np.concatenate(in_parts(lambda s: A[s] @ v, len(A), A.size / 2))
+    return _total(in_parts(lambda s: A[:, s] @ v[s], len(v), A.size / 2))
+
+
+def _sparse_product(A: Any, v: np.ndarray) -> np.ndarray:
+    if A.nnz < 10**6:
+        return A @ v
+    if A.format == "csr":
+        return np.concatenate(in_parts(lambda s: _slab(A, s) @ v, A.shape[0], A.nnz))
+    return _total(in_parts(lambda s: _slab(A, s) @ v[s], len(v), A.nnz))
+
+
+def _slab(A: Any, part: slice) -> Any:
+    """Consecutive rows of a CSR matrix, or columns of a CSC one, sharing its entries."""
+    pointers, count = A.indptr[part.start : part.stop + 1], part.stop - part.start
+    slab = type(A)((count, A.shape[1]) if A.format == "csr" else (A.shape[0], count), dtype=A.dtype)
+    # Assigned afterwards, because the constructor copies a small view of a large buffer.
+    slab.data, slab.indices = (array[pointers[0] : pointers[-1]] for array in (A.data, A.indices))
+    slab.indptr = pointers - pointers[0]
+    return slab

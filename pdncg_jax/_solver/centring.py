@@ -1,0 +1,126 @@
+"""Takes the level out of columns whose mean dwarfs their spread, and gives it to the intercept.
+
+Such a column is a copy of the intercept's to all but its last digits. Subtracting one of its
+entries from the others is exact, and leaves the same problem in better coordinates.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from pdncg_jax._arrays import Array, gathered, is_concrete, namespace
+from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._losses.rows import Rows
+from pdncg_jax._matrices.inputs import Matrix, Sparse, as_matrix
+from pdncg_jax._programs import bounded_jit
+from pdncg_jax._solver.placing import host_can_slice
+from pdncg_jax._solver.problem import Problem
+from pdncg_jax._staging import known
+
+NEAR = 0.25  # a column is shifted if all of its entries are within this share of its first
+SAMPLE = 8  # rows that rule most columns out
+
+
+def centred(loss: LinearLoss, problem: Problem) -> tuple[LinearLoss, Array | None]:
+    """The problem's `loss` with such columns shifted, and by how much, if by anything."""
+    if not (loss.intercept and (problem.penalty.separable or isinstance(problem.loss, LinearLoss))):
+        return loss, None
+    dtype, free = problem.x0.dtype, _has_free_intercept(loss, problem)
+    weights = loss.rows.weights if isinstance(loss.rows, Rows) else np.ones(())
+    if is_concrete((loss, free)) and host_can_slice(loss):
+        counted = np.broadcast_to(np.asarray(weights) > 0, loss.matrix.shape[:1])
+        matrix, shift = _on_host(loss.matrix, np.flatnonzero(counted & known(free)), dtype)
+    else:
+        matrix, shift = _on_devices(loss.matrix, (weights > 0) & free, np.zeros((), dtype))
+        shift = known(shift)
+    if is_concrete(shift) and not shift.any():
+        return loss, None
+    return replace(loss, matrix=matrix), shift
+
+
+def _has_free_intercept(loss: LinearLoss, problem: Problem) -> Array:
+    if isinstance(problem.loss, LinearLoss):
+        return np.True_
+    last, l2 = slice(-int(np.prod(loss.outputs)), None), loss.flat_l2(problem.x0.dtype)
+    free = (problem.penalty.tau[last] == 0).all() | (problem.scales[..., last] == 0).all()
+    return free if l2 is None else free & (l2[last] == 0).all()
+
+
+def shifted(x: Array, shift: Array) -> Array:
+    """Flat unknowns, along the last axis, for the matrix from which `shift` was taken."""
+    xp, table = namespace(x, shift), x.reshape(*x.shape[:-1], len(shift) + 1, -1)
+    slopes, intercept = table[..., :-1, :], table[..., -1:, :]
+    intercept = intercept + xp.sum(slopes * shift.reshape(len(shift), -1), axis=-2, keepdims=True)
+    return xp.concatenate([slopes, intercept], axis=-2).reshape(x.shape)
+
+
+def unshifted_gradient(gradient: Array, shift: Array) -> Array:
+    """A gradient for that matrix, as one for the user's."""
+    xp, table = (
+        namespace(gradient, shift),
+        gradient.reshape(*gradient.shape[:-1], len(shift) + 1, -1),
+    )
+    shift = xp.pad(shift.reshape(len(shift), -1), ((0, 1), (0, 0)))
+    return (table + shift * table[..., -1:, :]).reshape(gradient.shape)
+
+
+def _near(values: Array, first: Array) -> Array:
+    return abs(values - first) < NEAR * abs(first)
+
+
+def _on_host(matrix: Matrix, rows: np.ndarray, dtype: Any) -> tuple[Matrix, np.ndarray]:
+    shift, sparse = np.zeros(matrix.shape[1], dtype), isinstance(matrix, Sparse)
+    if not len(rows):
+        return matrix, shift
+    A = matrix.to_scipy(dtype) if sparse else np.asarray(matrix)
+
+    def dense(part: Any) -> np.ndarray:
+        return np.asarray(part.toarray() if sparse else part, dtype)
+
+    first = dense(A[rows[:1]])[0]
+    columns = np.flatnonzero(first)
+    for chosen in (rows[:: -(-len(rows) // SAMPLE)], rows):
+        if len(columns):
+            part = A[chosen][:, columns] if len(chosen) <= SAMPLE else A[:, columns][chosen]
+            columns = columns[_near(dense(part), first[columns]).all(axis=0)]
+    shift[columns] = first[columns]
+    if not len(columns):
+        return matrix, shift
+    if not sparse:
+        return dense(A) - shift, shift
+    ones = scipy.sparse.csr_array(np.ones((A.shape[0], 1), dtype))
+    return as_matrix(A - ones @ scipy.sparse.csr_array(shift[None])), shift
+
+
+@bounded_jit(inline=True)
+def _on_devices(matrix: Matrix, counted: Array, like: Array) -> tuple[Matrix, Array]:
+    height, width = matrix.shape
+    counted = jnp.broadcast_to(counted, (height,))
+    leading = counted & (
+        jnp.arange(height) == jnp.min(jnp.where(counted, jnp.arange(height), height))
+    )
+    if not isinstance(matrix, Sparse):
+        A = matrix.astype(like.dtype)
+        first = jnp.where(leading[:, None], A, 0).sum(axis=0)
+        shift = jnp.where((_near(A, first) | ~counted[:, None]).all(axis=0), first, 0)
+        return A - shift, shift
+
+    flat = matrix.triplets()
+    values, columns = flat.values.astype(like.dtype), flat.columns
+    first = flat.pull(leading.astype(like.dtype))
+    near = _near(values, gathered(first, columns)) & gathered(counted, flat.rows)
+
+    # Each counted row must have exactly one such entry. Their number and a checksum show that.
+    def marks(rows: Array, wanted: Array) -> Array:
+        mixed = (rows.astype(np.uint32) + 1) * np.uint32(0x9E3779B9)
+        pair = jnp.stack([jnp.ones_like(mixed), (mixed ^ (mixed >> 15)) * mixed], axis=1)
+        return jnp.where(wanted[:, None], pair, 0)
+
+    found = jnp.zeros((width, 2), np.uint32).at[columns].add(marks(flat.rows, near), mode="drop")
+    expected = marks(jnp.arange(height), counted).sum(axis=0, dtype=np.uint32)
+    shift = jnp.where((found == expected).all(axis=1), first, 0)
+    values -= jnp.where(near, gathered(shift, columns), 0)
+    return replace(matrix, values=values.reshape(matrix.values.shape)), shift
