@@ -1,0 +1,85 @@
+"""Working sets give the same answers eagerly, under `jit`, along a path and with `mu`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+from pdncg_jax import Status, generate, group_norm, least_squares, logistic, path, pdncg
+from tests import reference
+from tests.reference import Logistic, Squares
+
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
+WIDE, B = reference.regression(0, 40, 600)
+ZERO, TOP = np.zeros(600), abs(WIDE.T @ B).max()
+
+
+def assert_optimal(x, loss, tau):
+    assert reference.violation(loss, np.asarray(x), tau) < 1e-3 * tau
+
+
+def test_lanes_in_any_order_are_a_path_that_bad_ones_do_not_harm():
+    taus = TOP * np.random.default_rng(0).permutation(np.geomspace(1, 0.01, 14))
+    given = np.insert(taus, [0, 5], [np.nan, -1.0])
+
+    def solve(tau):
+        return pdncg(reference.squares(WIDE, B), ZERO, tau)
+
+    result = jax.device_get(jax.jit(jax.vmap(solve))(given))
+    good = given > 0
+    assert result.converged[good].all() and (result.status[~good] == Status.INVALID_INPUT).all()
+    for x, tau in zip(result.x[good], taus, strict=True):
+        assert_optimal(x, Squares(WIDE, B), tau)
+    assert result.steps.sum() < 0.8 * sum(int(solve(tau).steps) for tau in taus)
+
+
+def test_a_path_that_outgrows_its_first_set():
+    matrix, b = reference.regression(1, 200, 300)
+    taus = abs(matrix.T @ b).max() * np.geomspace(1, 1e-4, 10)
+    result = path(least_squares(matrix, b), np.zeros(300), taus)
+    assert np.count_nonzero(result.x[-1]) > 128
+    for x, tau in zip(result.x, taus, strict=True):
+        assert_optimal(x, Squares(matrix, b), tau)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("mu", [1e-2, 1e-6])
+def test_a_given_mu_on_wide_data(layout, mu):
+    tau = 0.05 * TOP
+    x = np.asarray(pdncg(least_squares(layout(WIDE), B), ZERO, tau, mu, tol=1e-12).x)
+    assert x.all() and abs(reference.gradient(Squares(WIDE, B), x, tau, mu)).max() < 1e-2 * tau
+
+
+def test_groups_enter_whole_under_jit():
+    labels, tau = np.arange(600) % 86, 0.2 * TOP  # scattered, and they do not fill a set evenly
+    solve = jax.jit(lambda A: pdncg(least_squares(A, B), ZERO, tau, penalty=group_norm(labels)))
+    result = solve(WIDE)
+    x = np.asarray(result.x)
+    gradient, size = WIDE.T @ (WIDE @ x - B), np.sqrt(np.bincount(labels, x**2))[labels]
+    on = size > 0
+    assert result.converged and 0 < on.sum() < 300
+    assert abs(gradient[on] + tau * x[on] / size[on]).max() < 1e-3 * tau
+    assert np.sqrt(np.bincount(labels, gradient**2)).max() <= 1.001 * tau
+
+
+def test_a_shuffled_bcoo_with_repeats_and_an_intercept_under_jit():
+    random = np.random.default_rng(0)
+    indices, values = random.integers(0, (300, 500), (6000, 2)), random.normal(size=6000)
+    matrix = BCOO((jnp.asarray(values), jnp.asarray(indices)), shape=(300, 500))
+    dense = np.c_[np.asarray(matrix.todense()), np.ones(300)]
+    y = np.sign(dense[:, :50].sum(axis=1) + 0.5)
+    result = jax.jit(lambda A: pdncg(logistic(A, y, intercept=True), np.zeros(501), 0.3))(matrix)
+    weights = np.append(np.full(500, 0.3), 0)
+    assert result.converged
+    assert reference.violation(Logistic(dense, y), np.asarray(result.x), weights) < 1e-4
+
+
+def test_clusters_under_jit_find_a_planted_solution():
+    matrix, b, tau, x = generate(1400, 1e10, sparsity=0.3)
+    solve = jax.jit(lambda A: pdncg(least_squares(A, b), 0 * x, tau))
+    result = solve(BCOO.from_scipy_sparse(matrix))
+    assert result.converged and result.steps < 100
+    assert np.linalg.norm(result.x - x) <= 1e-6 * np.linalg.norm(x)
