@@ -1,5 +1,7 @@
 """The store for a dense matrix that is traced, or lies on devices."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -37,7 +39,10 @@ class DeviceDense:
         norms = jnp.einsum("ij,ij->j", self.entries, self.entries, precision=EXACT)
         return jnp.pad(norms, (0, int(self.intercept)), constant_values=self.shape[0])
 
-    def restrict(self, columns: Array, quadratic: bool) -> "DeviceDense":
+    def band(self, budget: float) -> None:
+        return None
+
+    def restrict(self, columns: Array, quadratic: bool) -> Any:
         return self if len(columns) == self.shape[1] else DeviceDense(self._take(columns))
 
     def laid_out(self, light: Array | None) -> "DeviceDense":

@@ -10,20 +10,27 @@ import jax.numpy as jnp
 from jax import lax
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._matrices.dissection import Dissection, Level
+from pdncg_jax._matrices.dissection import Band, Dissection, Level
 from pdncg_jax._matrices.operators import EXACT
 
 
-def factorise(
-    plan: Dissection, blocks: Array, own: Array, whole: Array
-) -> Callable[[Array], Array]:
-    """The inverse of `W' blocks W + diag(own)`, whose diagonal is `whole`.
-
-    `blocks` has the shape (rows, rows, elements).
-    """
-    stencils, rows = jnp.asarray(plan.stencils, own.dtype), range(len(blocks))
+def block_elements(plan: Dissection, blocks: Array) -> Array:
+    """The elements of `W' blocks W`, where `blocks` has the shape (rows, rows, elements)."""
+    stencils, rows = jnp.asarray(plan.stencils, blocks.dtype), range(len(blocks))
     elements = sum(blocks[a, b] * stencils[a, :, None] * stencils[b] for a in rows for b in rows)
-    remainders = jnp.moveaxis(jnp.asarray(elements), -1, 0)
+    return jnp.moveaxis(jnp.asarray(elements), -1, 0)
+
+
+def band_elements(plan: Band, weights: Array) -> Array:
+    """The elements of `A' diag(weights) A`."""
+    scaled = plan.pieces * _take(weights, plan.rows)[..., None]
+    return jnp.matmul(scaled.mT, plan.pieces, precision=EXACT)
+
+
+def factorise(
+    plan: Dissection | Band, remainders: Array, own: Array, whole: Array
+) -> Callable[[Array], Array]:
+    """The inverse of the sum of these elements and `diag(own)`, whose diagonal is `whole`."""
     own = own + 8 * jnp.finfo(own.dtype).eps * whole  # outweighs the rounding of the remainders
     factors = []
     for level in plan.levels:

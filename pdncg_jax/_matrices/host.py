@@ -9,6 +9,7 @@ import scipy.sparse
 from pdncg_jax._arrays import Array, bucket, padded
 from pdncg_jax._matrices.chunks import aligned_zeros, chunked
 from pdncg_jax._matrices.clusters import cluster
+from pdncg_jax._matrices.dissection import Band, dissect_band
 from pdncg_jax._matrices.operators import Dense, Operator
 from pdncg_jax._matrices.stores import CLUSTER, RARE
 from pdncg_jax._threads import in_parts
@@ -37,6 +38,11 @@ class HostMatrix:
 
     def squared_norms(self) -> np.ndarray:
         return self._by_column(squared_norms(self.matrix), self.matrix.shape[0])
+
+    def band(self, budget: float) -> Band | None:
+        if self.dense or self.matrix.nnz > self.shape[0] * (budget / self.shape[1]) ** 0.5:
+            return None  # the rows are too long, wherever their entries lie
+        return dissect_band(self.matrix.tocsr(), self.intercept, self.shape[1], budget)
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:
         columns, count = np.asarray(columns), self.matrix.shape[1]

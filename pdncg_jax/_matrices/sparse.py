@@ -68,6 +68,9 @@ class DeviceSparse:
         squares = replace(self, blocks=self.blocks.squared())
         return squares.pull(jnp.ones(self.shape[0], self.blocks.values.dtype))
 
+    def band(self, budget: float) -> None:
+        """The shape of a plan would depend on the pattern, which is not on hand."""
+
     @bounded_jit(static_argnames="quadratic", inline=True)
     def restrict(self, columns: Array, quadratic: bool) -> "SparsePart":
         numbers = jnp.full(self.shape[1], -1, np.int32)
@@ -231,7 +234,8 @@ def _laid_out(part: SparsePart, light: Array | None, room: tuple[int, int, int])
     sides = [_by_block(_running, jnp.where(side, chunks, 0)) for side in (~light, light)]
     heavy_tiles, light_tiles = (-(-side[:, -1].max() // tile) for side in sides)
     spare = heavy_tiles + light_tiles <= tiles  # blocks can differ in which side is the longer
-    bounds = jnp.where(spare, jnp.stack([0, heavy_tiles, heavy_tiles + light_tiles]), tiles)
+    ends = jnp.where(spare, jnp.stack([heavy_tiles, heavy_tiles + light_tiles]), tiles)
+    bounds = jnp.pad(ends, (1, 0)).astype(np.int32)
     starts = jnp.where(light, heavy_tiles * tile + sides[1][:, :-1], sides[0][:, :-1])
     starts = jnp.where(spare, starts, sides[0][:, :-1] + sides[1][:, :-1])
 
@@ -245,8 +249,8 @@ def _laid_out(part: SparsePart, light: Array | None, room: tuple[int, int, int])
         sources = gathered(part.numbers, gathered(all_.columns, entries, len(part.numbers)))
         return gathered(all_.values, entries), sources, gathered(all_.rows, entries[:, 0])
 
-    arrays = _by_block(block, part.store, part.before, starts)
-    by_row = Chunks(*arrays, bounds.at[0].set(0).astype(np.int32), chunks.shape[1], (0, 2))
+    values, sources, targets = _by_block(block, part.store, part.before, starts)
+    by_row = Chunks(values, sources, targets, bounds, chunks.shape[1], (0, 2))
     return replace(part, operator=RowChunked(by_row, None, part.size), starts=starts)
 
 

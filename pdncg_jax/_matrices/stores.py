@@ -7,6 +7,7 @@ similar size share compiled programs.
 from typing import Any, Protocol
 
 from pdncg_jax._arrays import Array
+from pdncg_jax._matrices.dissection import Band
 from pdncg_jax._matrices.operators import Operator
 
 CLUSTER = 16  # the most columns in a cluster
@@ -63,6 +64,9 @@ class Store(Protocol):
     def pull(self, r: Array) -> Array: ...
 
     def squared_norms(self) -> Array: ...
+
+    def band(self, budget: float) -> Band | None:
+        """A plan for factorising the whole Gram matrix in `budget` flops, if one can be made."""
 
     def restrict(self, columns: Array, quadratic: bool) -> Part:
         """These columns, which rise. Any past the last are zero.

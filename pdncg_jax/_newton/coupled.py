@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._matrices.fronts import factorise
+from pdncg_jax._matrices.fronts import block_elements, factorise
 from pdncg_jax._newton.preconditioners import Linear, System
 from pdncg_jax._penalties.coupled import Coupled, Transform, noise
 
@@ -18,7 +18,8 @@ def coupled_inverse(system: System, curvature: Array) -> Linear:
     assert isinstance(penalty, Coupled)
     own = curvature + jnp.maximum(system.extra - psi.diagonal(), 0)
     if penalty.dissection is not None:
-        return factorise(penalty.dissection, psi.blocks(), own, system.diagonal)
+        elements = block_elements(penalty.dissection, psi.blocks())
+        return factorise(penalty.dissection, elements, own, system.diagonal)
     if isinstance(penalty, Transform) and penalty.tau.size == own.size - penalty.intercepts:
         return _in_basis(penalty, system, own)
     return lambda r: r / system.diagonal

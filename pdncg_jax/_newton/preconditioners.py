@@ -17,6 +17,8 @@ from jax.scipy.linalg import cho_solve
 from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._compat import is_tracer
 from pdncg_jax._losses.model import Local
+from pdncg_jax._matrices.dissection import Band
+from pdncg_jax._matrices.fronts import band_elements, factorise
 from pdncg_jax._matrices.meshes import mesh_of
 from pdncg_jax._matrices.operators import EXACT, dense_entries
 from pdncg_jax._penalties.smoothing import Smoothed
@@ -71,15 +73,15 @@ class Gram(Jacobi):
         members = jnp.arange(size * outputs).reshape(size, outputs).T
         whole = system.diagonal.reshape(size, outputs).T
 
-        def factorise(block: Array, members: Array, own: Array) -> tuple[Array, Array]:
+        def factor_of(block: Array, members: Array, own: Array) -> tuple[Array, Array]:
             return cholesky(lambda: unit_matrix(block, members, own, system), system.strong)
 
         if outputs == 1:  # XLA would transpose a batch of one
-            factor = factorise(self.blocks[0], members[0], whole[0])
+            factor = factor_of(self.blocks[0], members[0], whole[0])
             return lambda r: substitute(factor, r * lax.rsqrt(whole[0])) * lax.rsqrt(whole[0])
         # Batched LAPACK waits for XLA's threads, for ever if each is running a CPU device.
         each: Any = _one_by_one if mesh_of(self.blocks) else jax.vmap
-        factors = each(factorise)(self.blocks, members, whole)
+        factors = each(factor_of)(self.blocks, members, whole)
 
         def apply(r: Array) -> Array:
             scaled = r.reshape(size, outputs).T * lax.rsqrt(whole)
@@ -132,6 +134,22 @@ class Clusters(Jacobi):
             return jnp.where(hot[:, None], row[None], a)
 
         return lax.fori_loop(0, width, eliminate, matrices) * root[:, None] * root[None]
+
+
+@pytree
+class Banded(Jacobi):
+    """The sparse Cholesky factor of a band matrix's whole Hessian."""
+
+    plan: Band
+
+    def is_rough(self, strong: Array, active: Array) -> Array:
+        return jnp.bool_(False)
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        whole = system.diagonal
+        own = system.extra + phi.model.ridge(1.0) + shift(whole) * whole
+        own = jnp.where(system.free, own, whole / jnp.finfo(whole.dtype).eps)  # too stiff to move
+        return factorise(self.plan, band_elements(self.plan, phi.curvature.clip(0)), own, whole)
 
 
 @pytree

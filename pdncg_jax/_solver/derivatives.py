@@ -35,7 +35,7 @@ def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tu
     They are stacked by lane, and are NaN unless both the solve and the linear system converged.
     """
     leaves, structure = jax.tree.flatten(problem)
-    scales = structure.unflatten(range(len(leaves))).scales
+    scales = jax.tree.unflatten(structure, range(len(leaves))).scales
 
     def lane(own: tuple[Array, Outcome, Array | None]) -> tuple[Array, ...]:
         dots = moving if own[2] is None else moving | {scales: own[2]}

@@ -34,9 +34,8 @@ class Lanes:
         return cls(scales, valid, order, np.int32(count))
 
     def padded(self, length: int) -> "Lanes":
-        return Lanes(
-            *(padded(a, length) for a in (self.scales, self.valid, self.order)), self.count
-        )
+        scales, valid, order = (padded(a, length) for a in (self.scales, self.valid, self.order))
+        return Lanes(scales, valid, order, self.count)
 
     def place(self, turn: Array) -> Array:
         order = known(self.order)

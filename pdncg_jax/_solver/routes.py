@@ -57,7 +57,7 @@ def _solve(problem: Problem, progress: Progress | None) -> Outcome:
     if isinstance(problem.loss, LinearLoss):
         return found.entries.outcome
 
-    outcome, gradient, metric = *found.entries, found.metric
+    (outcome, gradient), metric = found.entries, found.metric
     if order is not None:
         back = np.argsort(order)
         outcome = outcome._replace(x=outcome.x[:, back], y=outcome.y[:, back])

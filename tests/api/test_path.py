@@ -12,11 +12,10 @@ from pdncg_jax import (
     logistic,
     path,
     pdncg,
-    tau_grid,
     tau_max,
 )
 from tests import reference
-from tests.reference import COLUMNS, ZERO, Logistic, Squares, softplus, squares
+from tests.reference import COLUMNS, ZERO, Squares, squares
 
 A, B = reference.regression()
 Y = reference.classification()[1]

@@ -23,7 +23,9 @@ WITH_INTERCEPT, FREE_LAST = np.zeros(COLUMNS + 1), np.append(np.ones(COLUMNS), 0
 
 
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize(("loss", "dense", "b"), [(least_squares, Squares, B), (logistic, Logistic, Y)])
+@pytest.mark.parametrize(
+    ("loss", "dense", "b"), [(least_squares, Squares, B), (logistic, Logistic, Y)]
+)
 def test_a_timestamp_gives_the_centred_coefficients(layout, loss, dense, b):
     expected = reference.minimiser(dense(LEVELLED, b), 0.5 * FREE_LAST)
     x = np.asarray(pdncg(loss(layout(STAMPED), b, intercept=True), WITH_INTERCEPT, 0.5).x)
@@ -51,7 +53,9 @@ def test_a_timestamp_in_a_users_function_under_jit_and_its_derivative(layout):
     x, dx = jax.jit(lambda M: jax.jvp(lambda tau: slopes(tau, M), (0.5,), (1.0,)))(layout(STAMPED))
     expected = reference.minimiser(Squares(LEVELLED, B), 0.5 * FREE_LAST)
     on, rate = expected != 0, np.zeros(COLUMNS + 1)
-    rate[on] = -np.linalg.solve(LEVELLED[:, on].T @ LEVELLED[:, on], (np.sign(expected) * FREE_LAST)[on])
+    rate[on] = -np.linalg.solve(
+        LEVELLED[:, on].T @ LEVELLED[:, on], (np.sign(expected) * FREE_LAST)[on]
+    )
     assert_allclose(x, expected[:-1], atol=1e-6)
     assert_allclose(dx, rate[:-1], atol=1e-6)
 
@@ -89,7 +93,10 @@ def test_tau_max_of_the_graphical_lasso():
         return jnp.sum(S * X) - 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(X))))
 
     assert_allclose(tau_max(phi, np.eye(4), weights), abs(S * weights).max())
-    with pytest.raises(ValueError, match="Pass taus"), pytest.warns(UserWarning, match="not finite"):
+    with (
+        pytest.raises(ValueError, match="Pass taus"),
+        pytest.warns(UserWarning, match="not finite"),
+    ):
         path(phi, np.eye(4))  # with the diagonal penalised too, no tau makes everything zero
 
 

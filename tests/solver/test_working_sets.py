@@ -8,6 +8,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from pdncg_jax import Status, generate, group_norm, least_squares, logistic, path, pdncg
+from pdncg_jax._newton.preconditioners import Banded
+from pdncg_jax._solver.rounds import driver
 from tests import reference
 from tests.reference import Logistic, Squares
 
@@ -83,3 +85,25 @@ def test_clusters_under_jit_find_a_planted_solution():
     result = solve(BCOO.from_scipy_sparse(matrix))
     assert result.converged and result.steps < 100
     assert np.linalg.norm(result.x - x) <= 1e-6 * np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_band_matrix_gets_a_sparse_factor(intercept, monkeypatch):
+    random, offsets = np.random.default_rng(1), np.arange(-6, 7)
+    blur = scipy.sparse.diags_array(np.exp(-(offsets**2) / 4), offsets=offsets, shape=(700, 700))
+    matrix = scipy.sparse.vstack([blur, blur.tocsr()[::3]], "csr")[random.permutation(934)]
+    b = matrix @ (10 * (random.random(700) < 0.1)) + 3 * intercept + random.normal(size=934) / 10
+    run, kinds = driver.run_in_bursts, set()
+
+    def record(task, state, *rest):
+        kinds.add(type(state.preconditioner))
+        end = run(task, state, *rest)
+        assert end.control.limit == state.control.limit  # CG never fell short twice running
+        return end
+
+    monkeypatch.setattr(driver, "run_in_bursts", record)
+    x = pdncg(least_squares(matrix, b, intercept=intercept), np.zeros(700 + intercept), 0.1).x
+    dense = np.c_[matrix.toarray(), np.ones((934, int(intercept)))]
+    weights = np.append(np.full(700, 0.1), np.zeros(int(intercept)))
+    assert kinds == {Banded}
+    assert reference.violation(Squares(dense, b), np.asarray(x), weights) < 1e-5

@@ -23,7 +23,7 @@ from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.rounds.bookkeeping import begin, better_start, conclude
 from pdncg_jax._solver.rounds.screening import screen
 from pdncg_jax._solver.rounds.setup import Setup
-from pdncg_jax._solver.rounds.subproblem import Subproblem, posed, subproblem
+from pdncg_jax._solver.rounds.subproblem import Subproblem, band_instead, posed, subproblem
 from pdncg_jax._solver.rounds.working_set import (
     Search,
     WorkingSet,
@@ -54,10 +54,15 @@ def solve_in_rounds(
     if fused or not eager:
         carry = carry._replace(results=blank(carry.best, len(setup.lanes.order), eager))
     for capacity in ladder(setup, store.shape[0], short=fused or not eager):
-        if not eager or _fits(setup, capacity, carry):
-            carry = carry._replace(chosen=widened(setup, carry.chosen, capacity))
-            climb = _fused_rung if fused else partial(_rung, progress=progress)
-            carry = climb(setup, store, rows, carry)
+        if eager and not _fits(setup, capacity, carry):
+            continue
+        band = band_instead(store, setup, capacity)
+        capacity = capacity if band is None else setup.total
+        carry = carry._replace(chosen=widened(setup, carry.chosen, capacity))
+        if fused:
+            carry = _fused_rung(setup, store, rows, carry)
+        else:
+            carry = _rung(setup, store, rows, carry, band, progress)
     return Solution(stacked(carry.results), setup.metric, setup.at_zero)
 
 
@@ -82,7 +87,12 @@ def _fits(setup: Setup, capacity: int, carry: Carry) -> Array:
 
 
 def _rung(
-    setup: Setup, store: Store, rows: Any, carry: Carry, progress: Progress | None = None
+    setup: Setup,
+    store: Store,
+    rows: Any,
+    carry: Carry,
+    band: Any = None,
+    progress: Progress | None = None,
 ) -> Carry:
     """Go on for as long as the sets fit the capacity of the present one."""
     fits = partial(_fits, setup, len(carry.chosen.columns))
@@ -92,7 +102,7 @@ def _rung(
     def on_one_set(carry: Carry) -> Carry:
         chooser = partial(choose, setup, carry.search, WorkingSet(*carry.chosen[:2]))
         search, chosen = when(carry.search.reselect, chooser, lambda: carry[:2])
-        sub = subproblem(store, setup, search, chosen, carry.curvature)
+        sub = subproblem(store, setup, search, chosen, carry.curvature, band)
         carry = carry._replace(search=search._replace(rebuild=np.False_), chosen=chosen)
         return repeat(
             lambda carry: fits(carry) & ~known(carry.search.rebuild),

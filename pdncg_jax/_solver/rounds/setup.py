@@ -70,7 +70,8 @@ class Setup:
 def set_up(loss: LinearLoss, problem: Problem, shape: tuple[int, int]) -> tuple[Setup, Any]:
     """The setup and the loss of the scores, padded for a store of this shape."""
     dtype, (height, count), width = problem.x0.dtype, loss.matrix.shape, prod(loss.outputs)
-    penalty, start, l2, rows = problem.penalty, problem.x0, loss.flat_l2(dtype), loss.rows_as(dtype)
+    penalty: Any = problem.penalty
+    start, l2, rows = problem.x0, loss.flat_l2(dtype), loss.rows_as(dtype)
     if is_concrete(penalty):
         penalty, start = (
             jax.device_get((penalty, start)) if is_concrete(start) else (penalty, start)
@@ -113,6 +114,7 @@ def host_store(loss: LinearLoss, dtype: Any) -> HostMatrix:
 
 
 def device_store(loss: LinearLoss, dtype: Any) -> Store:
+    entries: tuple[Array, ...]
     matrix = loss.matrix
     if not is_concrete(matrix):  # or XLA would spend minutes on folding a constant's layout
         matrix = lax.optimization_barrier(matrix)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, namespace
+from pdncg_jax._arrays import Array, namespace, resident
 from pdncg_jax._compat import is_tracer
 from pdncg_jax._losses.expansion import expand
 from pdncg_jax._losses.model import Model, Quadratic
 from pdncg_jax._matrices.operators import Identity
 from pdncg_jax._matrices.stores import Part, Store
-from pdncg_jax._newton.preconditioners import Clusters, Either, Gram, Jacobi, ShortSide
+from pdncg_jax._newton.preconditioners import Banded, Clusters, Either, Gram, Jacobi, ShortSide
 from pdncg_jax._newton.probing import BLOCK, Probed
 from pdncg_jax._solver.rounds.setup import Setup
 from pdncg_jax._solver.rounds.working_set import Search, WorkingSet
@@ -26,6 +26,8 @@ LARGEST_SPARSE = 2048  # and the widest sparse one, once CG has kept falling sho
 SMALL = 512  # up to this width, a factor is not worth putting off
 NARROW = 256  # up to this width, a sparse set goes from the diagonal straight to a factor
 TINY = 64  # and up to this, it begins with one
+BAND_REACH = 16  # a band matrix is taken whole once a set would hold one column in so many
+BAND_FLOPS = 10**6  # for each column
 STUCK = 4  # shortfalls of CG, of which a changing Hessian may excuse two
 NEGLIGIBLE = 3e-3  # the share of the curvature that light rows hold
 DIAGONAL, CLUSTERS, CHOLESKY = range(3)
@@ -41,18 +43,31 @@ class Subproblem(NamedTuple):
     lean: Array = False  # whether CG leaves out the light rows
 
 
+def band_instead(store: Store, setup: Setup, capacity: int) -> Any:
+    """A plan for a sparse factor of the whole matrix, if that would beat a set of this capacity.
+
+    It must cost less than the set's dense factor, or than a long run of CG on the whole.
+    """
+    if setup.outputs or capacity <= NARROW or BAND_REACH * capacity < setup.total:
+        return None
+    return resident(store.band(min(capacity**3 / 3, BAND_FLOPS * setup.total)))
+
+
 def subproblem(
     store: Store,
     setup: Setup,
     search: Search,
     chosen: WorkingSet,
     curvature: Array,
+    band: Any,
 ) -> Subproblem:
     quadratic = setup.quadratic
-    part, size = store.restrict(chosen.columns, quadratic), len(chosen.columns)
+    part, size = store.restrict(chosen.columns, quadratic and band is None), len(chosen.columns)
     shortfalls, curvature = known(search.tally.shortfalls), part.read(curvature)
     weights = curvature.clip(0).reshape(len(curvature), -1)
     limit = max(size // 32, 10) * (1 + shortfalls // STUCK)
+    if band is not None:
+        return Subproblem(part.laid_out(None), Banded(band), limit, False)
     if not store.dense:
         return _sparse(part, setup, chosen, weights, shortfalls, limit)
 

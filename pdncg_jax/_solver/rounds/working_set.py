@@ -220,7 +220,8 @@ def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
     """The set with the present lane's penalty, and its share of the metric and the ridge."""
     own, penalty = setup.coordinates(chosen.columns), setup.lanes.at(search.turn, setup.penalty)[0]
     if len(own) == len(setup.start):
-        return WorkingSet(*chosen[:2], *penalty.pinned(), setup.metric, setup.l2)
+        penalty, pinned = penalty.pinned()
+        return WorkingSet(*chosen[:2], penalty, pinned, setup.metric, setup.l2)
     penalty, pinned = penalty.restrict(own).pinned()
     l2 = None if setup.l2 is None else gathered(setup.l2, own)
     return WorkingSet(*chosen[:2], penalty, pinned, gathered(setup.metric, own, 1), l2)
