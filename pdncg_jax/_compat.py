@@ -227,6 +227,8 @@ def jit_for_cpu(function: Callable[..., Any], narrow: bool, effort: int = 2) -> 
     XLA, so any that this version refuses is left out.
     """
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if effort < 2:
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
     if effort == 0:
         wanted["xla_backend_optimization_level"] = 0
     elif effort == 1:
@@ -243,6 +245,7 @@ def quick_compile_flags() -> str:
     A process aborts on a flag that its XLA does not know, so any such flag is left out.
     """
     wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    wanted["xla_cpu_parallel_codegen_split_count"] = 1
     known = (f"--{key}={value}" for key, value in wanted.items() if _accepts(key, value))
     return " ".join(known).lower()
 

@@ -1,5 +1,8 @@
 import os
+import subprocess
+import sys
 import tempfile
+from pathlib import Path
 
 # Workers share the cores, where spinning BLAS threads would starve each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -9,6 +12,12 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if "PYTEST_XDIST_WORKER" not in os.environ:
     PROGRAMS = tempfile.TemporaryDirectory(prefix="pdncg-tests-")
     os.environ["PDNCG_CACHE_DIR"] = PROGRAMS.name
+    # XLA reads its flags once, so another process has to find out which of these it knows.
+    ASK = "from pdncg_jax._compat import quick_compile_flags; print(quick_compile_flags())"
+    FLAGS = subprocess.check_output(
+        [sys.executable, "-c", ASK], text=True, cwd=Path(__file__).parents[1]
+    )
+    os.environ.setdefault("XLA_FLAGS", FLAGS.strip())
 
 import jax
 import pytest

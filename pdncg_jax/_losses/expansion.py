@@ -29,6 +29,8 @@ def _linearised(z: Array, rows: Any) -> tuple[Array, Array, Any]:
 @piece
 def _expand(z: Array, rows: Any) -> tuple[Array, Array, Array]:
     value, slope, bend = _linearised(z, rows)
+    if not isinstance(rows, Rows):  # it was evaluated beside its zeros, where it may be infinite
+        value = jnp.where(jnp.isfinite(exact := rows(z).astype(z.dtype)), value, exact)
     return value, slope, row_curvature(bend, z)
 
 

@@ -114,10 +114,15 @@ class Local:
         The trapezoid rule on the slopes is then accurate, and is used wherever the two agree.
         """
         dz = self.model.push(move)
-        value, slope = self.model.value_and_slope(self.z + dz)
+        z, eps = self.z + dz, jnp.finfo(move.dtype).eps
+        if self.model.user_defined:  # a score that has cancelled is zero, where a loss may end
+            z = jnp.where(abs(z) <= 64 * eps * abs(self.z), 0, z)
+        value, slope = self.model.value_and_slope(z)
+        if self.model.user_defined:
+            value = jnp.where(_drowned(z, value, abs(slope)), jnp.inf, value)
         difference, trapezoid = value - self.outer_value, jnp.sum((slope + self.slope) * dz) / 2
         size = magnitude + abs(self.outer_value) + jnp.sum(abs(self.slope * self.z))
-        agree = abs(difference - trapezoid) <= 64 * jnp.finfo(move.dtype).eps * size
+        agree = abs(difference - trapezoid) <= 64 * eps * size
         rise = jnp.where(agree, trapezoid, difference)
         rise = jnp.where(jnp.isfinite(trapezoid), rise, jnp.inf)
         outer = self.model.outer
@@ -194,6 +199,12 @@ def _perturbations(z: Array) -> Array:
     return jnp.where(z == 0, perturbation(z.dtype) * uneven, 0)
 
 
+def _drowned(z: Array, value: Array, slope: Array) -> Array:
+    """Whether the perturbation shows in the value, as where the function is infinite at `z`."""
+    least = jnp.maximum(jnp.sqrt(jnp.finfo(z.dtype).eps) * abs(value), perturbation(z.dtype) ** 0.5)
+    return jnp.sum(slope * _perturbations(z)) > least
+
+
 def unperturbed(
     z: Array, value: Array, slope: Array, bend: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
@@ -203,9 +214,7 @@ def unperturbed(
     lost = slope == 0  # the function's own rounding has swallowed the perturbation
     own = jnp.where(lost | (abs(slope - share) <= rough * abs(share)), 0, slope - share)
     # Under a curvature so vast that the perturbation drowns the true slope, no slope is known.
-    drowned = jnp.sum(share * perturbations) > jnp.maximum(
-        rough * abs(value), perturbation(z.dtype) ** 0.5
-    )
+    drowned = _drowned(z, value, share)
     return value - jnp.sum((own + share / 2) * perturbations), jnp.where(drowned, jnp.nan, own)
 
 

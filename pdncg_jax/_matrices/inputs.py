@@ -12,7 +12,6 @@ import scipy.sparse
 from pdncg_jax._arrays import Array, is_concrete, namespace, on_host, pytree, static
 from pdncg_jax._compat import BCOO, BCSR
 from pdncg_jax._matrices.blocks import Blocks
-from pdncg_jax._matrices.meshes import mesh_of
 from pdncg_jax._matrices.operators import Dense, Operator, Triplets
 
 Matrix = Any  # a dense array or a `Sparse`
@@ -30,7 +29,6 @@ class Sparse:
     pointers: Array | None
     shape: tuple[int, int] = static()
     format: str = static()
-    ordered: bool = static(False)  # the entries are known to be in order of rows
 
     def to_scipy(self, dtype: Any) -> Any:
         """A SciPy array with no repeated entries. The user's buffers are never written to."""
@@ -143,27 +141,24 @@ def _as_sparse(A: Any, name: str) -> Sparse:
     shape = (int(A.shape[0]), int(A.shape[1]))
     if scipy.sparse.issparse(A):
         A = A if A.format in ("csr", "csc") else A.tocsr()
-        return Sparse(
-            as_real(A.data, name), A.indices, A.indptr, shape, A.format, A.format == "csr"
-        )
+        return Sparse(as_real(A.data, name), A.indices, A.indptr, shape, A.format)
     values = as_real(A.data, name)
     if not values.size:  # nothing can be gathered from an empty array, so store one zero
-        return Sparse(
-            np.zeros(1, values.dtype), np.zeros((1, 2), np.int32), None, shape, "coo", True
-        )
+        return Sparse(np.zeros(1, values.dtype), np.zeros((1, 2), np.int32), None, shape, "coo")
     # Known indices are put in order now, so that what is compiled is given only the result.
     with jax.ensure_compile_time_eval() if is_concrete(A.indices) else nullcontext():
         limits = shape[1:] if isinstance(A, BCSR) else shape[A.n_batch :][: A.n_sparse]
         indices = _plain_indices(A.indices, limits, _index_type(*shape))
         if isinstance(A, BCSR):
             pointers = A.indptr.astype(_index_type(values.size))
-            return Sparse(values, indices, pointers, shape, "csr", True)
+            return Sparse(values, indices, pointers, shape, "csr")
         if A.n_sparse == 2:
-            return _coordinates(values, indices, shape, A.indices_sorted)
+            return Sparse(values, indices, None, shape, "coo")
         if (A.n_batch, A.n_sparse) == (1, 1):  # each row is a block
             values, indices = (_stretched(a, (shape[0], *a.shape[1:])) for a in (values, indices))
-            return Sparse(values, indices, None, shape, "blocks", True)
-        return _coordinates(*_listed(values, indices, shape, A.n_batch), shape, False)
+            return Sparse(values, indices, None, shape, "blocks")
+        values, pairs = _listed(values, indices, shape, A.n_batch)
+        return Sparse(values, pairs, None, shape, "coo")
 
 
 def _index_type(*sizes: int) -> Any:
@@ -207,15 +202,3 @@ def _listed(
     places = [*grid[:batch], *stored, *grid[batch + 1 :]]
     pairs = xp.stack([xp.broadcast_to(place, full).ravel() for place in places], axis=1)
     return _stretched(_readable(values), full).ravel(), pairs
-
-
-def _coordinates(values: Array, pairs: Array, shape: tuple[int, int], claimed: bool) -> Sparse:
-    """The "coo" format. A BCOO matrix is `claimed` to be sorted even if it has negative rows."""
-    ordered = False
-    if mesh_of(pairs) is None and (claimed or on_host(pairs)):
-        rows = _readable(pairs)[:, 0]
-        ordered = (rows[:-1] <= rows[1:]).all()
-        if not is_concrete(ordered):
-            order = jax.lax.cond(ordered, lambda: jnp.arange(len(rows)), lambda: jnp.argsort(rows))
-            values, pairs, ordered = jnp.asarray(values)[order], pairs[order], True
-    return Sparse(values, pairs, None, shape, "coo", bool(ordered))

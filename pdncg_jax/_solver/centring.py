@@ -14,7 +14,7 @@ import scipy.sparse
 from pdncg_jax._arrays import Array, gathered, is_concrete, namespace
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.rows import Rows
-from pdncg_jax._matrices.inputs import Matrix, Sparse, as_matrix
+from pdncg_jax._matrices.inputs import Matrix, Sparse, as_matrix, as_operator
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.placing import host_can_slice
 from pdncg_jax._solver.problem import Problem
@@ -97,7 +97,7 @@ def _on_host(matrix: Matrix, rows: np.ndarray, dtype: Any) -> tuple[Matrix, np.n
 
 @bounded_jit(inline=True)
 def _on_devices(matrix: Matrix, counted: Array, like: Array) -> tuple[Matrix, Array]:
-    height, width = matrix.shape
+    height = matrix.shape[0]
     counted = jnp.broadcast_to(counted, (height,))
     leading = counted & (
         jnp.arange(height) == jnp.min(jnp.where(counted, jnp.arange(height), height))
@@ -108,19 +108,18 @@ def _on_devices(matrix: Matrix, counted: Array, like: Array) -> tuple[Matrix, Ar
         shift = jnp.where((_near(A, first) | ~counted[:, None]).all(axis=0), first, 0)
         return A - shift, shift
 
-    flat = matrix.triplets()
-    values, columns = flat.values.astype(like.dtype), flat.columns
-    first = flat.pull(leading.astype(like.dtype))
-    near = _near(values, gathered(first, columns)) & gathered(counted, flat.rows)
+    def pull(values: Array, r: Array) -> Array:
+        return as_operator(replace(matrix, values=values)).pull(r)
+
+    values = matrix.values.astype(like.dtype)
+    first, columns = pull(values, leading.astype(like.dtype)), matrix.triplets().columns
+    columns = columns.reshape(values.shape)
+    near = _near(values, gathered(first, columns))
 
     # Each counted row must have exactly one such entry. Their number and a checksum show that.
-    def marks(rows: Array, wanted: Array) -> Array:
-        mixed = (rows.astype(np.uint32) + 1) * np.uint32(0x9E3779B9)
-        pair = jnp.stack([jnp.ones_like(mixed), (mixed ^ (mixed >> 15)) * mixed], axis=1)
-        return jnp.where(wanted[:, None], pair, 0)
-
-    found = jnp.zeros((width, 2), np.uint32).at[columns].add(marks(flat.rows, near), mode="drop")
-    expected = marks(jnp.arange(height), counted).sum(axis=0, dtype=np.uint32)
-    shift = jnp.where((found == expected).all(axis=1), first, 0)
-    values -= jnp.where(near, gathered(shift, columns), 0)
-    return replace(matrix, values=values.reshape(matrix.values.shape)), shift
+    mixed = (jnp.arange(height, dtype=np.uint32) + 1) * np.uint32(0x9E3779B9)
+    marks = jnp.stack([jnp.ones_like(mixed), (mixed ^ (mixed >> 15)) * mixed], axis=1)
+    marks = jnp.where(counted[:, None], marks, 0)
+    full = (pull(near, marks) == marks.sum(axis=0, dtype=np.uint32)).all(axis=1)
+    shift = jnp.where(full, first, 0)
+    return replace(matrix, values=values - jnp.where(near, gathered(shift, columns), 0)), shift

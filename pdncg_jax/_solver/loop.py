@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.step import Solver, Step, newton_step
@@ -24,11 +24,12 @@ from pdncg_jax._solver.certificate import (
     with_flat_floor,
 )
 from pdncg_jax._solver.stage import Observation, Stage
-from pdncg_jax._solver.state import History, Linearisation, State, Task, magnitude
+from pdncg_jax._solver.state import Control, History, Iterate, Linearisation, State, Task, magnitude
 from pdncg_jax._solver.status import RUNNING
 
 STEEPER = 1e6  # the most by which the metric may exceed the present curvature
 BEYOND = 256  # steps ahead, by which the curvature of an outlying row has died away
+RETREATS = 6  # in a row, before a value that is not finite ends the solve
 DAMPED = 80  # roundings of the diagonal that would hold a step back, if they were its decrement
 
 
@@ -103,19 +104,32 @@ def iterate(task: Task, state: State) -> State:
         drifted=phi.drifted(scale),
     )
     following, decided = stage.advance(seen)
+    if task.model.user_defined:
+        lost = ~seen.finite & jnp.isfinite(control.best) & (control.idle < RETREATS)
+        following, decided = either(lost, _retreat(state), (following, decided))
     control = jax.tree.map(lambda new, old: new.astype(old.dtype), decided, control)
     history = state.history and _record(task, state, step, stage.mu)
     last = Linearisation(x, step.d, slope + image, curvature)
     return State(following, control, last, preconditioner, history)
 
 
+def _retreat(state: State) -> tuple[Iterate, Control]:
+    """Halfway back to the best point, once rounding or exact zeros have left the loss's domain."""
+    at, old = state.iterate, state.control
+    x = (at.x + at.best_x) / 2
+    control = old._replace(steps=old.steps + 1, idle=old.idle + 1, stale=jnp.bool_(True))
+    return at._replace(x=x, kept_x=x), control
+
+
 def _metric(task: Task, phi: Local, curvature: Array) -> Array:
     """The units were set at the start, which may have been far steeper than it is here."""
-    penalty, tiny = task.penalty, jnp.finfo(task.dtype).tiny
+    penalty, limits = task.penalty, jnp.finfo(task.dtype)
     force = abs(phi.gradient) + (penalty.tau if penalty.separable else 0)
-    implied = force**2 / jnp.maximum(abs(phi.value) + penalty(phi.x), tiny)
-    most = STEEPER * jnp.maximum(curvature, implied)
-    return jnp.where(curvature > tiny, jnp.fmin(task.metric, most), task.metric)
+    size = jnp.maximum(abs(phi.value) + penalty(phi.x), limits.tiny)
+    # With no minimiser, curvature and objective vanish together. The units then stay behind.
+    vanishing = jnp.maximum(limits.eps * magnitude(task) / size, 1)
+    most = STEEPER * vanishing * jnp.maximum(curvature, force**2 / size)
+    return jnp.where(curvature > limits.tiny, jnp.fmin(task.metric, most), task.metric)
 
 
 def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[Array, Array]:

@@ -14,22 +14,23 @@ from pdncg_jax._matrices.dense import DeviceDense
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import auto_context, mesh_of
 from pdncg_jax._matrices.operators import Identity
-from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.placing import host_can_slice, placed
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.rounds.driver import solve_in_rounds
 from pdncg_jax._solver.rounds.setup import device_store, host_store, set_up
+from pdncg_jax._solver.rounds.working_set import FIRST
 from pdncg_jax._solver.state import Entry, Outcome, Solution
 from pdncg_jax._solver.status import Status
 from pdncg_jax._solver.structure import find_structure
 from pdncg_jax._solver.whole import solve_whole
-from pdncg_jax._staging import known
+from pdncg_jax._staging import known, piece
 from pdncg_jax._threads import one_blas_thread
 
-FUSED_LANES = 8  # from this many, the host's share of each round is worth compiling away
-FUSED_ENTRIES = 2**21  # for a dense matrix up to this size
+# On a small dense matrix, the host's share of many rounds is worth compiling away.
+FUSED_ENTRIES = 2**21  # or half that if it is tall, since BLAS forms a Gram matrix faster
+FUSED_LANES = 8  # from this many there are many rounds, even if the first set holds every column
 
 
 def plain_model(problem: Problem) -> Model:
@@ -90,13 +91,14 @@ def _in_rounds(linear: LinearLoss, problem: Problem, placement: Any, progress: A
     on_host = is_concrete(problem) and host_can_slice(linear)
     store: Any = host_store(linear, dtype) if on_host else device_store(linear, dtype)
     setup, rows = set_up(linear, problem, store.shape)
-    fused = on_host and store.dense and lanes >= FUSED_LANES and progress is None
-    if fused := fused and np.prod(store.shape) <= FUSED_ENTRIES:
-        store = resident(DeviceDense(store.entries()))
+    most = FUSED_ENTRIES // (1 + (store.shape[0] > store.shape[1]))
+    fused = on_host and store.dense and np.prod(store.shape) <= most and progress is None
+    if fused := fused and (lanes >= FUSED_LANES or setup.total > FIRST):
+        store = DeviceDense(store.entries())
     if placement is not None:
         rows = jax.tree.map(lambda leaf: placement.put(leaf, store.shape[0]), rows)
         setup = jax.tree.map(placement.put, setup)
-    elif is_concrete(problem):
+    elif is_concrete(problem) and not (fused or setup.small):
         setup, rows = resident((setup, rows))  # once, not at every call
     entries, metric, at_zero = solve_in_rounds(store, rows, setup, progress, fused)
 
@@ -109,8 +111,8 @@ def _in_rounds(linear: LinearLoss, problem: Problem, placement: Any, progress: A
 def _confirmed(problem: Problem, found: Solution, progress: Progress | None) -> Outcome:
     """A lane whose proof the user's own gradient belies is solved again, or else has stalled."""
     model, (outcome, gradient) = plain_model(problem), found.entries
-    given = problem.penalty, problem.tol, found.metric, found.at_zero
-    objective, agrees = map(known, _confirm(model, *given, problem.scales, outcome.x, gradient))
+    given = problem.tol, model, problem.penalty, found.metric, found.at_zero
+    objective, agrees = map(known, _confirm(*given, problem.scales, outcome.x, gradient))
     doubted = (outcome.status == Status.CONVERGED) & ~agrees
     status = namespace(doubted).where(doubted, Status.STALLED, outcome.status).astype(np.int32)
     outcome = outcome._replace(objective=objective, status=status)
@@ -126,9 +128,9 @@ def _confirmed(problem: Problem, found: Solution, progress: Progress | None) -> 
     return outcome
 
 
-@bounded_jit(inline=True)
+@piece
 def _confirm(
-    model: Model, penalty: Any, tol: Array, metric: Array, at_zero: Array, *lanes: Array
+    tol: Array, model: Model, penalty: Any, metric: Array, at_zero: Array, *lanes: Array
 ) -> tuple[Array, Array]:
     """Each lane's objective by the user's function, and whether its gradient is the proof's.
 

@@ -145,7 +145,6 @@ class Pass(Stage):
         begin, give_up = smooth.polish & ~converged, polish.give_up & ~converged
         lower = smooth.lower | give_up
         stalled, paused = last_stage & (progress.idle >= STALL), smooth.pause | polish.pause
-        seen = seen._replace(finite=seen.finite | give_up)
         following, control = self.carry_on(seen, converged, stalled, paused)
 
         x = jnp.where(begin & (task.penalty.tau > 0) & (progress.ratio <= SUPPORT), 0, step.x)
@@ -198,7 +197,6 @@ class Pass(Stage):
         )
         hopeless = crowd & (step.length < TINY) & (step.decrement > task.tol * seen.scale)
         hopeless |= (old.polish > SETBACKS) & (crowd | ~linger)
-        hopeless |= ~seen.finite & jnp.isfinite(old.best)  # the zeros lie outside the loss's domain
         found = Polishing(settled, linger, setback, pause, hopeless & ~spent)
         return Polishing(settled, *(self.polishing & flag for flag in found[1:]))
 

@@ -1,9 +1,11 @@
 """What the compiled loop is given, what it carries, and what a driver returns."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._losses.model import Model, perturbation
@@ -111,6 +113,25 @@ class Solution(NamedTuple):
 def magnitude(task: Task) -> Array:
     """The size of the objective at zero, if it has one."""
     return jnp.where(jnp.isfinite(task.at_zero), abs(task.at_zero), 0)
+
+
+def start_scale(objective: Callable[[Array], Array], at_zero: Array) -> Array:
+    """What to multiply the user's start by, given the `objective` at each multiple of it.
+
+    That is 0 if zero is better. If the loss is not finite at zero, the start moves towards it for
+    as long as that pays, since the solver's units are no good if they are taken from far away.
+    """
+
+    def shrink(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        best, least, trial = state
+        value = objective(trial)
+        better = (trial == 1) | (value < least)
+        more = better & ~jnp.isfinite(at_zero) & jnp.isfinite(value)
+        return jnp.where(better, trial, best), jnp.where(better, value, least), more * trial / 8
+
+    one = jnp.ones_like(at_zero)
+    best, least, _ = lax.while_loop(lambda state: state[2] > 0, shrink, (one, one, one))
+    return jnp.where(jnp.isfinite(at_zero) & ~(least <= at_zero), 0, best)
 
 
 def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: Any) -> Control:

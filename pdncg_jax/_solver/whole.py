@@ -25,10 +25,11 @@ from pdncg_jax._solver.state import (
     State,
     Task,
     empty_history,
+    start_scale,
     unit_metric,
 )
 from pdncg_jax._solver.status import RUNNING, Status
-from pdncg_jax._staging import repeat
+from pdncg_jax._staging import piece, repeat
 
 
 def solve_whole(model: Model, problem: Problem, progress: Progress | None) -> Solution:
@@ -81,8 +82,9 @@ def _begin(
     """`hints` are the user's Hessian diagonal and preconditioner, or None."""
     penalty, pinned = penalty.pinned()
     zero, x0 = jnp.zeros_like(x0), jnp.where(pinned, 0, x0)
-    at_zero, at_start = jax.lax.map(lambda x: model(x) + penalty(x), jnp.stack([zero, x0]))
-    x = jnp.where(jnp.isfinite(at_zero) & ~(at_start <= at_zero), zero, x0)  # the better start
+    at_zero = model(zero)
+    t = start_scale(lambda t: model(t * x0) + penalty(t * x0), at_zero)
+    x = jnp.where(t > 0, t * x0, 0)
     phi = Local(model, x)
     phi.gradient = jnp.where(pinned, 0, phi.gradient)
     preconditioner = probed(phi, penalty, *hints)
@@ -96,7 +98,7 @@ def _begin(
     return settings, State(Iterate(x, y, x, y, x), control, last, preconditioner, history)
 
 
-@bounded_jit(inline=True)
+@piece
 def _conclude(task: Task, state: State) -> Entry:
     control, x = state.control, state.iterate.best_x
     objective = task.model(x) + task.penalty(x)

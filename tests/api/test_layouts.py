@@ -27,7 +27,6 @@ def assert_holds(matrix, triplets, expected):
     real, dense = (rows < len(expected)) & (columns < expected.shape[1]), np.zeros(expected.shape)
     np.add.at(dense, (rows[real], columns[real]), values[real])
     assert_array_equal(dense, expected)
-    assert not matrix.ordered or np.all(np.diff(rows) >= 0)
     tidy = matrix.to_scipy(float)
     assert tidy.has_canonical_format
     assert_array_equal(tidy.toarray(), expected)
@@ -54,10 +53,10 @@ def test_rows_that_share_their_values():
 @pytest.mark.parametrize(
     "make", [BCOO.from_scipy_sparse, BCSR.from_scipy_sparse, scipy.sparse.csr_array]
 )
-def test_the_usual_layouts_are_in_order_and_not_copied(make):
+def test_the_usual_layouts_are_not_copied(make):
     given = make(scipy.sparse.csr_array(TALL))
     matrix = as_matrix(given)
-    assert matrix.ordered and matrix.values is given.data and matrix.indices is given.indices
+    assert matrix.values is given.data and matrix.indices is given.indices
 
 
 @pytest.mark.parametrize("name", LAYOUTS)

@@ -146,8 +146,8 @@ def collectives(compiled):
 
 def require_only_sums_over_rows(compiled):
     found = collectives(compiled)
-    assert {name for name, _ in found} == {"all-reduce"}, found
-    assert not any(re.search(rf"\b({ROWS}|{ROWS // 4})\b", kind) for _, kind in found), found
+    assert found and not [pair for pair in found if pair[0] != "all-reduce"]
+    assert not [kind for _, kind in found if re.search(rf"\b({ROWS}|{ROWS // 4})\b", kind)]
 
 
 def require_one_all_reduce_per_product(model, size):

@@ -88,7 +88,7 @@ def test_working_sets_along_a_path(layout):
 def test_a_matrix_on_an_accelerator_stays_there(layout, monkeypatch):
     """The CPU stands in. There the guard lets views by NumPy pass, so they are watched too."""
     phi, rounds, read = logistic(layout(WIDE), jnp.asarray(Y)), [], []
-    expected = pdncg(phi, WIDE_X0, 1.0)
+    expected = pdncg(phi, WIDE_X0, 2.5)
     run, view = driver.run_in_bursts, np.asarray
 
     def watched(array, *rest, **options):
@@ -100,8 +100,10 @@ def test_a_matrix_on_an_accelerator_stays_there(layout, monkeypatch):
     monkeypatch.setattr(driver, "run_in_bursts", lambda *a: rounds.append(a[0]) or run(*a))
     with jax.transfer_guard_device_to_host("disallow"), monkeypatch.context() as inside:
         inside.setattr(np, "asarray", watched)
-        result = pdncg(phi, WIDE_X0, 1.0)
-    assert result.converged and result.objective == pytest.approx(expected.objective, rel=2e-4)
+        result = pdncg(phi, WIDE_X0, 2.5)
+    assert result.converged and float(result.objective) == pytest.approx(
+        float(expected.objective), rel=2e-4
+    )
     assert rounds and len(rounds[0].metric) < len(WIDE_X0)
     assert all(isinstance(a, jax.Array) for a in jax.tree.leaves(rounds[0].model.operator))
     assert 0 < max(read) <= len(WIDE_X0)

@@ -181,6 +181,22 @@ def test_curvature_that_has_vanished_proves_no_minimum():
     assert examine(draw(FORMS["dense-logistic-l1-any-f32"], 12, 17)).kind == trial.REFUSED
 
 
+@pytest.mark.parametrize("number", [3, 10])
+def test_total_variation_along_a_direction_flatter_than_float32(number):
+    assert examine(draw(FORMS["dense-squares-tv-tall-f32"], 90417, number)).kind not in trial.FAULTS
+
+
+def test_the_dual_of_a_group_whose_squares_underflow():
+    assert_solved(draw(FORMS["lambda-squares-group-wide-f32"], 90417, 6))
+
+
+@pytest.mark.parametrize(
+    ("form", "number"), [("dense-multinomial-l1-tall", 0), ("lambda-rate-l1-tall", 29)]
+)
+def test_a_null_direction_of_the_classes_and_a_step_to_the_edge_of_a_domain(form, number):
+    assert_solved(draw(FORMS[form], 501, number))
+
+
 def test_a_constant_that_hides_the_whole_gain():
     assert_solved(draw(FORMS["opaque-huber-l1-tiny-f32"], 12, 47))
 
@@ -193,7 +209,7 @@ def test_empty_columns_under_a_total_variation_that_does_not_act():
     assert_solved(draw(FORMS["dense-squares-tv-tall"], 12, 72))
 
 
-def test_a_slope_that_cancels_to_zero_is_not_the_nudges():
+def test_a_slope_that_cancels_to_zero_is_not_the_perturbations():
     A = gaussian(SHAPES["tiny"])[0]
     assert_solved(posed("opaque-huber-l1-tiny-f32", A, np.zeros(6), 1.0, mu=0.125), steps=0)
 

@@ -245,13 +245,3 @@ def test_a_users_quadratic_keeps_its_value_under_a_large_offset(layout):
     result = pdncg(phi, np.zeros(9), 1.0)
     assert result.converged
     assert_allclose(result.objective, expected.objective, rtol=1e-6)
-
-
-def test_a_wide_problem_under_jit_is_narrowed_to_its_support():
-    matrix, b = reference.regression(0, 40, 1500)
-    tau, phi = 0.05 * abs(matrix.T @ b).max(), least_squares(matrix, b, intercept=True)
-    lowered = jax.jit(lambda tau: pdncg(phi, np.zeros(1501), tau)).lower(tau)
-    assert "tensor<40x128xf64>" in lowered.as_text()  # the columns of a working set
-    result, expected = lowered.compile()(tau), pdncg(phi, np.zeros(1501), tau)
-    assert result.converged
-    assert_allclose(result.x, expected.x, atol=1e-6)

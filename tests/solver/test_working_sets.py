@@ -30,7 +30,9 @@ def test_lanes_in_any_order_are_a_path_that_bad_ones_do_not_harm():
     def solve(tau):
         return pdncg(reference.squares(WIDE, B), ZERO, tau)
 
-    result = jax.device_get(jax.jit(jax.vmap(solve))(given))
+    lowered = jax.jit(jax.vmap(solve)).lower(given)
+    assert "tensor<40x128xf64>" in lowered.as_text()  # the columns of a working set
+    result = jax.device_get(lowered.compile()(given))
     good = given > 0
     assert result.converged[good].all() and (result.status[~good] == Status.INVALID_INPUT).all()
     for x, tau in zip(result.x[good], taus, strict=True):

@@ -29,6 +29,7 @@ from pdncg_jax._solver.state import (
     State,
     empty_history,
     first_control,
+    start_scale,
     unit_metric,
 )
 from pdncg_jax._solver.status import PAUSED, RUNNING, Status
@@ -38,18 +39,14 @@ MOST_STALLS = 2  # a fresh expansion removes rounding, or nothing will
 SPARE_ROUNDS = 8  # beyond one for each step
 
 
-def _at_zero(origin: Expansion) -> Array:
-    """A loss that has no slope at zero was only evaluated near it."""
-    return jnp.where(jnp.isfinite(origin.slope).all(), origin.value, jnp.inf)
-
-
 @brief_piece
-def better_start(setup: Setup, origin: Expansion, here: Expansion) -> tuple[Array, Expansion]:
-    """The user's point, unless zero is better."""
-    penalty, x = setup.lanes.at(0, setup.penalty)[0], setup.start
-    value = here.value + penalty(x) + (0 if setup.l2 is None else jnp.sum(setup.l2 * x * x) / 2)
-    worse = jnp.isfinite(_at_zero(origin)) & ~(value <= origin.value)
-    return either(worse, (0 * x, origin), (x, here))
+def better_start(setup: Setup, rows: Any, at_zero: Array, z: Array) -> tuple[Array, Array]:
+    """The best multiple of the user's point, whose scores are `z`, and its scores."""
+    x = setup.start
+    weight = setup.lanes.at(0, setup.penalty)[0](x)
+    ridge = 0 if setup.l2 is None else jnp.sum(setup.l2 * x * x) / 2
+    t = start_scale(lambda t: rows(t * z).astype(z.dtype) + t * (weight + t * ridge), at_zero)
+    return jnp.where(t > 0, t * x, 0), jnp.where(t > 0, t * z, 0)
 
 
 @brief_piece
@@ -57,7 +54,7 @@ def begin(
     setup: Setup, origin: Expansion, here: Expansion, gradient: Array, norms: Array
 ) -> tuple[Any, ...]:
     """The setup's metric, unit and value at zero, and the search and best entry before a round."""
-    at_zero, x = _at_zero(origin), setup.start
+    at_zero, x = origin.value, setup.start
     ridge = 0 if setup.l2 is None else setup.l2
     force = jnp.sqrt(jnp.sum(here.slope**2) / setup.rows)
     size = jnp.fmax(abs(here.value), jnp.where(jnp.isfinite(at_zero), abs(at_zero), 0))

@@ -71,7 +71,8 @@ def _start(store: Store, rows: Any, setup: Setup) -> tuple[Setup, Carry]:
     origin = expand(namespace(x0).zeros((store.shape[0], *setup.outputs), setup.dtype), rows)
 
     def warm() -> tuple[Array, Expansion]:
-        return better_start(setup, origin, expand(store.push(x0), rows))
+        start, z = better_start(setup, rows, origin.value, store.push(x0))
+        return start, expand(z, rows)
 
     start, here = when(x0.any(), warm, lambda: (setup.start, origin))
     setup = replace(setup, start=start)

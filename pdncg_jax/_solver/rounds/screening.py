@@ -71,7 +71,9 @@ def judge(
     scale = problem_scale(own, x, mu, value, setup.at_zero, curvature, tol, rows is not None)
     # The direction cancels the loop's rounding of the gradient, not this pass's. So the loop's
     # is the better, once it has stayed too near its start for a Gram matrix to have misled it.
-    near = seen.corrected & (jnp.sum(curvature * (aim - chosen.iterate.x) ** 2) <= scale)
+    near = seen.corrected
+    if setup.quadratic:
+        near &= jnp.sum(curvature * (aim - chosen.iterate.x) ** 2) <= scale
     within = jnp.where(near, last.corrected, gathered(gradient, coordinates))
 
     def divergence(t: Array) -> Array | None:

@@ -132,7 +132,8 @@ def device_store(loss: LinearLoss, dtype: Any) -> Store:
         entries = values, rows - shape[0] * np.arange(count, dtype=np.int32)[:, None], columns
     if not entries[0].size:
         entries = tuple(jnp.zeros((len(a), 1), a.dtype) for a in entries)
-    return device_sparse(Triplets(entries[0].astype(dtype), *entries[1:], shape), loss.intercept)
+    values, rows, columns = entries
+    return device_sparse(Triplets(values.astype(dtype), rows, columns, shape), loss.intercept)
 
 
 def _row_blocks(matrix: Sparse) -> int:

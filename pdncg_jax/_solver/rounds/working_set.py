@@ -85,7 +85,7 @@ def ladder(setup: Setup, rows: int, short: bool) -> list[int]:
         if not setup.dense:
             sizes = [size for size in sizes if size <= FILLED] + [2**11, 2**13]
             sizes += [1 << k for k in range(15, 31)]
-    return [size for size in sizes if size * (1.5 if short else 1.2) <= total] + [total]
+    return [size for size in sizes if size * (1.5 if short else 1.1) <= total] + [total]
 
 
 def no_columns(setup: Setup) -> WorkingSet:
