@@ -36,7 +36,8 @@ def tau_max(
     14.0
     """
     problem, _ = pose(phi, x0, weights, args=args, penalty=penalty, tau_name="weights")
-    return jnp.asarray(_tau_max(problem))
+    top, status = _tau_max(problem)
+    return jnp.asarray(namespace(top).where(status == Status.CONVERGED, top, np.nan))
 
 
 def tau_grid(
@@ -94,7 +95,8 @@ def path(
     return report(solve(problem), problem, layout)
 
 
-def _tau_max(problem: Problem) -> Array:
+def _tau_max(problem: Problem) -> tuple[Array, Array]:
+    """Also gives the status of the fit of what is not penalised."""
     if not problem.penalty.separable:
         raise ValueError(
             "tau_max is known only for the l1 norm and group_norm. Pass taus to path or "
@@ -113,7 +115,7 @@ def _tau_max(problem: Problem) -> Array:
     xp = namespace(outcome.y, penalty.tau)
     force = penalty.norm(xp.where(penalised, outcome.y[0], 1))
     top = xp.max(xp.where(penalised, force, 0) / xp.where(penalised, penalty.tau, 1))
-    return xp.where(outcome.status[0] == Status.CONVERGED, top, xp.nan)
+    return top, outcome.status[0]
 
 
 def _grid(problem: Problem, count: int, ratio: float | None) -> Array:
@@ -123,11 +125,12 @@ def _grid(problem: Problem, count: int, ratio: float | None) -> Array:
         ratio = 1e-2 if linear and linear.matrix.shape[1] > linear.matrix.shape[0] else 1e-3
     if as_real(ratio, "min_ratio").shape or not 0 < ratio <= 1:
         raise ValueError(f"min_ratio must be above 0 and at most 1, but it is {ratio}.")
-    top = _tau_max(problem)
+    top, status = _tau_max(problem)  # a fit that only lacks its proof still places the grid
+    top = namespace(top).where(status <= Status.STALLED, top, np.nan)
     if is_concrete(top) and np.isnan(top):
         raise ValueError(
-            "tau_max could not be found, so there is no grid. It needs phi to be finite where all "
-            "that is penalised is zero, and to have a minimiser there. Pass taus instead."
+            "tau_max could not be found, so there is no grid. It needs phi to be finite and "
+            "convex where all that is penalised is zero. Pass taus instead."
         )
     top = namespace(top).where(top == 0, 1, top)
     return top * np.geomspace(1, ratio, count, dtype=problem.x0.dtype)

@@ -23,7 +23,7 @@ from pdncg_jax import (
     total_variation,
 )
 from pdncg_jax._api.arguments import pose
-from pdncg_jax._matrices.fronts import factorise
+from pdncg_jax._matrices.fronts import block_elements, factorise
 
 ROWS, SHAPE, SIZE = 20, (4, 6), 24
 rng = np.random.default_rng(0)
@@ -237,7 +237,11 @@ def test_the_dissection_factorises_exactly(kind):
     H = scipy.sparse.diags_array(own)
     H += sum(W[a].T @ scipy.sparse.diags_array(blocks[a, b]) @ W[b] for a in depth for b in depth)
     x = rng.normal(size=size)
-    inverse = jax.jit(lambda r, *parts: factorise(*parts)(r))
+
+    @jax.jit
+    def inverse(r, plan, blocks, *diagonals):
+        return factorise(plan, block_elements(plan, blocks), *diagonals)(r)
+
     assert_allclose(inverse(H @ x, plan, blocks, own, H.diagonal()), x, atol=1e-7)
 
 
