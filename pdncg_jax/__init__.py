@@ -19,6 +19,7 @@ from pdncg_jax._losses.builtin import (
     squared_hinge,
     tweedie,
 )
+from pdncg_jax._losses.matrix_free import operator
 from pdncg_jax._matrices.sharded import shard_rows
 from pdncg_jax._penalties.analysis import analysis, total_variation
 from pdncg_jax._penalties.groups import group_norm
@@ -54,6 +55,7 @@ __all__ = [
     "linear_model",
     "logistic",
     "multinomial",
+    "operator",
     "path",
     "pdncg",
     "poisson",

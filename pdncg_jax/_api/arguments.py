@@ -12,9 +12,9 @@ from pdncg_jax._api.precision import warn_if_rounded
 from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._compat import ShapedArray, with_varying_axes
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._matrices.inputs import as_real, require_finite
-from pdncg_jax._penalties.groups import GroupNorm, PenaltySpec
-from pdncg_jax._penalties.norms import L1, Penalty
+from pdncg_jax._matrices.inputs import as_numbers, as_real, require_finite
+from pdncg_jax._penalties.groups import GroupNorm, PenaltySpec, moduli
+from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.placing import on_auto_axes
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._tracing.advice import advising
@@ -44,9 +44,9 @@ def pose(
     x_name: str = "x0",
 ) -> tuple[Problem, Layout]:
     if isinstance(phi, LinearLoss) and isinstance(x0, list | tuple):
-        x0 = as_real(x0, x_name)
+        x0 = as_numbers(x0, x_name)
     layout = Layout.of(x0, x_name)
-    start = layout.flatten(x0, x_name)
+    start = layout.point(x0, x_name)
     require_finite(start, x_name)
     loss = flat_loss(phi, layout, args, axes_of(start))
     # JAX remembers a NumPy array that it has converted, and would miss a write to it since.
@@ -89,7 +89,7 @@ def flat_loss(
                 f"the structure {layout.structure}."
             )
         phi.require_shape(layout.shapes[0], layout.name)
-        return phi.for_type(layout.dtype)
+        return phi.for_type(layout.dtypes[0], axes)
 
     def flat(x: Array, *args: Any) -> Array:
         tree = layout.unflatten(x)
@@ -119,7 +119,12 @@ def bind_penalty(
         )
     if tau is None:
         raise TypeError(f"{name} must be a number or an array of weights, but it is None.")
-    intercepts = int(np.prod(loss.outputs)) if getattr(loss, "intercept", False) else 0
+    if layout.complex and spec is not None and not spec.takes_complex:
+        raise TypeError(
+            f"This penalty needs a real {layout.name}. Complex unknowns go with the l1 norm and "
+            "group_norm."
+        )
+    intercepts = getattr(loss, "intercepts", 0)
     valid = np.True_
 
     def weigh(output: Layout | None) -> Array:
@@ -137,7 +142,7 @@ def bind_penalty(
         return weights
 
     if spec is None:
-        return L1(weigh(None)), valid
+        return moduli(weigh(None), layout), valid
     penalty, bound = spec.bind(weigh, layout, intercepts)
     return penalty, valid & bound
 
@@ -178,9 +183,11 @@ def _hints(
         return jnp.asarray(layout.flatten(value, "The result of hessian_diagonal"))
 
     def flat_inverse(stacked: Array, *args: Any) -> Array:
+        x, shift, r = map(layout.unflatten, stacked)
+        shift = jax.tree.map(lambda a: (a.real + a.imag) / 2 if jnp.iscomplexobj(a) else a, shift)
         with advising("preconditioner"):
-            value = inverse(*(layout.unflatten(row) for row in stacked), *args)
-        return jnp.asarray(layout.flatten(value, "The result of preconditioner"))
+            value = inverse(x, shift, r, *args)
+        return jnp.asarray(layout.point(value, "The result of preconditioner"))
 
     def traced(given: Any, name: str, flat: Any, shape: tuple[int, ...]) -> Traced | None:
         if given is not None and not callable(given):

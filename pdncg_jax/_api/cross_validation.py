@@ -6,11 +6,13 @@ import math
 import numbers
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from pdncg_jax._api.arguments import require_integer
@@ -18,7 +20,9 @@ from pdncg_jax._api.path import checked_taus, path, tau_grid
 from pdncg_jax._api.solve import Result, pdncg
 from pdncg_jax._losses.builtin import logistic, multinomial, squared_hinge
 from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._matrices.inputs import Sparse
+from pdncg_jax._matrices.pairs import split
 from pdncg_jax._matrices.sharded import ShardedMatrix
 from pdncg_jax._programs import bounded_jit
 
@@ -124,8 +128,10 @@ def cross_validate(
     phi = loss(A, y, sample_weight=sample_weight, **loss_options)
     if not isinstance(phi, LinearLoss):
         raise TypeError(f"loss must return a built-in loss or a linear_model, but gave {phi!r}.")
-    labels = np.asarray(y)
-    counts = np.broadcast_to(1.0 if sample_weight is None else sample_weight, len(labels))
+    labels, counts = np.asarray(y), np.asarray(1.0 if sample_weight is None else sample_weight)
+    if isinstance(A, LinearMap):
+        labels, counts = phi.matrix.by_row(labels), phi.matrix.by_row(counts)
+    counts = np.broadcast_to(counts, len(labels))
     if isinstance(A, ShardedMatrix):
         counts = counts * np.asarray(A.weights)  # padding is in no fold
     held_out = _split(folds, labels, counts > 0, seed)
@@ -133,9 +139,10 @@ def cross_validate(
         _check_classes(labels, counts > 0, held_out)
 
     values = phi.matrix.values if isinstance(phi.matrix, Sparse) else phi.matrix
-    x0 = np.zeros(phi.shape, jnp.result_type(np.float32 if values.dtype == np.float32 else float))
-    matrix = phi.matrix.to_scipy(x0.dtype) if isinstance(phi.matrix, Sparse) else np.asarray(values)
-    offset = np.asarray(getattr(phi.rows, "offset", 0.0), x0.dtype)
+    real = jnp.result_type(np.float32 if values.dtype in (np.float32, np.complex64) else float)
+    x0 = np.zeros(phi.shape, np.result_type(real, np.complex64) if phi.complex else real)
+    predictions = _predictor(phi, x0.dtype)
+    offset = np.asarray(getattr(phi.rows, "offset", 0.0), real)
     weights = 1.0 if weights is None else weights
     if taus is None:
         taus = tau_grid(phi, x0, n_taus, min_ratio, weights=weights, penalty=penalty)
@@ -155,8 +162,8 @@ def cross_validate(
         training = loss(A, y, sample_weight=raised, **loss_options)
         solutions = np.asarray(path(training, x0, grid, weights=weights, **options).x)
         if not getattr(loss, "__module__", "").startswith("pdncg_jax."):
-            _check_held_out(training, rows, next(_predictions(matrix, solutions[[0, -1]])))
-        blocks = _predictions(matrix, solutions)
+            _check_held_out(training, rows, next(predictions(solutions[[0, -1]])))
+        blocks = predictions(solutions)
         if score is None:
             shares = np.where(rows, counts / counts[rows].sum(), 0.0)
             mean_loss = _rows(loss(A, y, sample_weight=shares, **loss_options), x0.dtype)
@@ -173,6 +180,14 @@ def cross_validate(
     with np.errstate(invalid="ignore"):
         scaled = np.where(np.isinf(weights), weights, np.multiply(tau, weights))
     return CrossValidation(tau, grid, scores, pdncg(phi, x0, scaled, **options))
+
+
+def _predictor(phi: LinearLoss, dtype: Any) -> Callable[[np.ndarray], Iterator[np.ndarray]]:
+    """Gives the scores of a stack of solutions, in blocks."""
+    A = phi.matrix
+    if isinstance(A, LinearMap):
+        return lambda xs: (np.reshape(phi.predict(x), (1, -1, *phi.outputs)) for x in xs)
+    return partial(_predictions, A.to_scipy(dtype) if isinstance(A, Sparse) else np.asarray(A))
 
 
 def _predictions(matrix: Any, solutions: np.ndarray) -> Iterator[np.ndarray]:
@@ -194,7 +209,12 @@ def _predictions(matrix: Any, solutions: np.ndarray) -> Iterator[np.ndarray]:
 
 def _rows(phi: LinearLoss, dtype: Any) -> Any:
     """The loss as a function of the predictions."""
-    return jax.device_put(phi.for_type(dtype).rows_as(dtype))
+    rows = jax.device_put(phi.for_type(dtype).rows_as(np.finfo(dtype).dtype))
+    return Partial(_on_pairs, rows) if phi.complex else rows
+
+
+def _on_pairs(rows: Any, z: jax.Array) -> jax.Array:
+    return rows(split(z).reshape(rows.targets.shape))
 
 
 @bounded_jit()

@@ -14,7 +14,7 @@ from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.probing import exact_diagonal
 from pdncg_jax._newton.step import Solver, newton_step, primal_dual_product
 from pdncg_jax._penalties.norms import Penalty
-from pdncg_jax._penalties.smoothing import Smoothed, pseudo_huber
+from pdncg_jax._penalties.smoothing import Smoothed, pseudo_huber, radius
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import plain_model
@@ -47,7 +47,7 @@ def init(
     """The first state for `step`: `x0`, and the dual `y = D x0`."""
     problem, layout = _pose(phi, x0, tau, mu, args, "x0")
     x = jnp.asarray(problem.x0)
-    return State(layout.unflatten(x), layout.unflatten(x / jnp.hypot(x, problem.mu)))
+    return State(layout.unflatten(x), layout.unflatten(x / radius(problem.penalty, x, problem.mu)))
 
 
 @entry_point
@@ -84,7 +84,7 @@ def step(
     model = (
         plain_model(problem) if linear is None or order is not None else linear.model(layout.dtype)
     )
-    y = layout.flatten(state.y, "state.y")
+    y = layout.point(state.y, "state.y")
     given = model, problem.penalty, problem.x0, y, problem.mu
     x, y, d, decrement, length = on_each_device(partial(_step, adaptive=adaptive), *given)
     state = State(layout.unflatten(x), layout.unflatten(y))
@@ -120,7 +120,7 @@ def primal_dual_hvp(
     4.0
     """
     problem, layout = _pose(phi, x, tau, mu, args, "x")
-    y, v = layout.flatten(y, "y"), layout.flatten(v, "v")
+    y, v = layout.point(y, "y"), layout.point(v, "v")
     return layout.unflatten(on_each_device(_product, problem, y, v))
 
 

@@ -47,7 +47,7 @@ def as_optax(tau: Any, mu: Any) -> "optax.GradientTransformationExtraArgs":
     @entry_point
     def begin(params: Any) -> OptaxState:
         y = init(lambda _: 0.0, params, tau, mu).y
-        infinite = jnp.asarray(jnp.inf, jnp.result_type(*jax.tree.leaves(y)))
+        infinite = jnp.asarray(jnp.inf, jnp.finfo(jnp.result_type(*jax.tree.leaves(y))).dtype)
         return OptaxState(y, infinite, jnp.zeros_like(infinite), infinite, optax.tree.zeros_like(y))
 
     @entry_point

@@ -17,7 +17,8 @@ def warn_if_rounded(phi: Any, given: Any) -> None:
     if _FIRST.locked() or jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
     leaves = jax.tree.leaves((given, phi, _captured(phi)))
-    wide = any(getattr(leaf, "dtype", None) == np.float64 and np.ndim(leaf) for leaf in leaves)
+    doubles = np.float64, np.complex128
+    wide = any(getattr(leaf, "dtype", None) in doubles and np.ndim(leaf) for leaf in leaves)
     if wide and _FIRST.acquire(blocking=False):
         warnings.warn(
             "float64 data is being rounded to float32, because jax_enable_x64 is off. To keep it, "

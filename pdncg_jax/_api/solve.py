@@ -79,6 +79,7 @@ def pdncg(
     Args:
         phi: A smooth convex function `phi(x, *args)` that returns a scalar, or a built-in loss.
         x0: The start: a scalar, an array or a pytree. Its float type is that of the solve.
+            If it is complex, so is the solution, and the penalty is the sum of the moduli.
         tau: The penalty's weight: a scalar, an array that broadcasts to `x0`, or a pytree prefix
             of such. A weight of 0 leaves its coordinate free, and an infinite one holds it at 0.
         mu: If positive, `|x|` is replaced by the paper's `sqrt(mu**2 + x**2) - mu`. By default

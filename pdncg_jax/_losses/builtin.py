@@ -15,6 +15,7 @@ from pdncg_jax._compat import entry_point
 from pdncg_jax._losses import rows as kinds
 from pdncg_jax._losses.data import Data, as_scalar, numbered
 from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.sharded import distinct
 from pdncg_jax._tracing.advice import advising
@@ -29,8 +30,9 @@ def least_squares(
 
     Args:
         A: A NumPy or JAX array, a BCOO or BCSR matrix, or any SciPy sparse matrix. It is not
-            copied, so do not change it while the loss is in use.
-        b: One target for each row, or one column of targets for each task.
+            copied, so do not change it while the loss is in use. Or an `operator`.
+        b: One target for each row, or one column of targets for each task. In this loss alone,
+            `A` and `b` may be complex. `x` is complex if `x0` is.
         sample_weight: A weight for each row. Whole numbers act like repeating the rows.
         l2: Adds `l2 / 2 * |x|^2`. A scalar, or a weight for each column.
         intercept: Gives `x` one more entry, at its end, which is added to every score and is
@@ -43,7 +45,7 @@ def least_squares(
     >>> float(least_squares([[1.0], [2.0]], [1.0, 2.0])(jnp.zeros(1)))
     2.5
     """
-    data = Data(A, sample_weight)
+    data = Data(A, sample_weight, real=False)
     b = data.per_row(b, "b", tasks=True)
     return data.loss(kinds.Squares(b, data.weights), l2, intercept, b.shape[1:])
 
@@ -194,6 +196,8 @@ def multinomial(
     The classes are the distinct values of `y` in rising order. With `n_classes`, which a traced
     `y` needs, they are 0 to `n_classes - 1`. Otherwise as `least_squares`.
     """
+    if isinstance(A, LinearMap):
+        A = replace(A, classes=len(A.image) > 1)
     data = Data(A, sample_weight)
     if n_classes is not None and not isinstance(n_classes, Integral):
         raise TypeError(f"n_classes must be an integer, but it is {n_classes!r}.")
@@ -233,10 +237,12 @@ def linear_model(
         raise TypeError(f"loss must be a function of the scores, but it is {loss!r}.")
     data = Data(A, sample_weight)
     count, matrix = data.matrix.shape[0], data.matrix
+    shape = matrix.rows if isinstance(matrix, LinearMap) else (count,)
 
     def total(z: Array) -> Array:
         with advising("loss"):
-            values = jnp.asarray(loss(z))
+            values = jnp.asarray(loss(z.reshape(shape)))
+        values = values.ravel() if values.shape == shape else values
         if values.shape != (count,) and (values.shape or data.weighted):
             raise ValueError(
                 f"loss must return one value for each of the {count} rows, but it returned shape "

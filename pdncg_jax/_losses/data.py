@@ -9,7 +9,8 @@ import numpy as np
 from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace
 from pdncg_jax._losses import rows as kinds
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._matrices.inputs import as_matrix, as_real, require_finite
+from pdncg_jax._losses.matrix_free import LinearMap
+from pdncg_jax._matrices.inputs import as_matrix, as_numbers, as_real, require_finite
 from pdncg_jax._matrices.sharded import ShardedMatrix
 
 
@@ -38,11 +39,17 @@ def numbered(labels: Any) -> Any:
 class Data:
     """Checks the arguments of a loss: by raising if their values are known, else by a flag."""
 
-    def __init__(self, A: Any, sample_weight: Any) -> None:
+    def __init__(self, A: Any, sample_weight: Any, real: bool = True) -> None:
+        """Unless they must be `real`, the matrix and the targets may be complex."""
         A, counted = (A.matrix, A.weights) if isinstance(A, ShardedMatrix) else (A, None)
-        self.matrix, self.valid = as_matrix(A), np.True_
+        self.matrix: Any = A
+        self.valid, self.real = np.True_, real
         self.weighted = sample_weight is not None or counted is not None
-        require_finite(self.matrix, "A")
+        if not isinstance(A, LinearMap):
+            self.matrix = as_matrix(A, real=real)
+            require_finite(self.matrix, "A")
+        elif real and A.dtype.kind == "c":
+            raise TypeError("A must give real scores in any loss but least_squares, not complex.")
         self.weights = weights = np.ones((), np.float32)
         if sample_weight is not None:
             self.weights = weights = self.per_row(sample_weight, "sample_weight", True)
@@ -60,11 +67,13 @@ class Data:
                 raise ValueError(message)
 
     def per_row(self, value: Any, name: str, scalar: bool = False, tasks: bool = False) -> Array:
-        array, count = as_real(value, name), self.matrix.shape[0]
+        array, count = as_numbers(value, name, self.real or not tasks), self.matrix.shape[0]
+        array = self.matrix.by_row(array) if isinstance(self.matrix, LinearMap) else array
         fits = array.shape[:1] == (count,) and array.ndim <= 1 + tasks and array.size
         if not (fits or (scalar and not array.shape)):
+            shape = self.matrix.rows if isinstance(self.matrix, LinearMap) else (count,)
             raise ValueError(
-                f"{name} has shape {array.shape}, but it must have shape ({count},), with one "
+                f"{name} has shape {np.shape(value)}, but it must have shape {shape}, with one "
                 f"entry for each row of A."
             )
         require_finite(array, name)
@@ -88,16 +97,19 @@ class Data:
     ) -> LinearLoss:
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, but it is {intercept!r}.")
-        ridge, columns = as_real(l2, "l2"), self.matrix.shape[1]
-        if ridge.shape not in ((), (columns,)):
-            raise ValueError(f"l2 has shape {ridge.shape}, but must have shape () or ({columns},).")
+        ridge, columns = as_real(l2, "l2"), self.matrix.shape[1:]
+        shape = (*columns, *outputs)
+        if isinstance(self.matrix, LinearMap):
+            columns, shape = self.matrix.domain, self.matrix.unknowns(outputs, intercept)
+        if ridge.shape not in ((), columns):
+            raise ValueError(f"l2 has shape {ridge.shape}, but must have shape () or {columns}.")
         message = f"l2 must be finite and not negative, but it is {l2}."
         self.require(lambda: ((ridge >= 0) & (ridge < np.inf)).all(), ridge, message)
         if isinstance(ridge, np.ndarray) and not ridge.any():
             ridge = None
         else:
-            xp = namespace(ridge)
-            ridge = xp.pad(xp.broadcast_to(ridge, (columns,)), (0, int(intercept)))
-            ridge = along_rows(ridge, np.empty((0, *outputs)))
+            xp, margins = namespace(ridge), [(0, int(intercept))] + [(0, 0)] * (len(columns) - 1)
+            ridge = xp.pad(xp.broadcast_to(ridge, columns), margins)
+            ridge = along_rows(ridge, np.empty((0, *shape[1:])))
         known = isinstance(rows, kinds.Rows)
         return LinearLoss(self.matrix, rows, ridge, self.valid, outputs, bool(intercept), known)

@@ -1,6 +1,7 @@
 """A loss of `A @ x`, as users hold it and as the drivers take it apart."""
 
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,20 +9,23 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, namespace, pytree, static
 from pdncg_jax._compat import entry_point
+from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._losses.model import Model
-from pdncg_jax._losses.rows import Rows
+from pdncg_jax._losses.rows import Rows, Squares
 from pdncg_jax._matrices.inputs import Matrix, as_operator
 from pdncg_jax._matrices.operators import Operator, WithIntercept
+from pdncg_jax._matrices.pairs import is_complex, joined, paired, real_matrix, split
 
 
 @pytree
 class LinearLoss:
     """`rows(A @ x) + l2 / 2 * |x|^2`: a callable pytree, to pass to `pdncg` as `phi`.
 
-    Calling it, `shape` and `predict` are public. Its other attributes are private.
+    Calling it, `shape` and `predict` are public. Its other attributes are private. The solver sees
+    only what `for_type` makes of it, in which all is real.
     """
 
-    matrix: Matrix
+    matrix: Matrix  # or a `LinearMap`
     rows: Any  # a callable pytree of the scores
     l2: Array | None  # broadcasts to `shape`
     valid: Array  # whether the values passed the checks that could not raise under `jit`
@@ -29,29 +33,84 @@ class LinearLoss:
     intercept: bool = static(False)
     by_row: bool = static(True)  # `rows` is known to be a sum over rows
     wide_rows: Any = None  # a user's `rows` traced in float64, if `rows` takes float32
+    absorbed: int = static(0)  # intercepts that have become the last columns of the matrix
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of `x`. An intercept is its last entry, or row."""
+        if isinstance(self.matrix, LinearMap):
+            return self.matrix.unknowns(self.outputs, self.intercept)
         return (self.matrix.shape[1] + self.intercept, *self.outputs)
+
+    @property
+    def intercepts(self) -> int:
+        """How many of the last coordinates of the flat `x` are never penalised."""
+        return self.intercept * prod(self.outputs) + self.absorbed
+
+    @property
+    def complex(self) -> bool:
+        """Whether the matrix or the targets are."""
+        squares = isinstance(self.rows, Squares)
+        return squares and (is_complex(self.matrix) or is_complex(self.rows.targets))
 
     @entry_point
     def __call__(self, x: Array) -> Array:
-        x = self._flat(x)
-        return self.for_type(x.dtype).model(x.dtype)(x)
+        x, flat = self._checked(x)
+        return self.for_type(x.dtype).model(flat.dtype)(flat)
 
     @entry_point
     def predict(self, x: Array) -> Array:
         """The scores `A @ x`, plus the intercept."""
-        x = self._flat(x)
-        return self.model(x.dtype).push(x)
+        x, flat = self._checked(x)
+        if isinstance(self.matrix, LinearMap):
+            return self.matrix.scores(x, self.intercept)
+        z = self.for_type(x.dtype).model(flat.dtype).push(flat)
+        pairs = self.complex or is_complex(x)
+        return joined(z.ravel(), (self.matrix.shape[0], *self.outputs)) if pairs else z
 
-    def for_type(self, dtype: Any) -> "LinearLoss":
-        """The loss with only those `rows` that take scores of this type without rounding them."""
-        if self.wide_rows is None:
-            return self
-        rows = self.wide_rows if dtype == np.float64 else self.rows
-        return replace(self, rows=rows, wide_rows=None)
+    def for_type(self, dtype: Any, axes: frozenset[Any] = frozenset()) -> "LinearLoss":
+        """The real loss of the flat form of an `x` of this type, which varies over `axes`.
+
+        It has only those `rows` that take its scores without rounding them.
+        """
+        loss, complex_x = self, np.dtype(dtype).kind == "c"
+        if self.wide_rows is not None:
+            rows = self.wide_rows if np.finfo(dtype).bits == 64 else self.rows
+            loss = replace(self, rows=rows, wide_rows=None)
+        if isinstance(self.matrix, LinearMap):
+            return loss._with_function(dtype, axes)
+        return loss._with_pairs(complex_x) if complex_x or self.complex else loss
+
+    def _with_function(self, dtype: Any, axes: frozenset[Any]) -> "LinearLoss":
+        given = self.outputs, self.intercept, dtype, self.complex, axes
+        function, pairs, valid = self.matrix.bind(*given)
+        rows, l2 = self._paired_rows() if pairs else self.rows, self.l2
+        if l2 is not None:
+            l2 = namespace(l2).broadcast_to(l2, self.shape)
+            l2 = (l2 if l2.size == function.size else paired(l2, l2)).ravel()
+        absorbed = self.intercept * function.size // self.shape[0]
+        return LinearLoss(function, rows, l2, self.valid & valid, by_row=False, absorbed=absorbed)
+
+    def _with_pairs(self, complex_x: bool) -> "LinearLoss":
+        rows, l2, width = self._paired_rows(), self.l2, prod(self.outputs) * (1 + complex_x)
+        if complex_x and not is_complex(self.matrix):  # the two parts are two tasks
+            rows = Squares(rows.targets.reshape(-1, width), self.rows.weights)
+            l2 = None if l2 is None else l2.reshape(-1, 1)
+            return replace(self, rows=rows, l2=l2, outputs=(width,))
+        matrix = real_matrix(self.matrix, self.intercept, complex_x)
+        l2 = paired(l2, l2) if complex_x and l2 is not None else l2
+        absorbed = self.intercept * width
+        return LinearLoss(matrix, rows, l2, self.valid, self.outputs, absorbed=absorbed)
+
+    def _paired_rows(self) -> Squares:
+        if not isinstance(self.rows, Squares):
+            raise TypeError(
+                "Only least_squares takes complex scores, but x or the operator makes these "
+                "complex. Use a real x0, or write the loss as a function of x."
+            )
+        weights = self.rows.weights
+        weights = paired(weights, weights) if weights.shape else weights
+        return Squares(split(self.rows.targets), weights)
 
     def model(self, dtype: Any) -> Model:
         operator: Operator = as_operator(self.matrix)
@@ -74,14 +133,17 @@ class LinearLoss:
 
     def require_shape(self, shape: tuple[int, ...], name: str) -> None:
         if shape != self.shape and not (shape == () and self.shape == (1,)):
-            rows, columns = self.matrix.shape
+            A = "is {} x {}".format(*self.matrix.shape)
+            A = f"takes shape {self.matrix.domain}" if isinstance(self.matrix, LinearMap) else A
             extra = " and the loss has an intercept" if self.intercept else ""
             raise ValueError(
-                f"{name} has shape {shape}, but it must have shape {self.shape}, because A is "
-                f"{rows} x {columns}{extra}."
+                f"{name} has shape {shape}, but it must have shape {self.shape}, because A "
+                f"{A}{extra}."
             )
 
-    def _flat(self, x: Array) -> Array:
+    def _checked(self, x: Array) -> tuple[Array, Array]:
+        """`x` in a float type, and its flat real form."""
         x = jnp.asarray(x)
         self.require_shape(np.shape(x), "x")
-        return x.ravel().astype(jnp.result_type(x, float))
+        x = x.reshape(self.shape).astype(jnp.result_type(x, float))
+        return x, (split(x) if is_complex(x) else x).ravel()

@@ -12,9 +12,10 @@ import scipy.sparse
 from pdncg_jax._arrays import Array, is_concrete, namespace, on_host, pytree, static
 from pdncg_jax._compat import BCOO, BCSR
 from pdncg_jax._matrices.blocks import Blocks
+from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.operators import Dense, Operator, Triplets
 
-Matrix = Any  # a dense array or a `Sparse`
+Matrix = Any  # a dense array, a `Sparse` or a `Function`
 
 
 @pytree
@@ -74,20 +75,22 @@ class Sparse:
         return Triplets(self.values, indices, major, self.shape)
 
 
-def as_matrix(A: Any, name: str = "A") -> Matrix:
+def as_matrix(A: Any, name: str = "A", real: bool = True) -> Matrix:
     """Hold any supported kind of matrix. Its values are not looked at."""
     if isinstance(A, Sparse):
         return A
     if isinstance(A, BCOO | BCSR) or scipy.sparse.issparse(A):
         _require_matrix(A, name)
-        return _as_sparse(A, name)
-    A = as_real(A, name)
+        return _as_sparse(A, name, real)
+    A = as_numbers(A, name, real)
     _require_matrix(A, name)
     return A
 
 
 def as_operator(matrix: Matrix) -> Operator:
     """The whole matrix, for the compiled loop."""
+    if isinstance(matrix, Function):
+        return matrix
     if isinstance(matrix, Sparse) and matrix.format == "blocks":
         return Blocks(matrix.values, matrix.indices, matrix.shape)
     return matrix.triplets() if isinstance(matrix, Sparse) else Dense(matrix)
@@ -95,19 +98,25 @@ def as_operator(matrix: Matrix) -> Operator:
 
 def as_real(value: Any, name: str) -> Array:
     """An array of real numbers, left where it is."""
+    return as_numbers(value, name, real=True)
+
+
+def as_numbers(value: Any, name: str, real: bool = False) -> Array:
+    """An array of numbers, which may be complex unless they must be `real`."""
     if not isinstance(value, jax.Array):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Fill them or drop their rows.")
         value = _as_numpy(value, name) if is_concrete(value) else jnp.asarray(value)
-    if value.dtype.kind not in "biuf" and not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(f"{name} must hold real numbers, but its type is {value.dtype}.")
+    kinds, hint = ("biuf", "") if real else ("biufc", " or complex ones")
+    if value.dtype.kind not in kinds and not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers{hint}, but its type is {value.dtype}.")
     return value
 
 
 def require_finite(value: Any, name: str) -> None:
     """Refuse NaN and infinity, if the values are known now."""
     value = value.values if isinstance(value, Sparse) else value
-    if not is_concrete(value) or value.dtype.kind != "f":
+    if not is_concrete(value) or value.dtype.kind not in "fc":
         return
     xp = namespace(value)
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
@@ -129,6 +138,8 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
         return array.astype(float)  # as a data frame of mixed column types gives
     if array.dtype.kind == "f" and array.dtype.itemsize > 8:
         return array.astype(float)
+    if array.dtype.kind == "c" and array.dtype.itemsize > 16:
+        return array.astype(complex)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
@@ -137,12 +148,12 @@ def _require_matrix(A: Any, name: str) -> None:
         raise ValueError(f"{name} must be a matrix with rows and columns, not of shape {A.shape}.")
 
 
-def _as_sparse(A: Any, name: str) -> Sparse:
+def _as_sparse(A: Any, name: str, real: bool) -> Sparse:
     shape = (int(A.shape[0]), int(A.shape[1]))
     if scipy.sparse.issparse(A):
         A = A if A.format in ("csr", "csc") else A.tocsr()
-        return Sparse(as_real(A.data, name), A.indices, A.indptr, shape, A.format)
-    values = as_real(A.data, name)
+        return Sparse(as_numbers(A.data, name, real), A.indices, A.indptr, shape, A.format)
+    values = as_numbers(A.data, name, real)
     if not values.size:  # nothing can be gathered from an empty array, so store one zero
         return Sparse(np.zeros(1, values.dtype), np.zeros((1, 2), np.int32), None, shape, "coo")
     # Known indices are put in order now, so that what is compiled is given only the result.

@@ -8,8 +8,9 @@ from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._matrices.fronts import block_elements, factorise
+from pdncg_jax._matrices.functions import noise
 from pdncg_jax._newton.preconditioners import Linear, System
-from pdncg_jax._penalties.coupled import Coupled, Transform, noise
+from pdncg_jax._penalties.coupled import Coupled, Transform
 
 
 def coupled_inverse(system: System, curvature: Array) -> Linear:

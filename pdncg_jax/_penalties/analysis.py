@@ -11,8 +11,9 @@ import scipy.sparse
 
 from pdncg_jax._arrays import Array, is_concrete, namespace, pytree, static
 from pdncg_jax._matrices.dissection import Dissection, dissect_grids, dissect_rows
+from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_operator, require_finite
-from pdncg_jax._penalties.coupled import WHOLE, Differences, Function, Gradients, Transform
+from pdncg_jax._penalties.coupled import WHOLE, Differences, Gradients, Transform
 from pdncg_jax._penalties.groups import PenaltySpec, Weigh
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.recovery import sparse_matrix
@@ -87,7 +88,7 @@ class FunctionAnalysis(PenaltySpec):
 
         traced = trace(flat, jax.ShapeDtypeStruct((seen.size,), layout.dtype))
         operator, body = Function(traced, seen.size), traced.program.body
-        if not is_linear(body, body.inputs) and not _linear_but_for_offset(operator, layout.dtype):
+        if not is_linear(body, body.inputs) and not operator.transposable(layout.dtype):
             raise ValueError(
                 "operator must be a linear function of x, but it could not be shown to be one. "
                 "Build it from sums, slices, reshapes, FFTs and products with fixed arrays."
@@ -168,18 +169,6 @@ def _dissected(matrix: Any, copies: int, seen: Layout, size: int) -> Dissection 
     whole = scipy.sparse.kron(matrix, identity, format="csr")
     whole.eliminate_zeros()
     return dissect_rows(whole, seen.shapes[0] if len(seen.shapes) == 1 else (seen.size,), size)
-
-
-def _linear_but_for_offset(operator: Function, dtype: Any) -> bool:
-    """Whether JAX can transpose it. This passes `jnp.pad` and the like, whose zeros are data."""
-    x = jax.ShapeDtypeStruct((operator.size,), dtype)
-    try:
-        jax.eval_shape(
-            lambda f, r: jax.linear_transpose(f, x)(r), operator.function, operator.function.out
-        )
-    except (NotImplementedError, AssertionError, TypeError, ValueError):
-        return False
-    return True
 
 
 @bounded_jit()

@@ -4,14 +4,12 @@ from collections.abc import Iterator
 from math import prod
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, namespace, pytree, static
 from pdncg_jax._penalties.norms import Penalty
 
-PROBES = 8
 WHOLE = 1024  # up to this many unknowns, a dense factor of the Newton matrix covers them all
 
 
@@ -125,44 +123,6 @@ class Transform(Coupled):
 
     def _pull(self, operator: Any, z: Array) -> Array:
         return jnp.pad(operator.pull(z.reshape(-1, *self.outputs)).ravel(), (0, self.intercepts))
-
-
-@pytree
-class Function:
-    """A linear function of a vector, as a matrix whose entries are never seen."""
-
-    function: Any  # a callable pytree
-    size: int = static()
-
-    def push(self, v: Array) -> Array:
-        return self.function(v)
-
-    def pull(self, r: Array) -> Array:
-        return jax.vjp(self.function, jnp.zeros(self.size, r.dtype))[1](r)[0]
-
-    def squared(self) -> "Sampled":
-        return Sampled(self)
-
-
-@pytree
-class Sampled:
-    """Estimates products of the squared entries of a `Function` with non-negative vectors."""
-
-    matrix: Function
-
-    def push(self, v: Array) -> Array:
-        return jnp.mean(jax.vmap(self.matrix.push)(noise(v) * jnp.sqrt(v)) ** 2, axis=0)
-
-    def pull(self, r: Array) -> Array:
-        return jnp.mean(jax.vmap(self.matrix.pull)(noise(r) * jnp.sqrt(r)) ** 2, axis=0)
-
-
-def noise(like: Array, count: int = PROBES) -> Array:
-    """Rows of fixed pseudo-random numbers of variance one. Unlike signs, they never cancel."""
-    bits = jnp.arange(1, count * like.size + 1, dtype=jnp.uint32).reshape(count, like.size)
-    for multiplier in (0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return (bits.astype(like.dtype) * 2.0**-32 - 0.5) * 12**0.5
 
 
 def _filled(array: Array, shape: tuple[int, ...], shifted: int | None = None) -> Array:

@@ -1,7 +1,8 @@
 """The penalties as users name them, before they meet `x0` and `tau`."""
 
 from collections.abc import Callable
-from typing import Any
+from math import prod
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,25 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, is_concrete, namespace, pytree
 from pdncg_jax._matrices.inputs import as_real
-from pdncg_jax._penalties.norms import Groups, Penalty, scaled_weights
+from pdncg_jax._penalties.norms import L1, Groups, Penalty, scaled_weights
 from pdncg_jax._tracing.layout import Layout
 
 # Gives tau, checked and flat: for each entry of a layout, or with None for each coordinate of x.
 Weigh = Callable[[Layout | None], Array]
 
 
+def moduli(tau: Array, layout: Layout) -> Penalty:
+    """The l1 norm, in which the two coordinates of a complex entry are a group."""
+    if not layout.complex:
+        return L1(tau)
+    labels = layout.entries
+    return Groups(tau, labels, (1 / np.bincount(labels)[labels]).astype(layout.dtype))
+
+
 class PenaltySpec:
     """A penalty, to pass as `penalty=`. All of its attributes are private."""
+
+    takes_complex: ClassVar[bool] = False
 
     def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
         """The penalty on a flat `x`, and whether its traced values are valid.
@@ -31,6 +42,8 @@ class PenaltySpec:
 class GroupNorm(PenaltySpec):
     groups: Any
     weights: Array | None
+
+    takes_complex: ClassVar[bool] = True
 
     def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
         tau, size = weigh(None), layout.size - intercepts
@@ -61,8 +74,9 @@ class GroupNorm(PenaltySpec):
         size, leaves = layout.size - intercepts, jax.tree.leaves(self.groups)
         if intercepts and np.shape(leaves[0])[:1] != layout.shapes[0][:1]:
             layout = layout.without_intercepts(intercepts)
-        if len(leaves) == 1 and leaves[0].shape == (layout.size,):
-            return np.asarray(leaves[0])[:size] if is_concrete(leaves) else leaves[0][:size]
+        if len(leaves) == 1 and leaves[0].shape == (sum(map(prod, layout.shapes)),):
+            flat = np.asarray(leaves[0]) if is_concrete(leaves) else leaves[0]
+            return (flat[layout.entries] if layout.complex else flat)[:size]
         return layout.flatten(self.groups, "groups", jnp.result_type(int))[:size]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._penalties.coupled import Function, noise
+from pdncg_jax._matrices.functions import Function, noise
 from pdncg_jax._programs import bounded_jit
 
 PERIODS = (11, 13, 37)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pdncg_jax._arrays import pytree
 from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.inputs import as_matrix
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._tracing.recognition import recognise
@@ -28,6 +29,8 @@ def find_structure(problem: Problem) -> Structure:
     if any(hint is not None for hint in problem.hints):
         return Structure(None, None, "a Hessian diagonal or a preconditioner was passed")
     if isinstance(loss, LinearLoss):
+        if isinstance(loss.matrix, Function):
+            return Structure(None, None, "the matrix is an operator")
         if loss.by_row:
             return Structure(loss, None, "it is a built-in loss")
         if not _separable(loss.rows.program):

@@ -1,6 +1,10 @@
-"""The user's pytree of unknowns, and the flat vector that the solver works on."""
+"""The user's pytree of unknowns, and the flat vector that the solver works on.
+
+A complex entry is two coordinates of that vector, its real and its imaginary part.
+"""
 
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any
 
 import jax
@@ -9,7 +13,8 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, namespace
 from pdncg_jax._compat import is_tracer
-from pdncg_jax._matrices.inputs import as_real
+from pdncg_jax._matrices.inputs import as_numbers, as_real
+from pdncg_jax._matrices.pairs import joined, paired, split
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Layout:
     @classmethod
     def of(cls, x0: Any, name: str = "x0") -> "Layout":
         leaves, structure = jax.tree.flatten(x0)
-        arrays = [as_real(leaf, name) for leaf in leaves]
+        arrays = [as_numbers(leaf, name) for leaf in leaves]
         if not sum(array.size for array in arrays):
             raise ValueError(f"{name} must hold at least one number, but it is {x0!r}.")
         dtypes = tuple(_float_type(array, name) for array in arrays)
@@ -30,11 +35,23 @@ class Layout:
 
     @property
     def dtype(self) -> Any:
-        return np.result_type(*self.dtypes)
+        """The real type of the flat vector."""
+        return np.finfo(np.result_type(*self.dtypes)).dtype
+
+    @property
+    def complex(self) -> bool:
+        return any(dtype.kind == "c" for dtype in self.dtypes)
 
     @property
     def size(self) -> int:
-        return sum(int(np.prod(shape)) for shape in self.shapes)
+        return sum(map(_coordinates, self.shapes, self.dtypes))
+
+    @property
+    def entries(self) -> np.ndarray:
+        """For each coordinate, the place of its entry among those of the ravelled leaves."""
+        ends = np.cumsum([0, *map(prod, self.shapes)])
+        places = map(np.reshape, map(np.arange, ends[:-1], ends[1:]), self.shapes)
+        return self.flatten(self.structure.unflatten(places), self.name, np.int32)
 
     def without_intercepts(self, intercepts: int) -> "Layout":
         """The layout of `x` without its intercepts, which are its last row."""
@@ -44,10 +61,25 @@ class Layout:
         return replace(self, shapes=((rows - 1, *rest),))
 
     def flatten(self, tree: Any, name: str, dtype: Any = None, like: str = "") -> Array:
-        """One vector from a tree like `x0`, or from a prefix of it whose leaves broadcast."""
-        like = like or self.name
+        """One vector from a real tree like `x0`, or from a prefix of it whose leaves broadcast.
+
+        Both coordinates of a complex entry get that entry's value, as its weight or its label.
+        """
+        arrays = self._leaves(tree, name, like or self.name, real=True)
+        pairs = zip(arrays, self.dtypes, strict=True)
+        parts = [paired(array, array) if own.kind == "c" else array for array, own in pairs]
+        return _chained(parts, dtype or self.dtype)
+
+    def point(self, tree: Any, name: str) -> Array:
+        """One vector from a value of the unknowns, which may be complex where `x0` is."""
+        parts = []
+        for array, own in zip(self._leaves(tree, name, self.name, False), self.dtypes, strict=True):
+            parts.append(split(array) if own.kind == "c" else as_real(array, name))
+        return _chained(parts, self.dtype)
+
+    def _leaves(self, tree: Any, name: str, like: str, real: bool) -> list[Array]:
         if isinstance(tree, list | tuple) and jax.tree_util.treedef_is_leaf(self.structure):
-            tree = as_real(tree, name)
+            tree = as_numbers(tree, name, real)
         full = self.structure.unflatten(range(len(self.shapes)))
         try:
             leaves = jax.tree.leaves(jax.tree.broadcast(tree, full))
@@ -58,8 +90,8 @@ class Layout:
                 f"{name} must be a scalar, an array or a pytree prefix of {like}, but it has the "
                 f"structure {jax.tree.structure(tree)} and {like} has {self.structure}."
             )
-        arrays = [_on_host_if_free(as_real(leaf, name)) for leaf in leaves]
-        xp, parts = namespace(*arrays), []
+        arrays = [_on_host_if_free(as_numbers(leaf, name, real)) for leaf in leaves]
+        parts = []
         for array, shape in zip(arrays, self.shapes, strict=True):
             trailing = zip(array.shape[::-1], shape[::-1], strict=False)
             if array.ndim > len(shape) or any(own not in (1, full) for own, full in trailing):
@@ -67,24 +99,35 @@ class Layout:
                     f"{name} has shape {array.shape}, which must broadcast to {like}'s shape "
                     f"{shape}."
                 )
-            parts.append(xp.broadcast_to(xp.asarray(array, dtype or self.dtype), shape).ravel())
-        return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+            parts.append(namespace(array).broadcast_to(array, shape))
+        return parts
 
     def unflatten(self, flat: Array) -> Any:
-        """The inverse of `flatten`. Leading axes are kept."""
+        """The inverse of `point`. Leading axes are kept."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            stop = start + int(np.prod(shape))
+            stop = start + _coordinates(shape, dtype)
             part = flat if len(self.shapes) == 1 else flat[..., start:stop]
+            part = joined(part, shape) if dtype.kind == "c" else part
             leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
             start = stop
         return self.structure.unflatten(leaves)
 
 
+def _coordinates(shape: tuple[int, ...], dtype: Any) -> int:
+    return prod(shape) * (2 if dtype.kind == "c" else 1)
+
+
+def _chained(parts: list[Array], dtype: Any) -> Array:
+    xp = namespace(*parts)
+    parts = [xp.asarray(part, dtype).ravel() for part in parts]
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+
+
 def _float_type(array: Array, name: str) -> Any:
-    if not jnp.issubdtype(array.dtype, jnp.floating):
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
         return np.dtype(jnp.result_type(float))
-    if array.dtype.itemsize not in (4, 8):
+    if jnp.finfo(array.dtype).bits not in (32, 64):
         raise TypeError(f"{name} must be float32 or float64, but it is {array.dtype}.")
     return np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
 
