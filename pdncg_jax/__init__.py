@@ -22,7 +22,7 @@ from pdncg_jax._losses.builtin import (
 from pdncg_jax._losses.matrix_free import operator
 from pdncg_jax._matrices.sharded import shard_rows
 from pdncg_jax._penalties.analysis import analysis, total_variation
-from pdncg_jax._penalties.groups import group_norm
+from pdncg_jax._penalties.groups import group_norm, sparse_group
 from pdncg_jax._solver.status import Status
 
 for _name in (
@@ -31,6 +31,7 @@ for _name in (
     "group_norm",
     "path",
     "shard_rows",
+    "sparse_group",
     "tau_grid",
     "tau_max",
 ):
@@ -62,6 +63,7 @@ __all__ = [
     "primal_dual_hvp",
     "shard_rows",
     "smoothed_objective",
+    "sparse_group",
     "squared_hinge",
     "step",
     "tau_grid",

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdncg_jax._api.bounds import bounded
 from pdncg_jax._api.precision import warn_if_rounded
 from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._compat import ShapedArray, with_varying_axes
@@ -35,6 +36,7 @@ def pose(
     tol: Any = None,
     max_steps: int | None = None,
     penalty: PenaltySpec | None = None,
+    bounds: Any = None,
     history: bool = False,
     progress: bool = False,
     recognise: bool = True,
@@ -53,13 +55,14 @@ def pose(
     loss = jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, loss)
     warn_if_rounded(phi, (x0, args))
     norm, valid = bind_penalty(penalty, tau, layout, loss, tau_name)
+    norm, boxed = bounded(norm, bounds, layout, getattr(loss, "intercepts", 0))
 
     smoothed = not (mu is None or (isinstance(mu, int | float) and mu == 0))
     mu, mu_valid = positive(mu, "mu", layout) if smoothed else (np.zeros((), layout.dtype), True)
     if tol is None:
         tol = 1e-8 if layout.dtype == np.float64 else 1e-4
     tol, tol_valid = positive(tol, "tol", layout)
-    valid = valid & mu_valid & tol_valid & getattr(loss, "valid", True)
+    valid = valid & boxed & mu_valid & tol_valid & getattr(loss, "valid", True)
     if not is_concrete(start):
         valid &= jnp.isfinite(start).all()
 

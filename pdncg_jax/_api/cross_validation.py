@@ -70,6 +70,7 @@ def cross_validate(
     tol: float | None = None,
     max_steps: int | None = None,
     penalty: Any = None,
+    bounds: tuple[Any, Any] | None = None,
     progress: bool = False,
     sample_weight: ArrayLike | None = None,
     weights: ArrayLike | None = None,
@@ -97,7 +98,7 @@ def cross_validate(
             if that was given. The default is the mean held-out loss.
         tol: As for `pdncg`.
         max_steps: As for `pdncg`, for each solve.
-        penalty: As for `pdncg`.
+        penalty, bounds: As for `pdncg`.
         progress: Whether to show the progress of each fold.
         sample_weight: Non-negative weights of the rows, used in fitting and in scoring.
         weights: Each coordinate's multiple of tau, as for `path`.
@@ -145,13 +146,14 @@ def cross_validate(
     offset = np.asarray(getattr(phi.rows, "offset", 0.0), real)
     weights = 1.0 if weights is None else weights
     if taus is None:
-        taus = tau_grid(phi, x0, n_taus, min_ratio, weights=weights, penalty=penalty)
+        taus = tau_grid(phi, x0, n_taus, min_ratio, weights=weights, penalty=penalty, bounds=bounds)
     grid = checked_taus(taus, float)
 
     options: dict[str, Any] = {
         "tol": tol,
         "max_steps": max_steps,
         "penalty": penalty,
+        "bounds": bounds,
         "progress": progress,
     }
     scores = np.empty((len(grid), len(held_out)))

@@ -15,6 +15,7 @@ from pdncg_jax._matrices.inputs import as_real
 from pdncg_jax._penalties.groups import PenaltySpec
 from pdncg_jax._solver.primitive import solve
 from pdncg_jax._solver.problem import Problem
+from pdncg_jax._solver.routes import plain_model
 from pdncg_jax._solver.status import Status
 from pdncg_jax._solver.structure import find_structure
 
@@ -26,16 +27,20 @@ def tau_max(
     *,
     args: tuple[Any, ...] = (),
     penalty: PenaltySpec | None = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> jax.Array:
     """The least `tau` at which `pdncg(phi, x0, tau * weights)` makes all that is penalised zero.
 
-    Coordinates of weight 0, and an intercept, are fitted first, starting from `x0`.
+    Coordinates of weight 0, and an intercept, are fitted first, starting from `x0`. Where `bounds`
+    exclude zero, the bound that is nearest to it takes its place.
 
     >>> from pdncg_jax import least_squares
     >>> float(tau_max(least_squares([[1], [2], [3]], [1, 2, 3]), jnp.zeros(1)))
     14.0
     """
-    problem, _ = pose(phi, x0, weights, args=args, penalty=penalty, tau_name="weights")
+    problem, _ = pose(
+        phi, x0, weights, args=args, penalty=penalty, bounds=bounds, tau_name="weights"
+    )
     top, status = _tau_max(problem)
     return jnp.asarray(namespace(top).where(status == Status.CONVERGED, top, np.nan))
 
@@ -49,6 +54,7 @@ def tau_grid(
     weights: Any = 1.0,
     args: tuple[Any, ...] = (),
     penalty: PenaltySpec | None = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> jax.Array:
     """The values that `path` takes by default: `tau_max`, then down in equal ratios.
 
@@ -58,7 +64,9 @@ def tau_grid(
     >>> tau_grid(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2), 3, 0.25).round(6).tolist()
     [2.0, 1.0, 0.5]
     """
-    problem, _ = pose(phi, x0, weights, args=args, penalty=penalty, tau_name="weights")
+    problem, _ = pose(
+        phi, x0, weights, args=args, penalty=penalty, bounds=bounds, tau_name="weights"
+    )
     return jnp.asarray(_grid(problem, n_taus, min_ratio))
 
 
@@ -75,6 +83,7 @@ def path(
     tol: Any = None,
     max_steps: int | None = None,
     penalty: PenaltySpec | None = None,
+    bounds: tuple[Any, Any] | None = None,
     progress: bool = False,
 ) -> Result:
     """Solve at each of `taus` times `weights`, starting each solve from the one before.
@@ -87,7 +96,7 @@ def path(
     [[0.5], [0.0]]
     """
     options = {"args": args, "tol": tol, "max_steps": max_steps, "penalty": penalty}
-    problem, layout = pose(phi, x0, weights, mu, tau_name="weights", **options)
+    problem, layout = pose(phi, x0, weights, mu, bounds=bounds, tau_name="weights", **options)
     taus = _grid(problem, n_taus, min_ratio) if taus is None else checked_taus(taus, layout.dtype)
     valid = problem.valid & (taus >= 0) & (taus < np.inf)
     scales = taus.reshape(-1, *problem.scales.shape[1:])
@@ -106,16 +115,25 @@ def _tau_max(problem: Problem) -> tuple[Array, Array]:
     penalty: Any = problem.penalty
     xp, dtype, penalised = namespace(penalty.tau), problem.x0.dtype, penalty.tau > 0
     held = replace(penalty, tau=xp.where(penalised, np.inf, 0).astype(dtype))
+    origin = penalty.origin(penalty.tau)
+    away = penalised & (origin != 0)
+    if aloof := penalty.box is not None and (not is_concrete(away) or away.any()):
+        xp = namespace(penalty.tau, origin)
+        box = jax.tree.map(lambda side: xp.where(away, origin, side), penalty.box)
+        held = replace(held, tau=xp.where(away, 0, held.tau), box=box)
     outcome = solve(replace(problem, penalty=held, mu=np.zeros((), dtype), smoothed=False))
     if is_concrete(outcome):
         outcome = jax.tree.map(np.asarray, outcome)
         if outcome.status == Status.NOT_FINITE:
             blame_data(problem)
     warn_of_failure(outcome.status, stacklevel=4)
-    xp = namespace(outcome.y, penalty.tau)
-    force = penalty.norm(xp.where(penalised, outcome.y[0], 1))
-    top = xp.max(xp.where(penalised, force, 0) / xp.where(penalised, penalty.tau, 1))
-    return top, outcome.status[0]
+    force = outcome.y[0]
+    if aloof:
+        gradient = penalty.box.unresisted(origin, plain_model(problem).gradient(outcome.x[0]))
+        force = jnp.where(away, gradient if penalty.scalar_blocks else jnp.nan, force)
+        if not penalty.scalar_blocks and is_concrete(away):
+            raise ValueError("Groups have no tau_max if bounds exclude zero. Pass taus instead.")
+    return penalty.dual_norm(force), outcome.status[0]
 
 
 def _grid(problem: Problem, count: int, ratio: float | None) -> Array:

@@ -65,6 +65,7 @@ def pdncg(
     tol: Any = None,
     max_steps: int | None = None,
     penalty: PenaltySpec | None = None,
+    bounds: tuple[Any, Any] | None = None,
     history: bool = False,
     progress: bool = False,
     recognise: bool = True,
@@ -88,6 +89,8 @@ def pdncg(
         tol: The relative error of the objective to prove: 1e-8 in float64 and 1e-4 in float32.
         max_steps: The most Newton steps: 2000.
         penalty: None for the l1 norm, or `group_norm`, `total_variation` or `analysis`.
+        bounds: `(lower, upper)`, each None or shaped as `tau` may be. `(0, None)` keeps `x` from
+            being negative. `phi` is not called outside them, and a built-in intercept is free.
         history: Whether to record each step.
         progress: Whether to show a live line on standard error. Ignored under `jit`.
         recognise: Whether to look in `phi` for a product with a matrix. See `explain`.
@@ -121,6 +124,7 @@ def pdncg(
         tol=tol,
         max_steps=max_steps,
         penalty=penalty,
+        bounds=bounds,
         history=history,
         progress=progress,
         recognise=recognise,

@@ -17,10 +17,12 @@ def coupled_inverse(system: System, curvature: Array) -> Linear:
     """`curvature` is the loss's diagonal."""
     psi, penalty = system.psi, system.psi.penalty
     assert isinstance(penalty, Coupled)
-    own = curvature + jnp.maximum(system.extra - psi.diagonal(), 0)
+    own = curvature + jnp.maximum(system.extra - psi.diagonal(), 0) + psi.stiffness
+    if penalty.box is not None:  # what a bound holds is too stiff to move
+        own = jnp.where(system.free, own, system.diagonal / jnp.finfo(own.dtype).eps ** 0.5)
     if penalty.dissection is not None:
         elements = block_elements(penalty.dissection, psi.blocks())
-        return factorise(penalty.dissection, elements, own, system.diagonal)
+        return factorise(penalty.dissection, elements, own, jnp.maximum(system.diagonal, own))
     if isinstance(penalty, Transform) and penalty.tau.size == own.size - penalty.intercepts:
         return _in_basis(penalty, system, own)
     return lambda r: r / system.diagonal

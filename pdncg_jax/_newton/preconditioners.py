@@ -197,6 +197,8 @@ class ShortSide:
             assert A is not None
             added = psi.diagonal() + phi.model.ridge(1.0)
             added += jnp.finfo(A.dtype).eps ** 0.65 * estimate  # or the identity cancels to nothing
+            if len(A) <= FEW_ROWS:  # a factor that is kept must still suit those that come free
+                added = jnp.where(free, added, added + estimate / jnp.finfo(A.dtype).eps ** 0.5)
             spread, roots = jnp.where(added > 0, 1 / added, 1), jnp.sqrt(phi.curvature.clip(0))
             count = A.shape[1]  # an intercept comes after these
             inner = jnp.matmul(A * spread[:count], A.T, precision=EXACT) + spread[count:].sum()

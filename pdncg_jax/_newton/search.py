@@ -1,12 +1,14 @@
 """Backtracking along the Newton direction."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from pdncg_jax._arrays import Array
+from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._penalties.norms import Penalty
 
 SUFFICIENT = 1e-3  # the share of the predicted decrease that a step must achieve
@@ -25,6 +27,7 @@ class Corners(NamedTuple):
     watched: Array  # the blocks that have a corner ahead
     pull: Array  # how far an overshoot is drawn back towards zero; infinite stops it there
     hard: Array  # whether to try the step that ends exactly on the first corner
+    within: "Corners | None" = None  # those of single coordinates, in a sparse group
 
 
 def backtrack(
@@ -33,26 +36,30 @@ def backtrack(
     d: Array,
     gradient: Array,
     corners: Corners | None,
+    box: Box | None,
     hinges: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Halve the step until the objective falls enough. Returns the point, length and bentness.
 
-    Unlike the paper's search it stays put when it runs out, so the objective never rises.
-    With `hinges` it also bisects until the step has passed the place where curvature sets in, as
-    at a hinge. Stopping short would hide that place from the next Newton step too, and zigzag.
+    Each trial is projected on the `box`. Unlike the paper's search this one stays put when it
+    runs out, so the objective never rises. With `hinges` it also bisects until the step has passed
+    the place where curvature sets in, as at a hinge. Stopping short would hide that place from the
+    next Newton step too, and zigzag.
     """
-    reach = None if corners is None else _reach(corners, x, d)
+    levels = [] if corners is None else [own for own in (corners.within, corners) if own]
+    reaches = [_reach(own, x, d) for own in levels] + ([box.reach(x, d)] if box else [])
+    reach = reduce(jnp.minimum, reaches) if reaches else None
     first: Array = jnp.inf
-    if corners is not None:
-        first = jnp.where(corners.hard, jnp.min(jnp.asarray(reach)), jnp.inf)
+    if corners is not None:  # a coordinate that is already on its bound just stays there
+        first = jnp.where(corners.hard, jnp.min(jnp.where(reach == 0, jnp.inf, reach)), jnp.inf)
 
     def point(length: Array) -> Array:
         trial = x + length * d
-        if corners is None:
-            return trial
-        size = corners.penalty.norm(trial)
-        kept = jnp.where(size > corners.pull, 1 - corners.pull / size, 0)
-        return jnp.where(length >= reach, kept * trial, trial)
+        for own, reached in zip(levels, reaches, strict=False):
+            size = own.penalty.norm(trial)
+            kept = jnp.where(size > own.pull, 1 - own.pull / size, 0)
+            trial = jnp.where(length >= reached, kept * trial, trial)
+        return box.clip(trial) if box else trial
 
     def shorter(length: Array) -> Array:
         if corners is None:

@@ -35,7 +35,7 @@ class Step(NamedTuple):
     d: Array
     decrement: Array  # d'Hd
     length: Array  # 0 if no step lowers the objective
-    bent: Array  # whether the step stopped a block at a corner of the penalty
+    bent: Array  # whether the step stopped a block at a corner of the penalty, or at a bound
 
 
 def newton_step(
@@ -64,7 +64,7 @@ def newton_step(
     def change(move: Array) -> Array:
         return phi.change(move, magnitude) + psi.change(move)
 
-    x, length, bent = backtrack(change, phi.x, d, gradient, corners, hinges)
+    x, length, bent = backtrack(change, phi.x, d, gradient, corners, psi.penalty.box, hinges)
     return Step(x, y, d, decrement, length, bent)
 
 

@@ -33,6 +33,7 @@ class Differences(Coupled):
     structure: Any = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     intercept: bool = static()  # the last row of the only array has no neighbours
+    box: Any = None
 
     def apply(self, x: Array) -> Array:
         xp = namespace(x)
@@ -104,6 +105,7 @@ class Transform(Coupled):
     output: Any = static()  # the layout of the operator's result
     outputs: tuple[int, ...] = static()  # the shape of a row of `x`, if a matrix acts on columns
     intercepts: int = static()
+    box: Any = None
 
     def apply(self, x: Array) -> Array:
         return self.operator.push(x[: len(x) - self.intercepts].reshape(-1, *self.outputs)).ravel()

@@ -80,6 +80,38 @@ class GroupNorm(PenaltySpec):
         return layout.flatten(self.groups, "groups", jnp.result_type(int))[:size]
 
 
+@pytree
+class SparseGroup(GroupNorm):
+    l1_ratio: Array
+    takes_complex = False
+
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+        """A group that has no weight of its own is split into single coordinates."""
+        tau, ratio = weigh(None), namespace(self.l1_ratio).asarray(self.l1_ratio, layout.dtype)
+        same, uniform = GroupNorm(self.groups, None).bind(lambda _: tau, layout, intercepts)
+        ones = np.ones(layout.size, layout.dtype)
+        groups: Any
+        groups, valid = GroupNorm.bind(self, lambda _: ones, layout, intercepts)
+        weight = scaled_weights(groups.tau, 1 - ratio)
+        xp, split, places = namespace(weight, groups.labels), weight == 0, np.arange(layout.size)
+        first = _first_members(groups.labels)
+        labels = xp.where(split, places, first).astype(np.int32)
+        tau = scaled_weights(xp.where(split, ratio, weight), same.tau)
+        l1_share = xp.where(split, 0, ratio / xp.where(split, 1, weight))
+        penalty = Groups(tau, labels, xp.where(split, 1, groups.share), None, l1_share)
+        return penalty, valid & uniform & (ratio >= 0) & (ratio <= 1)
+
+
+def _first_members(labels: Array) -> Array:
+    """For each coordinate, the first of its group."""
+    places = np.arange(len(labels), dtype=np.int32)
+    if namespace(labels) is jnp:
+        return jax.ops.segment_min(places, labels, len(labels))[labels]
+    first = np.full(len(labels), len(labels), np.int32)
+    np.minimum.at(first, labels, places)
+    return first[labels]
+
+
 def group_norm(groups: Any, weights: Any = None) -> PenaltySpec:
     """The penalty `sum(weights[g] * |x[groups == g]|_2)`, which makes whole groups exactly zero.
 
@@ -116,3 +148,26 @@ def group_norm(groups: Any, weights: Any = None) -> PenaltySpec:
         if is_concrete(weights) and not np.all(np.asarray(weights) >= 0):
             raise ValueError(f"weights must be numbers and not negative, but they are {weights}.")
     return GroupNorm(groups, weights)
+
+
+def sparse_group(groups: Any, l1_ratio: Any = 0.5, weights: Any = None) -> PenaltySpec:
+    """The penalty `l1_ratio * sum(abs(x)) + (1 - l1_ratio) * group_norm(groups, weights)`.
+
+    It makes whole groups exactly zero, and also single coordinates of the groups that remain.
+
+    Args:
+        groups: As for `group_norm`.
+        l1_ratio: The share of the l1 norm, from 0 to 1.
+        weights: As for `group_norm`. They do not apply to the l1 norm.
+
+    >>> from pdncg_jax import pdncg
+    >>> b = jnp.array([4.0, 5.0, 0.5, 1.5])
+    >>> phi = lambda x: jnp.sum((x - b) ** 2) / 2
+    >>> pdncg(phi, jnp.zeros(4), 2.0, penalty=sparse_group([0, 0, 0, 1])).x.round(3).tolist()
+    [2.4, 3.2, 0.0, 0.0]
+    """
+    ratio = as_real(l1_ratio, "l1_ratio")
+    if ratio.shape or (is_concrete(ratio) and not 0 <= ratio <= 1):
+        raise ValueError(f"l1_ratio must be a number from 0 to 1, but it is {l1_ratio}.")
+    plain: Any = group_norm(groups, weights)
+    return SparseGroup(plain.groups, plain.weights, ratio)

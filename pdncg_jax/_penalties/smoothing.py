@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array, namespace
+from pdncg_jax._penalties.bounds import Barrier
 from pdncg_jax._penalties.norms import Groups, Penalty
 
 MARGIN = 0.4  # the share of its distance from the boundary that a coupled penalty's dual keeps
@@ -16,6 +17,31 @@ def radius(penalty: Penalty, z: Array, mu: Array) -> Array:
     return xp.sqrt(mu**2 + penalty.inner(z, z))
 
 
+def direction(penalty: Penalty, z: Array, mu: Array | float) -> Array:
+    """The slope of each block's smoothed norm, or 0 at its corner."""
+    size = radius(penalty, z, mu)
+    return z / jnp.where(size > 0, size, 1)
+
+
+def unresisted(penalty: Penalty, x: Array, gradient: Array, mu: Array | float = 0.0) -> Array:
+    """What is left of the loss's `gradient` for the blocks of a separable penalty to balance.
+
+    The l1 norm within a sparse group takes its share first, and then any bound that `x` is on.
+    """
+    if (lasso := penalty.lasso) is not None:
+        taken = jnp.clip(gradient, -lasso.tau, lasso.tau)
+        cornered = (x == 0) & (mu == 0)
+        gradient += jnp.where(cornered, -taken, lasso.tau * direction(lasso, x, mu))
+    if penalty.box is None:
+        return gradient
+    balance = jnp.where(x == 0, 0, -penalty.tau * direction(penalty, x, mu))
+    return penalty.box.unresisted(x, gradient, balance)
+
+
+def unresisted_at_zero(penalty: Penalty, gradient: Array) -> Array:
+    return unresisted(penalty, jnp.zeros_like(gradient), gradient)
+
+
 def pseudo_huber(penalty: Penalty, x: Array, mu: Array) -> Array:
     """`sum(tau * (sqrt(mu**2 + |z|**2) - mu))`, in a form that does not cancel."""
     z = penalty.apply(x)
@@ -24,25 +50,37 @@ def pseudo_huber(penalty: Penalty, x: Array, mu: Array) -> Array:
 
 
 class Smoothed:
-    """The smoothed penalty, expanded at the primal-dual point `(x, y)`."""
+    """The smoothed penalty, expanded at the primal-dual point `(x, y)`.
 
-    def __init__(self, penalty: Penalty, x: Array, y: Array, mu: Array) -> None:
-        self.penalty, self.y, self.mu = penalty, y, mu
+    `lasso` and `barrier` are its terms in single coordinates, expanded likewise.
+    """
+
+    def __init__(
+        self,
+        penalty: Penalty,
+        x: Array,
+        y: Array,
+        mu: Array,
+        lasso: "Smoothed | None" = None,
+        barrier: Barrier | None = None,
+    ) -> None:
+        self.penalty, self.y, self.mu, self.lasso, self.barrier = penalty, y, mu, lasso, barrier
+        self.terms: list[Smoothed | Barrier] = [term for term in (lasso, barrier) if term]
+        self.stiffness: Array = sum(term.diagonal() for term in self.terms)
         self.z = penalty.apply(x)
         self.radius = radius(penalty, self.z, mu)
         self.D = D = 1 / self.radius
         self.Dz = Dz = self.z / self.radius
-        self.gradient = penalty.adjoint(penalty.tau * Dz)
+        self.gradient = sum((t.gradient for t in self.terms), penalty.adjoint(penalty.tau * Dz))
         # The diagonal of T. `1 - Dz * y` cancels when |z| >> mu; its true value is no smaller.
         self.T = D * jnp.maximum(1 - Dz * y, (mu * D) ** 2 / 2)
         self._guard = 4 * jnp.finfo(x.dtype).eps * D  # keeps a block of T positive in rounding
 
     def times(self, v: Array) -> Array:
-        """`W' tau T W v`."""
+        """`W' tau T W v`, and the share of the terms in single coordinates."""
         penalty, w = self.penalty, self.penalty.apply(v)
-        if penalty.scalar_blocks:
-            return penalty.adjoint(penalty.tau * self.T * w)
-        return penalty.adjoint(penalty.tau * self.bend(w))
+        bent = penalty.tau * self.T * w if penalty.scalar_blocks else penalty.tau * self.bend(w)
+        return penalty.adjoint(bent) + self.stiffness * v if self.terms else penalty.adjoint(bent)
 
     def bend(self, w: Array) -> Array:
         """`T w`."""
@@ -60,7 +98,7 @@ class Smoothed:
 
     def diagonal(self) -> Array:
         extra = 0 if self.penalty.scalar_blocks else self._guard
-        return self.penalty.diagonal(self.penalty.tau * (self.T + extra))
+        return self.penalty.diagonal(self.penalty.tau * (self.T + extra)) + self.stiffness
 
     def coupling(self, i: Array, j: Array) -> Array | float:
         """The entries `(i, j)` of a separable penalty's matrix that lie off its diagonal."""
@@ -88,4 +126,5 @@ class Smoothed:
         """The rise of the smoothed penalty from `x` to `x + move`, free of cancellation."""
         penalty, w = self.penalty, self.penalty.apply(move)
         both = self.radius + radius(penalty, self.z + w, self.mu)
-        return penalty.total(penalty.tau * penalty.inner(w, (2 * self.z + w) / both))
+        rise = penalty.total(penalty.tau * penalty.inner(w, (2 * self.z + w) / both))
+        return sum((term.change(move) for term in self.terms), rise)

@@ -46,6 +46,8 @@ def _has_free_intercept(loss: LinearLoss, problem: Problem) -> Array:
         return np.True_
     last, l2 = slice(-int(np.prod(loss.outputs)), None), loss.flat_l2(problem.x0.dtype)
     free = (problem.penalty.tau[last] == 0).all() | (problem.scales[..., last] == 0).all()
+    if box := problem.penalty.box:
+        free &= (box.lower[last] == -np.inf).all() & (box.upper[last] == np.inf).all()
     return free if l2 is None else free & (l2[last] == 0).all()
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._penalties.norms import Penalty
-from pdncg_jax._penalties.smoothing import radius
+from pdncg_jax._penalties.smoothing import direction, radius, unresisted
 
 NEAR = 100  # a decrement of more than this many tolerances is too far off for a proof
 
@@ -51,10 +51,8 @@ def problem_scale(
     A perfect fit need only be as good as rounding `x` allows, unless `x` has strayed so far along
     a null direction that this would excuse a poor one.
     """
-    limits, z = np.finfo(x.dtype), penalty.apply(x)
-    size = penalty.norm(z)
-    softening = size / jnp.maximum(radius(penalty, z, mu) + mu, limits.tiny)
-    weight = penalty.total(penalty.tau * size * softening)
+    limits = np.finfo(x.dtype)
+    weight = sum(_smoothed_value(term, x, mu) for term in (penalty, penalty.lasso) if term)
     objective = abs(loss + weight)
     gain = jnp.where(jnp.isfinite(at_zero), abs(at_zero - loss - weight), jnp.inf)
     scale = jnp.maximum(weight, jnp.minimum(objective, gain))
@@ -64,6 +62,13 @@ def problem_scale(
     scale = jnp.where(unseen, jnp.maximum(scale, blur * objective), scale)
     rounding = (16 * limits.eps) ** 2 * jnp.sum(curvature * x * x)
     return jnp.maximum(scale, jnp.minimum(rounding, limits.eps * gain) / tol)
+
+
+def _smoothed_value(penalty: Penalty, x: Array, mu: Array) -> Array:
+    z = penalty.apply(x)
+    size = penalty.norm(z)
+    softening = size / jnp.maximum(radius(penalty, z, mu) + mu, np.finfo(x.dtype).tiny)
+    return penalty.total(penalty.tau * size * softening)
 
 
 def with_flat_floor(
@@ -104,6 +109,7 @@ def certify(
     """
     x, corrected, energy, curvature, scale = evidence
     tau, limits = penalty.tau, np.finfo(x.dtype)
+    corrected = unresisted(penalty, x, corrected, mu)
 
     # No shrinking makes an unpenalised coordinate feasible, so a violation is forgiven when it
     # could not matter even along the flattest direction that the float type resolves. A weight
@@ -120,6 +126,8 @@ def certify(
     dual = -t * corrected / jnp.maximum(jnp.maximum(tau, t * size), limits.tiny)
     beyond = jnp.maximum(t * size - tau, 0) / jnp.maximum(size, limits.tiny)
     share = penalty_gap(penalty, x, mu, dual) + jnp.sum(beyond * abs(corrected * x))
+    if lasso := penalty.lasso:
+        share += penalty_gap(lasso, x, mu, t * direction(lasso, x, mu))
 
     scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
     residual = (abs(energy) + share) / scale + (1 - t) + noise
@@ -145,9 +153,16 @@ def foreseen(actual: Array, gradient: Array, tol: Array, evidence: Evidence, fre
     return jnp.all((abs(actual - corrected) <= room) | ~free) | (energy <= eps * scale / 16)
 
 
+def pinning_force(penalty: Penalty, gradient: Array) -> Array:
+    """What an infinite weight must bear to hold a coordinate at zero."""
+    zero = jnp.zeros_like(gradient)
+    return gradient if penalty.box is None else penalty.box.unresisted(zero, gradient)
+
+
 def dual_variable(penalty: Penalty, x: Array, gradient: Array, mu: Array) -> Array:
     """A separable penalty's dual: the direction of a block, or what balances a zero one."""
     size, tiny = radius(penalty, x, mu), np.finfo(x.dtype).tiny
+    gradient = unresisted(penalty, x, gradient, mu)
     balance = -gradient / jnp.maximum(jnp.maximum(penalty.tau, penalty.norm(gradient)), tiny)
     y = jnp.where(size > 0, x / jnp.maximum(size, tiny), jnp.where(penalty.tau > 0, balance, 0))
     y = jnp.clip(y, -1, 1)  # the norm of a group is too small if its squares underflow

@@ -34,8 +34,9 @@ def begin(task: Task, phi: Local, effort: tuple[int, bool]) -> tuple[Array, Cont
 class Pass(Stage):
     def __init__(self, task: Task, state: State, phi: Local) -> None:
         super().__init__(task, state, phi)
-        self.psi = Smoothed(task.penalty, phi.x, self.at.y, self.mu)
-        self.free = jnp.ones(phi.x.shape, bool)
+        barrier = self.barrier(phi.x, True)
+        self.psi = Smoothed(task.penalty, phi.x, self.at.y, self.mu, None, barrier)
+        self.free = jnp.ones(phi.x.shape, bool) & ~self.held()
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         task, divergence = self.task, partial(self.phi.divergence, step.d)
@@ -51,7 +52,7 @@ class Pass(Stage):
         excess = self._excess(seen.step.x, seen.scale)
         # Only smoothing below rounding makes neighbours equal to the bit.
         spent = (task.mu == 0) & (old.level**2 <= self.eps**3 * seen.scale)
-        last_stage = self.arrived | (excess <= 1) | spent
+        last_stage = self.arrived | ((excess <= 1) & ~self.barred) | spent
         lower, converged = caught_up & ~last_stage, error <= task.tol
         idle = jnp.where(lower, 0, idle)
 
@@ -59,10 +60,11 @@ class Pass(Stage):
         enough = old.eta * jnp.minimum(0.1 * task.tol / imbalance, 1)
         eta = jnp.where(ready, enough, old.eta * jnp.where(idle > 0, 0.1, 3))
 
+        factor = jnp.where(excess <= 1, LOWERING, jnp.clip(1.3 * excess, 1.5, LOWERING))
         following, control = self.carry_on(seen, converged, last_stage & (idle >= 8), False)
         following = following._replace(y=jnp.where(converged, self.proof.y, following.y))
         return following, control._replace(
-            level=old.level / jnp.where(lower, jnp.clip(1.3 * excess, 1.5, LOWERING), 1),
+            level=old.level / jnp.where(lower, factor, 1),
             eta=jnp.clip(eta, self.eps**0.75, ETA),
             idle=idle,
         )

@@ -1,9 +1,11 @@
 """Derivatives of the solution, by implicit differentiation of its optimality conditions.
 
 On the support the gradient of the objective is zero whatever the data, so a change of the data
-moves `x` by minus the inverse Hessian times the change of that gradient. Off it, `x` stays zero.
+moves `x` by minus the inverse Hessian times the change of that gradient. Off it, `x` stays zero,
+or moves with the bound that it is pressed against.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,7 +20,7 @@ from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._newton.step import Solver, primal_dual_product, solve
-from pdncg_jax._penalties.smoothing import Smoothed, radius
+from pdncg_jax._penalties.smoothing import Smoothed, radius, unresisted_at_zero
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.problem import Problem
@@ -58,7 +60,11 @@ def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -
     penalty, pinned = problem.penalty, given.penalty.scaled(given.scales).pinned()[1]
     free = jnp.ones(x.shape, bool) & ~pinned
     if penalty.separable and not problem.smoothed:
-        free &= (penalty.norm(x) > 0) | (penalty.tau == 0)
+        for norm in filter(None, (penalty, penalty.lasso)):
+            free &= (norm.norm(x) > 0) | (norm.tau == 0)
+    if penalty.box is not None:
+        free &= ~penalty.box.touches(x)
+    carried = _carried(problem, outcome, pinned)
 
     def smoothing(problem: Problem) -> Array:
         if problem.smoothed:
@@ -79,22 +85,28 @@ def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -
 
     def stationarity(data: dict[int, Any]) -> Array:
         problem = posed(data)
-        pull = problem.penalty.adjoint(problem.penalty.tau * dual(problem, x))
-        return plain_model(problem).gradient(x) + pull
+        at = carried(problem, x)
+        pull = problem.penalty.adjoint(problem.penalty.tau * dual(problem, at))
+        if within := _lasso(problem, at):
+            pull += within.gradient
+        return plain_model(problem).gradient(at) + pull
 
-    def reported(x: Array, data: dict[int, Any]) -> tuple[Array, Array]:
+    def reported(x: Array, data: dict[int, Any]) -> tuple[Array, Array, Array]:
         problem = posed(data)
+        x = carried(problem, x)
         norm, z = problem.penalty, problem.penalty.apply(x)
         nonzero = lax.stop_gradient(norm.norm(z)) > 0
         size = jnp.where(nonzero, norm.norm(jnp.where(nonzero, z, 1)), 0)
         y = direction(problem, x)
         if norm.separable and not problem.smoothed:
-            balance = -plain_model(problem).gradient(x) / jnp.where(norm.tau > 0, norm.tau, 1)
+            force = unresisted_at_zero(norm, plain_model(problem).gradient(x))
+            balance = -force / jnp.where(norm.tau > 0, norm.tau, 1)
             y = jnp.where(nonzero, y, jnp.where(norm.tau > 0, balance, 0))
-        return y, problem.phi(x) + norm.total(norm.tau * size)
+        objective = problem.phi(x) + norm.total(norm.tau * size)
+        return x, y, objective + (jnp.sum(norm.lasso.tau * x * jnp.sign(x)) if norm.lasso else 0)
 
     phi = Local(plain_model(problem), x)
-    psi = Smoothed(penalty, x, direction(problem, x), smoothing(problem))
+    psi = Smoothed(penalty, x, direction(problem, x), smoothing(problem), _lasso(problem, x))
     trusted = jnp.where(outcome.status == Status.CONVERGED, 1, jnp.nan).astype(x.dtype)
     # Masking by the support would stop a NaN, so it is put on both ends: one for each mode.
     moving = {place: trusted.astype(dot.dtype) * dot for place, dot in moving.items()}
@@ -103,8 +115,37 @@ def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -
 
     hessian = partial(_restricted_product, phi, psi, free)
     dx = lax.custom_linear_solve(hessian, jnp.where(free, -force, 0), inverse, symmetric=True)
-    dy, dobjective = jax.jvp(reported, (x, data), (dx, moving))[1]
+    dx, dy, dobjective = jax.jvp(reported, (x, data), (dx, moving))[1]
     return trusted * dx, trusted * dy, trusted * dobjective
+
+
+def _lasso(problem: Problem, x: Array) -> Smoothed | None:
+    """The l1 norm within a sparse group, expanded at a solution."""
+    if (lasso := problem.penalty.lasso) is None:
+        return None
+    mu = problem.mu if problem.smoothed else (x == 0).astype(x.dtype)  # 1 only avoids 0 / 0
+    return Smoothed(lasso, x, x / radius(lasso, x, mu), mu)
+
+
+def _carried(solved: Problem, outcome: Outcome, pinned: Array) -> Callable[[Problem, Array], Array]:
+    """The function that puts each coordinate which presses on a bound on a problem's own bound."""
+    penalty, x = solved.penalty, outcome.x
+    if (box := penalty.box) is None:
+        return lambda _, x: x
+    force = plain_model(solved).gradient(x) + penalty.adjoint(penalty.tau * outcome.y)
+    if within := _lasso(solved, x):
+        force += within.gradient
+    pressed = box.touches(x) & ~pinned
+    if penalty.separable and not solved.smoothed:  # a corner at zero may hold it unaided
+        for norm in filter(None, (penalty, penalty.lasso)):
+            pressed &= (norm.norm(x) > 0) | (norm.norm(force) > norm.tau)
+    low = jnp.where(box.lower == box.upper, force > 0, x <= box.lower)
+
+    def carried(problem: Problem, x: Array) -> Array:
+        own: Any = problem.penalty.box
+        return jnp.where(pressed, jnp.where(low, own.lower, own.upper), x)
+
+    return carried
 
 
 def _restricted_product(phi: Local, psi: Smoothed, free: Array, v: Array) -> Array:
@@ -133,7 +174,7 @@ def _plain_inverse(
     model: Model, problem: Problem, x: Array, y: Array, mu: Array, free: Array
 ) -> Any:
     eps = jnp.finfo(x.dtype).eps
-    phi, psi = Local(model, x), Smoothed(problem.penalty, x, y, mu)
+    phi, psi = Local(model, x), Smoothed(problem.penalty, x, y, mu, _lasso(problem, x))
     preconditioner = probed(phi, problem.penalty, *problem.hints)
     preconditioner = preconditioner.refreshed(phi, psi, free, jnp.bool_(True))
     curvature = jnp.maximum(preconditioner.diagonal(phi), 0)

@@ -168,8 +168,9 @@ def _model_holds(
     column must then have nothing left to gain by going on.
     """
     holds: Array = True
+    clip = task.penalty.clip
     if not task.model.quadratic:
-        far = Local(task.model, evidence.x + BEYOND * d)
+        far = Local(task.model, clip(evidence.x + BEYOND * d))
         vanished = far.ceiling(evidence.curvature, evidence.scale) < 1e-3 * evidence.curvature
         force = far.gradient + psi.gradient
         force = jnp.where(free & vanished & (force * d < 0), force, 0)
@@ -178,9 +179,26 @@ def _model_holds(
         holds = ~(jnp.sum(along * force) ** 2 > task.tol * evidence.scale * stiffness)
     if not task.model.user_defined:
         return holds
+    if task.penalty.box is not None and not task.model.quadratic:
+        holds &= ~_creeping(task, phi, psi, free, evidence.scale)
     # Twice as far, since a step tends to end just short of where a hinge's curvature does.
-    actual = (task.model.gradient(evidence.x + 2 * d) + phi.gradient) / 2
+    actual = (task.model.gradient(clip(evidence.x + 2 * d)) + phi.gradient) / 2
     return holds & foreseen(actual, phi.gradient, task.tol, evidence, free)
+
+
+def _creeping(task: Task, phi: Local, psi: Smoothed, free: Array, scale: Array) -> Array:
+    """Whether moving off a bound would gain more than the error allowed.
+
+    A function such as `x log x` is so sharply curved there that Newton's steps promise nothing.
+    """
+    box, force, allowed = task.penalty.box, phi.gradient + psi.gradient, task.tol * scale
+    assert box is not None
+    behind = jnp.where(force < 0, phi.x - box.lower, box.upper - phi.x)
+    force = jnp.where(free & (behind * abs(force) <= allowed), force, 0)
+    along = force / jnp.maximum(jnp.max(abs(force)), jnp.finfo(force.dtype).tiny)
+    length = jnp.where(jnp.any(along != 0), 4 * allowed / jnp.sum(along * force), 0)
+    move = box.clip(phi.x - length * along) - phi.x
+    return phi.change(move, magnitude(task)) + psi.change(move) < -allowed
 
 
 def _record(task: Task, state: State, step: Step, mu: Array) -> History:

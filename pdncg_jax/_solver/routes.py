@@ -14,6 +14,7 @@ from pdncg_jax._matrices.dense import DeviceDense
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import auto_context, mesh_of
 from pdncg_jax._matrices.operators import Identity
+from pdncg_jax._penalties.bounds import Confined
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.placing import host_can_slice, placed
 from pdncg_jax._solver.problem import Problem
@@ -37,7 +38,9 @@ def plain_model(problem: Problem) -> Model:
     """The loss just as the user gave it."""
     if isinstance(problem.loss, LinearLoss):
         return problem.loss.model(problem.x0.dtype)
-    return Model(Identity(), problem.loss, user_defined=True)
+    box, hair = problem.penalty.box, 2 * perturbation(problem.x0.dtype)
+    loss = problem.loss if box is None else Confined(problem.loss, box, hair)
+    return Model(Identity(), loss, user_defined=True)
 
 
 def solve_lanes(problem: Problem) -> Outcome:
@@ -70,7 +73,7 @@ def _solve_linear(linear: LinearLoss, problem: Problem, progress: Progress | Non
     linear, placement = placed(linear)
     (linear, shift), dtype = centred(linear, problem), problem.x0.dtype
     if shift is not None:
-        problem = replace(problem, x0=shifted(problem.x0, shift))
+        problem = replace(problem, x0=shifted(problem.penalty.clip(problem.x0), shift))
     # Traced triplets that are split over a mesh in any order could only be sorted by gathering.
     matrix = linear.matrix
     scattered = isinstance(matrix, Sparse) and matrix.format != "blocks" and not is_concrete(matrix)

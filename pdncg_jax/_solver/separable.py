@@ -17,7 +17,7 @@ from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Step
 from pdncg_jax._penalties.norms import Penalty
-from pdncg_jax._penalties.smoothing import Smoothed
+from pdncg_jax._penalties.smoothing import Smoothed, direction, unresisted
 from pdncg_jax._solver import certificate
 from pdncg_jax._solver.certificate import NEAR, Certificate, Evidence
 from pdncg_jax._solver.stage import LOWERING, Observation, Progress, Stage
@@ -64,14 +64,16 @@ def opening(
     The level is a hundredth of the largest move that one block alone would make, in its own units.
     A warm start is polished at once, and so is one that no penalised block would leave.
     """
-    size = penalty.norm(x)
-    force = penalty.norm(gradient + penalty.tau * x / jnp.where(size > 0, size, 1))
+    size, gradient = penalty.norm(x), unresisted(penalty, x, gradient)
+    force = penalty.norm(gradient + penalty.tau * direction(penalty, x, 0.0))
     violation = force - jnp.where(size > 0, 0, penalty.tau)
     level = 0.01 * jnp.max(violation / jnp.sqrt(penalty.blockwise(metric)))
-    content = jnp.all((penalty.norm(gradient) <= penalty.tau) | (penalty.tau == 0))
-    return jnp.maximum(level, np.finfo(x.dtype).tiny ** 0.25), (mu == 0) & (
-        jnp.any(x != 0) | content
-    )
+    smooth = penalty.tau == 0
+    if penalty.box is not None:
+        smooth &= jnp.isinf(penalty.box.lower) & jnp.isinf(penalty.box.upper)
+    content = jnp.all((penalty.norm(gradient) <= penalty.tau) | smooth)
+    warm = jnp.any(x != penalty.origin(x))
+    return jnp.maximum(level, np.finfo(x.dtype).tiny ** 0.25), (mu == 0) & (warm | content)
 
 
 def begin(task: Task, phi: Local, effort: tuple[int, bool]) -> tuple[Array, Control]:
@@ -89,16 +91,31 @@ class Pass(Stage):
 
         # In the polish, a zero block that violates optimality enters from a seed of rounding size,
         # which gives it a sign. The step starts from the seed.
-        zero, force = (penalty.norm(x) == 0) & (tau > 0), penalty.norm(phi.gradient)
+        gradient = unresisted(penalty, x, phi.gradient)
+        zero, force = (penalty.norm(x) == 0) & (tau > 0), penalty.norm(gradient)
         margin = jnp.minimum(task.tol, jnp.sqrt(self.eps)) / 10 + 4 * self.eps
-        self.entering = polishing & self.old.settled & zero & (force > tau * (1 + margin))
-        seed = -self.eps * phi.gradient / penalty.blockwise(task.metric)
-        phi.x = seeded = jnp.where(self.entering, seed, x)
-        size = penalty.norm(seeded)
-        signed = polishing & (size > 0)
-        y = jnp.where(polishing, seeded / jnp.where(signed, size, 1), self.at.y)
-        self.psi = Smoothed(penalty, seeded, y, jnp.where(signed, 0, self.mu))
-        self.free = (~polishing | signed | (tau == 0)) & ~task.pinned
+        violating = zero & (force > tau * (1 + margin))
+        if lasso := penalty.lasso:
+            violating |= ~zero & (x == 0) & (lasso.tau > 0) & (abs(gradient) > margin * lasso.tau)
+        self.entering = polishing & self.old.settled & violating
+        seed = penalty.clip(-self.eps * gradient / penalty.blockwise(task.metric))
+        phi.x = jnp.where(self.entering, seed, x)
+
+        y, mu, free = self._expansion(penalty, self.at.y)
+        within = None
+        if lasso:
+            signs, widths, loose = self._expansion(lasso, self.at.lasso_y)
+            within, free = Smoothed(lasso, phi.x, signs, widths), free & loose
+        barrier = self.barrier(phi.x, ~polishing, lasting=task.mu == 0)
+        self.psi = Smoothed(penalty, phi.x, y, mu, within, barrier)
+        self.free = free & ~task.pinned & ~self.held(~polishing | self.old.settled, margin * tau)
+
+    def _expansion(self, penalty: Penalty, y: Array) -> tuple[Array, Array, Array]:
+        """A norm's dual variable and mu, and the coordinates that it lets move."""
+        x, size = self.phi.x, penalty.norm(self.phi.x)
+        signed = self.polishing & (size > 0)
+        y = jnp.where(self.polishing, x / jnp.where(signed, size, 1), y)
+        return y, jnp.where(signed, 0, self.mu), ~self.polishing | signed | (penalty.tau == 0)
 
     def restrain(
         self, preconditioner: Any, curvature: Array, damping: Array
@@ -109,12 +126,18 @@ class Pass(Stage):
         self.rough = preconditioner.is_rough(self.old.strong, active)
         # Dependent columns leave flat directions, along which CG alone would labour for a step
         # that is far too long. This keeps a move near the block's size, and fades with the force.
-        force = penalty.norm(self.phi.gradient + self.psi.gradient)
+        force = penalty.norm(jnp.where(self.free, self.phi.gradient + self.psi.gradient, 0))
         reach = size + 10 * force / penalty.blockwise(curvature + damping)
         damping += jnp.where(self.rough & (reach > 0), force / reach, 0)
-        pull = 2 * penalty.tau / penalty.blockwise(curvature + damping)
-        pull = jnp.where(self.polishing, jnp.inf, pull)
-        return damping, Corners(penalty, (penalty.tau > 0) & active, pull, self.polishing)
+
+        def corners(norm: Penalty, within: Corners | None) -> Corners:
+            pull = 2 * norm.tau / norm.blockwise(curvature + damping)
+            watched = (norm.tau > 0) & (self.polishing | (norm.norm(self.at.x) > self.mu))
+            watched &= self.free if norm.scalar_blocks else ~self.task.pinned
+            pull = jnp.where(self.polishing, jnp.inf, pull)
+            return Corners(norm, watched, pull, self.polishing, within)
+
+        return damping, corners(penalty, penalty.lasso and corners(penalty.lasso, None))
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         task, scale = self.task, evidence.scale
@@ -147,7 +170,7 @@ class Pass(Stage):
         stalled, paused = last_stage & (progress.idle >= STALL), smooth.pause | polish.pause
         following, control = self.carry_on(seen, converged, stalled, paused)
 
-        x = jnp.where(begin & (task.penalty.tau > 0) & (progress.ratio <= SUPPORT), 0, step.x)
+        x = jnp.where(begin, self._cornered(step.x), step.x)
         factor = jnp.where(lower & ~spent, 1 / LOWERING, jnp.where(smooth.rise, LOWERING, 1))
         steady = polish.settled | (step.length == 0) | (self.rough & (step.length >= SETBACK))
         return following._replace(
@@ -165,6 +188,18 @@ class Pass(Stage):
             idle=jnp.where(lower | begin, 0, progress.idle),
             least_error=jnp.where(begin, jnp.inf, control.least_error),
         )
+
+    def _cornered(self, x: Array) -> Array:
+        """`x`, with whatever does not stand clear of a corner or a bound put on it."""
+        penalty, barrier, small = self.task.penalty, self.psi.barrier, jnp.bool_(False)
+        for norm in filter(None, (penalty, penalty.lasso)):
+            small |= (norm.tau > 0) & (norm.norm(x) / self.mu <= SUPPORT)
+        if not barrier:
+            return jnp.where(small, 0, x)
+        lower, upper = barrier.box.lower, barrier.box.upper
+        bound = jnp.where(x - lower <= upper - x, lower, upper)
+        near = (barrier.ratio(x) <= SUPPORT) & ~(small & (abs(x) < abs(x - bound)))
+        return jnp.where(near, bound, jnp.where(small, penalty.origin(x), x))
 
     def _smoothing(self, seen: Observation, progress: Progress, spent: Array) -> Smoothing:
         """Once Newton's method has caught up: hand back, begin the polish, or lower mu."""
@@ -192,9 +227,9 @@ class Pass(Stage):
         setback = (step.length < SETBACK) | (idle > 0)
         pause = settled & (step.decrement < 1e-3 * task.pause)
 
-        crowd = (
-            self._count((task.penalty.tau > 0) & (task.penalty.inner(x, x + step.d) < 0)) > CROWD
-        )
+        aim, norm = x + step.d, task.penalty.lasso or task.penalty
+        crossing = (task.penalty.tau > 0) & (norm.inner(x, aim) < 0)
+        crowd = norm.total((crossing | (task.penalty.clip(aim) != aim)).astype(x.dtype)) > CROWD
         hopeless = crowd & (step.length < TINY) & (step.decrement > task.tol * seen.scale)
         hopeless |= (old.polish > SETBACKS) & (crowd | ~linger)
         found = Polishing(settled, linger, setback, pause, hopeless & ~spent)
@@ -211,7 +246,7 @@ class Pass(Stage):
         return jnp.where(finishing, jnp.maximum(self.old.eta * loose, self.eps**0.6), loose)
 
     def _count(self, marked: Array) -> Array:
-        return self.task.penalty.total(marked.astype(self.mu.dtype))
+        return (self.task.penalty.lasso or self.task.penalty).total(marked.astype(self.mu.dtype))
 
 
 def conclude(task: Task, state: State) -> tuple[Array, Array, Array, Array]:
@@ -231,5 +266,5 @@ def conclude(task: Task, state: State) -> tuple[Array, Array, Array, Array]:
     converged = control.status == Status.CONVERGED
     gap, residual = lax.cond(converged, lambda: (control.gap, control.residual), uncorrected)
     y = certificate.dual_variable(penalty, x, state.last.corrected, task.mu)
-    y = jnp.where(task.pinned, -state.last.corrected, y)
+    y = jnp.where(task.pinned, -certificate.pinning_force(penalty, state.last.corrected), y)
     return y, gap, residual, task.mu

@@ -8,19 +8,23 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Step
+from pdncg_jax._penalties.bounds import Barrier
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.certificate import Certificate, Evidence
-from pdncg_jax._solver.state import Control, Iterate, State, Task
+from pdncg_jax._solver.state import Control, Iterate, State, Task, magnitude
 from pdncg_jax._solver.status import PAUSED, RUNNING, Status
 
 LOWERING = 10.0  # the most that the smoothing is divided by at once
 MOST_CG = 2000
+STIFF = 1e-3  # with this share of the metric, a smoothed corner stands in for a barrier
+FADED = 1e-4  # a barrier whose weight is this share of the error allowed has done its work
 
 
 class Observation(NamedTuple):
@@ -38,7 +42,7 @@ class Observation(NamedTuple):
 
 
 class Progress(NamedTuple):
-    ratio: Array  # of each block to its mu
+    ratio: Array  # of the distance from the nearest corner to its smoothing; 0 without a corner
     bias: Array  # what the present smoothing costs the objective
     idle: Array  # steps since the last sign of progress
     caught_up: Array  # whether Newton's method has done what this smoothing allows
@@ -49,6 +53,7 @@ class Stage(ABC):
 
     psi: Smoothed
     free: Array  # the coordinates that the step may move
+    barred: Array = np.False_  # whether a barrier is in force
 
     def __init__(self, task: Task, state: State, phi: Local) -> None:
         self.task, self.at, self.old, self.phi = task, state.iterate, state.control, phi
@@ -57,6 +62,37 @@ class Stage(ABC):
         self.arrived = (task.mu > 0) & jnp.all(
             (self.mu <= task.mu) | (task.penalty.tau == 0) | task.pinned
         )
+
+    def barrier(self, x: Array, wanted: Array, lasting: Array = False) -> Barrier | None:
+        """The barrier at `x`. Unless it is `lasting` it ends once faded, and a proof can follow."""
+        task, penalty, level = self.task, self.task.penalty, self.old.level
+        if (box := penalty.box) is None:
+            return None
+        tiny, objective = jnp.finfo(x.dtype).tiny, self.phi.value + penalty(x)
+        size = jnp.fmin(abs(objective), abs(task.at_zero - objective)) + self.eps * magnitude(task)
+        wanted &= lasting | (level**2 > FADED * task.tol * size + 4 * tiny**0.5)
+        width = jnp.maximum(level * lax.rsqrt(task.metric), tiny)
+        weight = jnp.where(wanted & ~task.pinned & (box.lower < box.upper), level**2, 0)
+        weight = jnp.stack([weight, weight])
+        if penalty.separable:  # at zero, the penalty's own smoothing does some or all of the work
+            own = penalty.tau if penalty.scalar_blocks else getattr(penalty.lasso, "tau", 0)
+            force = penalty.tau * lax.rsqrt(penalty.inner(*jnp.ones((2, len(x)), x.dtype))) / 2
+            gentler = jnp.where(force > 0, jnp.maximum(force * width, STIFF * level**2), jnp.inf)
+            gentler = jnp.where(own >= STIFF * self.mu * task.metric, 0, gentler)
+            at_zero = jnp.stack([box.lower, box.upper]) == 0
+            weight = jnp.where(at_zero, jnp.minimum(weight, gentler[None]), weight)
+        barrier = Barrier(box, x, self.at.multiplier, weight, width)
+        self.barred = jnp.any(barrier.weight > 0)
+        self.arrived &= ~self.barred
+        return barrier
+
+    def held(self, released: Array = True, margin: Array | float = 0.0) -> Array:
+        """The coordinates that stay on a bound: all, but those `released` that are pushed off."""
+        box, x = self.task.penalty.box, self.phi.x
+        if box is None:
+            return jnp.bool_(False)
+        force = box.unresisted(x, self.phi.gradient + self.psi.gradient)
+        return box.touches(x) & ~(released & (abs(force) > margin))
 
     def restrain(
         self, preconditioner: Any, curvature: Array, damping: Array
@@ -77,11 +113,23 @@ class Stage(ABC):
         penalty, step, old = self.task.penalty, seen.step, self.old
         ratio = jnp.where(penalty.tau > 0, penalty.norm(penalty.apply(step.x)) / self.mu, 0)
         bias = 2 * penalty.total(penalty.tau * self.mu * jnp.minimum(ratio, 1) ** 2)
+        ratio, bias = self._with_terms(step.x, ratio, bias)
         gained = step.length * step.decrement > seen.noise
         gained |= seen.proof.error < 0.7 * old.least_error
         idle = jnp.where(gained, 0, old.idle + jnp.logical_not(excused))
         trusted = seen.solved | (old.limit >= MOST_CG)
         return Progress(ratio, bias, idle, (trusted & (step.decrement <= bias)) | (idle >= 3))
+
+    def _with_terms(self, x: Array, ratio: Array, bias: Array) -> tuple[Array, Array]:
+        """Count in the l1 norm within a sparse group, and the barrier."""
+        penalty, lasso, barrier = self.task.penalty, self.psi.lasso, self.psi.barrier
+        if lasso:
+            ratio = jnp.where(lasso.penalty.tau > 0, abs(x) / self.mu, ratio)
+            bias += 2 * jnp.sum(lasso.penalty.tau * self.mu * jnp.minimum(ratio, 1) ** 2)
+        if barrier and penalty.separable:
+            nearest = jnp.minimum(jnp.where(penalty.tau > 0, ratio, jnp.inf), barrier.ratio(x))
+            ratio = jnp.where(nearest < jnp.inf, nearest, 0)
+        return ratio, bias + barrier.bias() if barrier else bias
 
     def carry_on(
         self, seen: Observation, converged: Array, stalled: Array, paused: Array
@@ -104,6 +152,10 @@ class Stage(ABC):
         overshot &= step.decrement > jnp.sqrt(self.eps) * seen.scale
         # A failure of CG first turns the factorisation on or renews it, and then raises the limit.
         exhausted = ~seen.solved & old.stale & old.strong
+        if lasso := self.psi.lasso:
+            at = at._replace(lasso_y=jnp.where(old.polish > 0, at.lasso_y, lasso.dual(step.d)))
+        if barrier := self.psi.barrier:
+            at = at._replace(multiplier=jnp.where(self.barred, barrier.dual(step.d), at.multiplier))
         return at._replace(x=step.x, y=step.y, best_x=best_x), old._replace(
             damping=jnp.where(overshot, jnp.clip(100 * old.damping, 1e-8, 1e8), old.damping / 10),
             limit=jnp.where(exhausted, jnp.minimum(2 * old.limit, MOST_CG), old.limit),

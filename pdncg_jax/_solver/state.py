@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, pytree
+from pdncg_jax._arrays import Array, namespace, pytree
 from pdncg_jax._losses.model import Model, perturbation
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.status import RUNNING
@@ -30,7 +30,7 @@ class Task:
     metric: Array  # a positive stand-in for the Hessian's diagonal, which sets each unit
     mu: Array  # 0 asks for the exact solution
     tol: Array
-    at_zero: Array  # the objective at x = 0
+    at_zero: Array  # the loss at x = 0, or at the point of the box that is nearest to it
     pause: Array  # hand back once the error left in this problem is below this
     renewable: Array  # hand back when CG needs a better preconditioner
 
@@ -45,6 +45,15 @@ class Iterate(NamedTuple):
     kept_x: Array  # the smoothed iterate, to which a failed polish returns
     kept_y: Array
     best_x: Array
+    lasso_y: Array | None = None  # the dual variable of the l1 norm within a sparse group
+    multiplier: Array | None = None  # of the nearer bound: positive for the lower one
+
+    @classmethod
+    def of(cls, penalty: Penalty, *primal_dual: Array) -> "Iterate":
+        """With zeros for whichever of the last two the penalty needs."""
+        zeros = namespace(primal_dual[0]).zeros_like(primal_dual[0])
+        terms = (None if term is None else zeros for term in (penalty.l1_share, penalty.box))
+        return cls(*primal_dual, *terms)
 
 
 class Control(NamedTuple):

@@ -81,10 +81,13 @@ def _begin(
 ) -> tuple[tuple[Any, ...], State]:
     """`hints` are the user's Hessian diagonal and preconditioner, or None."""
     penalty, pinned = penalty.pinned()
-    zero, x0 = jnp.zeros_like(x0), jnp.where(pinned, 0, x0)
-    at_zero = model(zero)
-    t = start_scale(lambda t: model(t * x0) + penalty(t * x0), at_zero)
-    x = jnp.where(t > 0, t * x0, 0)
+    zero, origin, x0 = jnp.zeros_like(x0), penalty.origin(x0), jnp.where(pinned, 0, x0)
+    at_zero = model(origin)
+
+    def start(t: Array) -> Array:
+        return jnp.where(t > 0, penalty.clip(t * x0), origin)
+
+    x = start(start_scale(lambda t: model(start(t)) + penalty(start(t)), at_zero + penalty(origin)))
     phi = Local(model, x)
     phi.gradient = jnp.where(pinned, 0, phi.gradient)
     preconditioner = probed(phi, penalty, *hints)
@@ -95,7 +98,8 @@ def _begin(
     y, control = schedule(penalty).begin(Task(model, *settings), phi, preconditioner.effort())
     control = control._replace(status=jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype("i4"))
     last, history = Linearisation(x, zero, phi.gradient, metric), empty_history(length, x.dtype)
-    return settings, State(Iterate(x, y, x, y, x), control, last, preconditioner, history)
+    iterate = Iterate.of(penalty, x, y, x, y, x)
+    return settings, State(iterate, control, last, preconditioner, history)
 
 
 @piece

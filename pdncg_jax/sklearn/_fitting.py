@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from sklearn import exceptions
 
-from pdncg_jax import ConvergenceWarning, Result, Status, path, pdncg
+from pdncg_jax import ConvergenceWarning, Status, path, pdncg
 from pdncg_jax._api.solve import QUIET
 from pdncg_jax.sklearn._base import check_number
 
@@ -80,11 +80,6 @@ def solve(
         for tau, l2 in zip(taus, l2s, strict=True):
             results.append(pdncg(loss(l2=float(l2)), x0, float(tau), **options))
             x0 = np.asarray(results[-1].x)
-    return stack(results)
-
-
-def stack(results: list[Result]) -> Fits:
-    """Single solves as `Fits`."""
     return _as_fits(*(np.stack([getattr(each, name) for each in results]) for name in _FIELDS))
 
 

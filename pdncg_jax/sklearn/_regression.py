@@ -13,7 +13,6 @@ from sklearn.utils.validation import validate_data
 from pdncg_jax import least_squares
 from pdncg_jax.sklearn._base import SPARSE, LinearEstimator, check_grid, check_number, check_weights
 from pdncg_jax.sklearn._fitting import Fits, solve, solver_options
-from pdncg_jax.sklearn._positive import solve_positive
 
 
 class Regression(NamedTuple):
@@ -37,11 +36,9 @@ class Regression(NamedTuple):
         x0 = (x[0] if start is None else start)[:width]
         strengths = total * np.asarray(alphas, float)
         taus, l2s = strengths * self.l1_ratio, strengths * (1 - self.l1_ratio)
-        if self.positive:
-            fits = solve_positive(X, y, weights, x0, taus, l2s, self.options)
-        else:
-            loss = functools.partial(self.loss, X, y, sample_weight=weights, intercept=intercept)
-            fits = solve(loss, x0, taus, l2s, self.options | {"penalty": self.penalty})
+        loss = functools.partial(self.loss, X, y, sample_weight=weights, intercept=intercept)
+        terms = {"penalty": self.penalty, "bounds": (0, None) if self.positive else None}
+        fits = solve(loss, x0, taus, l2s, self.options | terms)
         x[:, :width] = fits.x
         return Fits(x, fits.gap / total, fits.iterations)
 

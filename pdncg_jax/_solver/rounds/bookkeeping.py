@@ -9,7 +9,8 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, either, gathered
 from pdncg_jax._losses.expansion import Expansion
-from pdncg_jax._solver.certificate import dual_variable
+from pdncg_jax._penalties.smoothing import unresisted_at_zero
+from pdncg_jax._solver.certificate import dual_variable, pinning_force
 from pdncg_jax._solver.rounds.screening import Screening, Verdict, judge
 from pdncg_jax._solver.rounds.setup import Setup
 from pdncg_jax._solver.rounds.working_set import (
@@ -40,13 +41,23 @@ SPARE_ROUNDS = 8  # beyond one for each step
 
 
 @brief_piece
-def better_start(setup: Setup, rows: Any, at_zero: Array, z: Array) -> tuple[Array, Array]:
-    """The best multiple of the user's point, whose scores are `z`, and its scores."""
-    x = setup.start
-    weight = setup.lanes.at(0, setup.penalty)[0](x)
-    ridge = 0 if setup.l2 is None else jnp.sum(setup.l2 * x * x) / 2
-    t = start_scale(lambda t: rows(t * z).astype(z.dtype) + t * (weight + t * ridge), at_zero)
-    return jnp.where(t > 0, t * x, 0), jnp.where(t > 0, t * z, 0)
+def better_start(setup: Setup, rows: Any, origin: Expansion, z: Array) -> tuple[Array, Array]:
+    """The best point on the way from the origin to the user's, whose scores are `z`."""
+    penalty = setup.lanes.at(0, setup.penalty)[0]
+    nearest, l2 = penalty.origin(setup.start), 0 if setup.l2 is None else setup.l2
+
+    def point(t: Array) -> tuple[Array, Array]:
+        x, scores = (1 - t) * nearest + t * setup.start, (1 - t) * origin.z + t * z
+        return either(t > 0, (penalty.clip(x), scores), (nearest, origin.z))
+
+    def rest(x: Array) -> Array:
+        return penalty(x) + jnp.sum(l2 * x * x) / 2
+
+    def objective(t: Array) -> Array:
+        x, scores = point(t)
+        return rows(scores).astype(z.dtype) + rest(x)
+
+    return point(start_scale(objective, origin.value + rest(nearest)))
 
 
 @brief_piece
@@ -176,7 +187,9 @@ def _resumed(control: Control) -> Control:
 def _entry(setup: Setup, penalty: Any, chosen: WorkingSet, x: Array, verdict: Verdict) -> Entry:
     own, gradient = setup.coordinates(chosen.columns), verdict.gradient
     penalty, pinned = penalty.pinned()
-    y = -gradient / jnp.where(pinned, 1, jnp.maximum(penalty.tau, penalty.norm(gradient)))
+    force = unresisted_at_zero(penalty, gradient)
+    y = -force / jnp.where(penalty.tau > 0, jnp.maximum(penalty.tau, penalty.norm(force)), jnp.inf)
+    y = jnp.where(pinned, -pinning_force(penalty, gradient), y)
     inside = dual_variable(chosen.penalty, x, gathered(gradient, own), setup.mu)
     y = y.at[jnp.where(chosen.pinned, len(y), own)].set(inside, mode="drop")
     x, zero = jnp.zeros_like(y).at[own].set(x, mode="drop"), np.int32(0)

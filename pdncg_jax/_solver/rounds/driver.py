@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from pdncg_jax._arrays import Array, is_concrete, namespace
@@ -67,14 +68,16 @@ def solve_in_rounds(
 
 
 def _start(store: Store, rows: Any, setup: Setup) -> tuple[Setup, Carry]:
-    x0 = known(setup.start).reshape(-1, *setup.outputs)
-    origin = expand(namespace(x0).zeros((store.shape[0], *setup.outputs), setup.dtype), rows)
+    x0, penalty = known(setup.start), jax.tree.map(known, setup.penalty)
+    x0, nearest = (x.reshape(-1, *setup.outputs) for x in (x0, penalty.origin(x0)))
+    zeros = namespace(x0).zeros((store.shape[0], *setup.outputs), setup.dtype)
+    origin = expand(store.push(nearest) if penalty.box else zeros, rows)
 
     def warm() -> tuple[Array, Expansion]:
-        start, z = better_start(setup, rows, origin.value, store.push(x0))
+        start, z = better_start(setup, rows, origin, store.push(x0))
         return start, expand(z, rows)
 
-    start, here = when(x0.any(), warm, lambda: (setup.start, origin))
+    start, here = when((x0 != nearest).any(), warm, lambda: (setup.start, origin))
     setup = replace(setup, start=start)
     found = begin(setup, origin, here, store.pull(here.slope), store.squared_norms())
     metric, unit, at_zero, search, best = found

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from pdncg_jax._arrays import Array, gathered, namespace
 from pdncg_jax._losses.expansion import Expansion, expand, predict
 from pdncg_jax._matrices.stores import Part, Store
+from pdncg_jax._penalties.smoothing import unresisted_at_zero
 from pdncg_jax._solver.certificate import Certificate, Evidence, certify, problem_scale
 from pdncg_jax._solver.rounds.setup import Setup
 from pdncg_jax._solver.rounds.working_set import WorkingSet
@@ -63,7 +64,7 @@ def judge(
         value += jnp.sum(l2 * x * x) / 2
 
     inside = jnp.zeros(len(gradient), bool).at[coordinates].set(~chosen.pinned, mode="drop")
-    force = penalty.norm(gradient)
+    force = penalty.norm(unresisted_at_zero(penalty, gradient))
     violating = ~(force <= penalty.tau) & ~inside & ~jnp.isinf(penalty.tau)
     shrink = jnp.min(jnp.where(violating, penalty.tau / force, 1))
 

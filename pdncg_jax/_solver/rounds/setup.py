@@ -76,7 +76,7 @@ def set_up(loss: LinearLoss, problem: Problem, shape: tuple[int, int]) -> tuple[
         penalty, start = (
             jax.device_get((penalty, start)) if is_concrete(start) else (penalty, start)
         )
-    start = namespace(start, penalty.tau).where(penalty.pinned()[1], 0, start)
+    start = penalty.clip(namespace(start, penalty.tau).where(penalty.pinned()[1], 0, start))
     lanes, size = Lanes.of(problem.scales, problem.valid), shape[1] * width
     if is_concrete(lanes) and len(lanes.order) > 1:
         lanes = lanes.padded(bucket(len(lanes.order), 1, 16))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from pdncg_jax._arrays import Array, bucket, either, gathered, is_concrete
+from pdncg_jax._penalties.smoothing import unresisted_at_zero
 from pdncg_jax._solver.certificate import dual_variable
 from pdncg_jax._solver.rounds.setup import Setup
 from pdncg_jax._solver.separable import opening
@@ -89,7 +90,8 @@ def ladder(setup: Setup, rows: int, short: bool) -> list[int]:
 
 
 def no_columns(setup: Setup) -> WorkingSet:
-    return WorkingSet(np.zeros(0, np.int32), Iterate(*np.zeros((5, 0), setup.dtype)))
+    iterate = Iterate.of(setup.penalty, *np.zeros((5, 0), setup.dtype))
+    return WorkingSet(np.zeros(0, np.int32), iterate)
 
 
 def widened(setup: Setup, chosen: WorkingSet, capacity: int) -> WorkingSet:
@@ -98,7 +100,7 @@ def widened(setup: Setup, chosen: WorkingSet, capacity: int) -> WorkingSet:
     xp = np if is_concrete(setup) else jnp
     columns, iterate = jax.device_get(chosen[:2]) if xp is np else chosen[:2]
     columns = xp.pad(columns, (0, extra), constant_values=setup.total)
-    return WorkingSet(columns, Iterate(*(xp.pad(a, (0, extra * setup.width)) for a in iterate)))
+    return WorkingSet(columns, jax.tree.map(lambda a: xp.pad(a, (0, extra * setup.width)), iterate))
 
 
 def _scores(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Array, Array]:
@@ -107,10 +109,16 @@ def _scores(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Array, Ar
     A column that must be in the next set scores infinity.
     """
     penalty = setup.lanes.at(search.turn, setup.penalty)[0]
-    excess = (penalty.norm(search.gradient) - penalty.tau) * setup.unit
+    force, needed = unresisted_at_zero(penalty, search.gradient), penalty.tau == 0
+    excess = penalty.norm(force) - penalty.tau
+    if box := penalty.box:  # a column can be left out if a bound at zero may hold it there
+        needed = jnp.where(box.touches(0), (box.lower > 0) | (box.upper < 0), needed)
+        needed = penalty.norm(needed.astype(setup.dtype)) > 0
+        excess -= abs(search.gradient - force) if penalty.scalar_blocks else 0
+    excess *= setup.unit
     largest = jnp.finfo(setup.dtype).max
     excess = jnp.where(jnp.isinf(penalty.tau), -jnp.inf, jnp.fmin(excess, largest))
-    needed = (penalty.tau == 0) | (search.cold & (setup.start != 0))
+    needed |= search.cold & (setup.start != 0)
     score = jnp.where(needed, jnp.inf, excess).reshape(-1, setup.width).max(axis=1)
     inside = jnp.zeros(len(excess), bool)
     if chosen.pinned is None:
@@ -237,8 +245,9 @@ def _moved(setup: Setup, search: Search, old: WorkingSet, new: WorkingSet) -> It
     seed = SEED * mu * y
     if setup.smoothed:  # where it would rest, were the others to hold still
         seed /= jnp.maximum(SEED * jnp.sqrt(jnp.maximum(1 - penalty.inner(y, y), 0)), 1)
-    seed = jnp.where(search.cold, start, seed)
-    entering = Iterate(jnp.where((control.polish > 0) & ~search.cold, 0, seed), y, seed, y, start)
+    seed = jnp.where(search.cold, start, penalty.clip(seed))
+    x = jnp.where((control.polish > 0) & ~search.cold, 0, seed)
+    entering = Iterate.of(penalty, x, y, seed, y, start)
 
     size = len(own)
     places = jnp.full(len(setup.start), size, np.int32)
