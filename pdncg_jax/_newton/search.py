@@ -48,7 +48,7 @@ def backtrack(
     """
     levels = [] if corners is None else [own for own in (corners.within, corners) if own]
     reaches = [_reach(own, x, d) for own in levels] + ([box.reach(x, d)] if box else [])
-    reach = reduce(jnp.minimum, reaches) if reaches else None
+    reach: Array = reduce(jnp.minimum, reaches) if reaches else None
     first: Array = jnp.inf
     if corners is not None:  # a coordinate that is already on its bound just stays there
         first = jnp.where(corners.hard, jnp.min(jnp.where(reach == 0, jnp.inf, reach)), jnp.inf)

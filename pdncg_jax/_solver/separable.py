@@ -137,7 +137,7 @@ class Pass(Stage):
             pull = jnp.where(self.polishing, jnp.inf, pull)
             return Corners(norm, watched, pull, self.polishing, within)
 
-        return damping, corners(penalty, penalty.lasso and corners(penalty.lasso, None))
+        return damping, corners(penalty, corners(penalty.lasso, None) if penalty.lasso else None)
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         task, scale = self.task, evidence.scale

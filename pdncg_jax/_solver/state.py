@@ -45,8 +45,8 @@ class Iterate(NamedTuple):
     kept_x: Array  # the smoothed iterate, to which a failed polish returns
     kept_y: Array
     best_x: Array
-    lasso_y: Array | None = None  # the dual variable of the l1 norm within a sparse group
-    multiplier: Array | None = None  # of the nearer bound: positive for the lower one
+    lasso_y: Array = None  # the dual variable of the l1 norm within a sparse group
+    multiplier: Array = None  # of the nearer bound: positive for the lower one
 
     @classmethod
     def of(cls, penalty: Penalty, *primal_dual: Array) -> "Iterate":
