@@ -39,6 +39,8 @@ class Case:
     power: float = 1.5  # of the Tweedie loss
     means: np.ndarray | None = None  # what has been added to each column
     layout: str | None = None  # one of `LAYOUTS`
+    bounds: np.ndarray | None = None  # the lower and the upper one of each column
+    l1_ratio: float = 0.0  # of a sparse group
 
 
 class _Dice:
@@ -93,7 +95,7 @@ def draw(form: Form, seed: int, number: int) -> Case:
     groups = None
     gradient = (weights * A.T) @ _first_slope(form.loss, b, delta).reshape(rows, -1)
     force = np.linalg.norm(gradient, axis=1)
-    if form.penalty == "group":
+    if form.penalty in ("group", "sparsegroup"):
         groups = np.arange(A.shape[1])
         if form.loss not in OUTPUTS:
             groups[:columns] = rng.integers(0, -(-columns // 3), columns)
@@ -131,6 +133,11 @@ def draw(form: Form, seed: int, number: int) -> Case:
     if form.inf:
         barred = rng.random(len(tau)) < rng.choice([0.1, 0.5, 1])
         case.tau[:columns][(barred if groups is None else barred[groups])[:columns]] = np.inf
+    if form.box:
+        case.bounds = _bounds(dice, sizes, columns).astype(dtype)
+    if form.penalty == "sparsegroup":
+        ratios = {"inside": rng.random(), "nearly": 1 - dice.power(-6, -1), "l1": 1}
+        case.l1_ratio = float(dtype(ratios[dice.pick("ratio", inside=6, nearly=1, l1=1)]))
     if form.odd:
         names = {"sparse": list(LAYOUTS), "jitsparse": list(JAX), "lambda": MULTIPLIABLE}[
             form.route
@@ -157,6 +164,25 @@ def _add_family(dice: _Dice, case: Case) -> None:
     case.power = float(real(powers[dice.pick("power", inside=4, poisson=1, gamma=1)]))
     if case.power == 2:
         case.b[case.b == 0] = 0.1
+
+
+def _bounds(dice: _Dice, sizes: np.ndarray, columns: int) -> np.ndarray:
+    """Bounds on all but the intercept. They may be infinite, and may exclude zero."""
+    count, far = len(sizes), np.full(len(sizes), np.inf)
+    down, up = sizes * dice.power(-2, 1, (2, count))
+    kinds = {
+        "positive": (0 * up, far),
+        "negative": (-far, 0 * up),
+        "capped": (0 * up, up),
+        "around": (-down, up),
+        "aside": (down / 10, down / 10 + up),
+        "none": (-far, far),
+    }
+    kind = dice.pick("bounds", positive=4, negative=1, capped=1, around=2, aside=1, mixed=3)
+    each = np.array(list(kinds.values()))[dice.rng.integers(0, 6, count), :, np.arange(count)]
+    bounds = np.array(kinds.get(kind, each.T))
+    bounds[:, columns:] = [[-np.inf], [np.inf]]
+    return bounds
 
 
 def _add_means(dice: _Dice, case: Case) -> None:

@@ -18,11 +18,13 @@ class Form(NamedTuple):
     odd: bool  # the matrix is stored in an unusual layout
     mean: bool  # the means of some columns dwarf their spreads; needs `intercept`
     inf: bool  # some weights of the penalty are infinite
+    box: bool  # there are bounds
 
     @classmethod
     def named(cls, name: str) -> "Form":
         route, loss, penalty, shape, *rest = name.split("-")
-        flags = (flag in rest for flag in ("f32", "l2", "mu", "intercept", "odd", "mean", "inf"))
+        known = "f32", "l2", "mu", "intercept", "odd", "mean", "inf", "box"
+        flags = (flag in rest for flag in known)
         return cls(name, route, loss, penalty, shape, *flags)
 
 
@@ -60,5 +62,9 @@ lambda-rate-l1-tall             opaque-rate-l1-tall             rows-rate-l1-wid
 lambda-steep-l1-tall            opaque-steep-l1-tiny            jitlambda-steep-l1-tall
 dense-squares-l1-any-inf        sparse-logistic-group-any-inf   opaque-squares-l1-wide-inf
 jit-squares-l1-tall-mu-inf
+dense-squares-l1-any-box        dense-logistic-l1-any-box       dense-squares-l1-long-box
+sparse-huber-l1-any-f32-box     opaque-poisson-l1-tall-box      jitlambda-squares-l1-wide-box
+dense-squares-group-any-box     dense-squares-tv-tall-box       dense-squares-sparsegroup-any
+vmap-logistic-sparsegroup-long  opaque-squares-sparsegroup-tall-box
 """
 FORMS = {name: Form.named(name) for name in _NAMES.split()}

@@ -102,5 +102,7 @@ def has_minimiser(f: Objective) -> bool:
     gains, held = both[: len(gains)], both[len(gains) :]
     limits = np.r_[np.zeros(len(gains)), np.ones(len(gains))]
     constraints = np.vstack([-gains, gains]), limits, held, np.zeros(len(held))
-    found = linprog(-gains.sum(axis=0), *constraints, bounds=(None, None))
+    found = linprog(
+        -gains.sum(axis=0), *constraints, bounds=np.where(np.isinf(f.bounds), f.bounds, 0).T
+    )
     return not (found.success and found.fun < -0.5)

@@ -13,6 +13,7 @@ from benchmarks.fuzz.cases import MARGINS, Case
 
 LONG = np.longdouble
 EPS = float(np.finfo(LONG).eps)
+FAR = 1e7  # natural units from its bound, beyond which no solution is expected
 
 
 class Objective:
@@ -40,10 +41,23 @@ class Objective:
         W = np.eye(case.x0.size) if case.W is None else case.W
         tau = np.repeat(case.tau, outputs) if case.W is None else np.full(len(W), case.tau[0])
         labels = np.arange(len(W)) if case.groups is None else np.repeat(case.groups, outputs)
+        if ratio := LONG(case.l1_ratio):
+            W, tau = np.vstack([W, W]), np.r_[(1 - ratio) * tau, ratio * tau]
+            labels = np.r_[labels, len(labels) + np.arange(len(labels))]
         kept = (tau > 0) & (tau < np.inf) & W.any(axis=1)
         self.W = W[kept].astype(LONG)
         _, first, self.labels = np.unique(labels[kept], return_index=True, return_inverse=True)
         self.tau, self.mu = tau[kept][first].astype(LONG), np.full(len(first), case.mu, LONG)
+
+        # Each finite bound is a wall: `walls @ x >= floors`.
+        eye = np.eye(case.x0.size, dtype=LONG)
+        self.bounds = (
+            np.outer([-np.inf, np.inf], eye.sum(0)) if case.bounds is None else case.bounds
+        )
+        floors = np.r_[self.bounds[0], -self.bounds[1]].astype(LONG)
+        self.walls, self.floors = np.vstack([eye, -eye])[floors > -np.inf], floors[floors > -np.inf]
+        norms = np.sqrt(np.mean(self.A**2, axis=0)).repeat(outputs)
+        self.units = 1 / np.where(norms > 0, norms, 1)  # of x, for scores near one
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         return self.A @ x.reshape(-1, self.outputs) + self.offset
@@ -51,7 +65,9 @@ class Objective:
     def inside(self) -> np.ndarray:
         """A point well inside the loss's domain."""
         if self.loss not in MARGINS:
-            return np.zeros(len(self.l2), LONG)
+            lower, upper = self.bounds.astype(LONG)
+            margin = np.minimum((upper - lower) / 4, self.units / 100)
+            return np.clip(np.zeros(len(self.l2), LONG), lower + margin, upper - margin)
         tops = self.A.max(axis=0)
         return (tops > 0) / np.where(tops > 0, tops, 1)
 
@@ -62,7 +78,7 @@ class Objective:
         return total
 
     def penalty(self, x: np.ndarray, smoothed: bool = True) -> Any:
-        if x[self.barred].any():
+        if x[self.barred].any() or np.any(self.walls @ x < self.floors):
             return LONG(np.inf)
         squares, mu = self.squares(self.W @ x), self.mu * smoothed
         return self.tau @ (squares / np.where(squares > 0, np.sqrt(mu**2 + squares) + mu, 1))
@@ -171,6 +187,11 @@ class _Barrier:
         self.value = np.sum(f.weights * values) + f.l2 @ (x * x) / 2 + barrier
         self.gradient = (f.A.T @ (f.weights * slopes)).ravel() + f.l2 * x
         self.gradient += (self.stiffness[f.labels] * self.v) @ f.W
+        # The linear term keeps x from running off along a flat direction.
+        self.slack = slack = f.walls @ x - f.floors
+        far = abs(f.walls) @ f.units * FAR * max(abs(f.b).max(), 1) + 2 * abs(f.floors)
+        self.value += t * np.sum(slack / far - np.log(slack))
+        self.gradient += t * (1 / far - 1 / slack) @ f.walls
 
     def factor(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The triangle, pivots and column scales of the Hessian's square root."""
@@ -188,6 +209,7 @@ class _Barrier:
         # A trace of damping stands in for curvature along exactly dependent columns.
         damping = np.sqrt(1e-20 * np.sum(loss**2, axis=0) + f.l2.astype(float))
         damping += 1e-30 * np.linalg.norm(cone, axis=0)
+        damping = np.hypot(damping, np.sqrt(t / self.slack**2 @ abs(f.walls)).astype(float))
         root = np.vstack([loss, cone, np.diag(np.where(damping > 0, damping, 1))])
         scales = abs(root).max(axis=0)
         root /= scales
@@ -220,7 +242,9 @@ def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
     """Follow the central path until the objective is known to the relative `accuracy`."""
     x = f.inside()
     best, least, bound, extra = x, f(x), LONG(-np.inf), 0
-    count = 2 * len(f.tau) + len(f.A) + 1  # the barrier's gap is at most this times `t`
+    count = (
+        2 * len(f.tau) + len(f.A) + len(f.walls) + 1
+    )  # the barrier's gap is at most this times `t`
     here = _Barrier(f, x, (abs(least) or 1) / LONG(count))
     if least == 0 and f.loss not in ("poisson", "tweedie", *MARGINS):
         return Reference(x, 0.0)

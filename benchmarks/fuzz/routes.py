@@ -58,6 +58,8 @@ def solve(case: Case, x0: np.ndarray) -> lib.Result:
         "tol": real(case.tol),
         "groups": None if case.groups is None else _by_row(case.groups, x0),
         "W": case.W,
+        "bounds": None if case.bounds is None else tuple(case.bounds),
+        "l1_ratio": real(case.l1_ratio),
         "offset": case.offset,
         "trials": case.trials,
         "power": real(case.power),
@@ -78,6 +80,7 @@ def _call(form: Form, intercept: bool, data: dict[str, Any]) -> lib.Result:
     penalties: dict[str, Callable[[], Any]] = {
         "l1": lambda: None,
         "group": lambda: lib.group_norm(data["groups"]),
+        "sparsegroup": lambda: lib.sparse_group(data["groups"], data["l1_ratio"]),
         "tv": lambda: lib.total_variation(),
         "analysis": lambda: lib.analysis(data["W"]),
     }
@@ -85,7 +88,7 @@ def _call(form: Form, intercept: bool, data: dict[str, Any]) -> lib.Result:
     options = {"tol": data["tol"], "penalty": penalty, "recognise": form.route != "opaque"}
 
     def at(tau: Any) -> lib.Result:
-        return lib.pdncg(phi, data["x0"], tau, data["mu"], **options)
+        return lib.pdncg(phi, data["x0"], tau, data["mu"], bounds=data["bounds"], **options)
 
     if "vmap" not in form.route:
         return at(data["tau"])
