@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._api.arguments import pose, require_count
+from pdncg_jax._api.flattening import flattening_tau
 from pdncg_jax._api.solve import Result, blame_data, report, warn_of_failure
 from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._matrices.inputs import as_real
@@ -32,7 +33,8 @@ def tau_max(
     """The least `tau` at which `pdncg(phi, x0, tau * weights)` makes all that is penalised zero.
 
     Coordinates of weight 0, and an intercept, are fitted first, starting from `x0`. Where `bounds`
-    exclude zero, the bound that is nearest to it takes its place.
+    exclude zero, the bound that is nearest to it takes its place. For `total_variation` and
+    `analysis` it is `W x` that is zero, and the search takes a few solves.
 
     >>> from pdncg_jax import least_squares
     >>> float(tau_max(least_squares([[1], [2], [3]], [1, 2, 3]), jnp.zeros(1)))
@@ -107,10 +109,15 @@ def path(
 def _tau_max(problem: Problem) -> tuple[Array, Array]:
     """Also gives the status of the fit of what is not penalised."""
     if not problem.penalty.separable:
-        raise ValueError(
-            "tau_max is known only for the l1 norm and group_norm. Pass taus to path or "
-            "cross_validate."
-        )
+        if problem.penalty.box is not None:
+            raise ValueError(
+                "total_variation and analysis have no tau_max with bounds. Pass taus instead."
+            )
+        top, status = flattening_tau(problem)
+        if is_concrete(status) and status == Status.NOT_FINITE:
+            blame_data(problem)
+        warn_of_failure(status, stacklevel=4)
+        return top, status
     # With all that is penalised held at zero, the dual variable is the force on it.
     penalty: Any = problem.penalty
     xp, dtype, penalised = namespace(penalty.tau), problem.x0.dtype, penalty.tau > 0

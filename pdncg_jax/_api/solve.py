@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from pdncg_jax._api.arguments import pose
+from pdncg_jax._api.rounding import rounding_advice
 from pdncg_jax._arrays import is_concrete, namespace
 from pdncg_jax._compat import entry_point
 from pdncg_jax._matrices.inputs import require_finite
@@ -143,12 +144,13 @@ def report(outcome: Outcome, problem: Problem, layout: Layout, single: bool = Fa
         pinned = namespace(problem.penalty.tau).isinf(problem.penalty.tau)
         if not is_concrete(pinned) or np.any(pinned):
             outcome = outcome._replace(y=namespace(outcome.y, pinned).where(pinned, 0, outcome.y))
+    advice = rounding_advice(problem, outcome) if known else None
     if single:
         outcome = jax.tree.map(lambda stack: stack[0], outcome)
     x, y, objective, status, gap, residual, steps, history, _ = outcome
     if known and np.any(status == Status.NOT_FINITE):
         blame_data(problem)
-    warn_of_failure(status, stacklevel=4)
+    warn_of_failure(status, stacklevel=4, advice=advice)
     y = (problem.penalty if isinstance(problem.penalty, Coupled) else layout).unflatten(y)
     converged = status == int(Status.CONVERGED)
     result = Result(
@@ -164,12 +166,12 @@ def blame_data(problem: Problem) -> None:
             require_finite(leaf, f"The data of phi (an array of shape {leaf.shape})")
 
 
-def warn_of_failure(status: Any, stacklevel: int) -> None:
+def warn_of_failure(status: Any, stacklevel: int, advice: str | None = None) -> None:
     if QUIET.get() or not is_concrete(status):
         return
     codes = np.asarray(status).ravel()
     failed = codes[codes != Status.CONVERGED]
     if failed.size:
         which = "pdncg" if codes.size == 1 else f"{failed.size} of {codes.size} solves"
-        message = f"{which} did not converge. {Status(int(failed[0])).message}"
+        message = f"{which} did not converge. {advice or Status(int(failed[0])).message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)  # `entry_point`

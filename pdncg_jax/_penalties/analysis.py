@@ -112,7 +112,8 @@ def total_variation(*, isotropic: bool = True) -> PenaltySpec:
     A difference past the edge is zero, so for a vector this is the fused penalty
     `sum(abs(diff(x)))`. Each array of a pytree has its own variation, and an intercept has none.
     An array `tau` weights the differences that start at each entry. For an array `x`, `result.y`
-    has the shape `(x.ndim, *x.shape)`. Flat regions are flat to the tolerance, not exactly.
+    has the shape `(x.ndim, *x.shape)`. Flat runs of a vector are exactly equal, and so are the flat
+    regions of an array if `isotropic` is False.
 
     Args:
         isotropic: Whether the norm is Euclidean. If not, it is the sum of absolute values.
@@ -132,7 +133,7 @@ def analysis(operator: Any) -> PenaltySpec:
     """The penalty `|W x|_1`, for a linear operator `W` such as wavelets or second differences.
 
     `tau` broadcasts to `W x`, not to `x`, and `result.y` is shaped like `W x`. The operator does
-    not see an intercept. The zeros of `W x` are zero to the tolerance, not exactly.
+    not see an intercept. The zeros of `W x` are zero to rounding.
 
     Args:
         operator: A linear JAX function of `x` that returns an array or a pytree; or a dense or

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from pdncg_jax._arrays import Array, namespace, pytree, static
 from pdncg_jax._penalties.norms import Penalty
@@ -22,6 +23,14 @@ class Coupled(Penalty):
     def unflatten(self, y: Array) -> Any:
         """The dual variable as the user sees it. Leading axes are kept."""
         raise NotImplementedError
+
+    def grain(self, x: Array) -> Array:
+        """About how much each entry of `W x` changes if the largest entry of `x` is rounded."""
+        raise NotImplementedError
+
+    def doubt(self, x: Array) -> Array | float:
+        """How far each computed entry of `W x` may be from the truth, beyond its own rounding."""
+        return 0.0
 
 
 @pytree
@@ -57,6 +66,12 @@ class Differences(Coupled):
     def blockwise(self, curvature: Array) -> Array:
         means = [jnp.full(prod(shape), curvature[part].mean()) for part, shape in self._parts()]
         return jnp.broadcast_to(jnp.concatenate(means), self.tau.shape)
+
+    def grain(self, x: Array) -> Array:
+        inside = x[: len(x) - self.intercept * prod(self.shapes[0][1:])]
+        tops = [jnp.max(abs(inside[part]), initial=0) for part, _ in self._parts()]
+        each = [jnp.full(prod(shape), top) for shape, top in zip(self.shapes, tops, strict=True)]
+        return jnp.finfo(x.dtype).eps * jnp.concatenate(each)
 
     def unflatten(self, y: Array) -> Any:
         return self.structure.unflatten(
@@ -119,6 +134,18 @@ class Transform(Coupled):
     def blockwise(self, curvature: Array) -> Array:
         typical = curvature[: len(curvature) - self.intercepts].mean()
         return typical / jnp.where(self.lengths > 0, self.lengths, 1)
+
+    def grain(self, x: Array) -> Array:
+        top = jnp.max(abs(x[: len(x) - self.intercepts]))
+        return jnp.finfo(x.dtype).eps * top * jnp.sqrt(self.lengths)
+
+    def doubt(self, x: Array) -> Array:
+        """A solve can make the computed `W x` zero where the true one is not. Taken in two halves
+        of the digits, it is exact for small whole entries of `W`, and else is rounded afresh.
+        """
+        limits = jnp.finfo(x.dtype)
+        high = lax.reduce_precision(x, limits.nexp, limits.nmant // 2)
+        return 2 * abs(self.apply(high) + self.apply(x - high) - self.apply(x))
 
     def unflatten(self, y: Array) -> Any:
         return self.output.unflatten(y)

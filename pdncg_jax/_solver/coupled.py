@@ -1,16 +1,19 @@
-"""The schedule of a solve whose penalty ties coordinates together, so that it has no polish.
+"""The schedule of a solve whose penalty ties coordinates together, and is proved by smoothing.
 
-Smoothing is lowered no further than the proof needs, and CG works hard only for the proof.
+Smoothing is lowered no further than the proof needs, and CG works hard only for the proof. If each
+block is one number, a polish then makes the zeros exact.
 """
 
 from functools import partial
 
 import jax.numpy as jnp
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.step import Step
+from pdncg_jax._penalties.held import Held
 from pdncg_jax._penalties.smoothing import Smoothed, radius
+from pdncg_jax._solver import coupled_polish
 from pdncg_jax._solver.certificate import Certificate, Evidence
 from pdncg_jax._solver.coupled_certificate import certify_coupled
 from pdncg_jax._solver.stage import LOWERING, Observation, Stage, smoothing
@@ -34,18 +37,31 @@ def begin(task: Task, phi: Local, effort: tuple[int, bool]) -> tuple[Array, Cont
 class Pass(Stage):
     def __init__(self, task: Task, state: State, phi: Local) -> None:
         super().__init__(task, state, phi)
-        barrier = self.barrier(phi.x, True)
-        self.psi = Smoothed(task.penalty, phi.x, self.at.y, self.mu, None, barrier)
+        self.polishing = self.old.polish > 0
+        barrier = self.barrier(phi.x, ~self.polishing)
+        if task.penalty.scalar_blocks:
+            self.psi = coupled_polish.expanded(task, self.at, self.old, self.mu, barrier)
+        else:
+            self.psi = Smoothed(task.penalty, phi.x, self.at.y, self.mu, None, barrier)
         self.free = jnp.ones(phi.x.shape, bool) & ~self.held()
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         task, divergence = self.task, partial(self.phi.divergence, step.d)
+        step = step._replace(x=jnp.where(self.polishing, self.at.x, step.x))
         self.proof = certify_coupled(self.psi, step, task.mu, task.tol, evidence, divergence)
         found = self.proof.certificate
         error = jnp.where(self.arrived | (task.mu == 0), found.error, jnp.inf)
         return found._replace(error=error)
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
+        task, psi, smoothed = self.task, self.psi, self._smoothed(seen)
+        if not isinstance(psi, Held):
+            return smoothed
+        polished = coupled_polish.advanced(task, self.phi, psi, seen, self.proof, self.at, self.old)
+        begun = coupled_polish.begun(task, psi, self.proof.y, *smoothed)
+        return either(self.polishing, polished, begun)
+
+    def _smoothed(self, seen: Observation) -> tuple[Iterate, Control]:
         task, old, error, imbalance = self.task, self.old, seen.proof.error, self.proof.imbalance
         seen = seen._replace(noise=seen.noise + self.proof.rounding)
         _, _, idle, caught_up = self.progress(seen)
@@ -86,6 +102,7 @@ def conclude(task: Task, state: State) -> tuple[Array, Array, Array, Array]:
     as stiff as a linear solve can bear, and any other loses the curvature that smoothing gave it.
     """
     control, penalty, x, y = state.control, task.penalty, state.iterate.best_x, state.iterate.y
+    y = jnp.where(control.polish > 0, state.iterate.kept_y, y)
     mu, size = smoothing(task, control.level), penalty.norm(penalty.apply(x))
     cornered = (penalty.norm(y) < 0.999) | (size <= 10 * mu)
     stiff = jnp.finfo(x.dtype).eps ** 0.6 * penalty.tau / penalty.blockwise(task.metric)

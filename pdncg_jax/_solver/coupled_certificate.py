@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._newton.step import Step
+from pdncg_jax._penalties.coupled import Coupled
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.certificate import Certificate, Evidence, penalty_gap
 
@@ -25,6 +26,7 @@ class CoupledProof(NamedTuple):
     imbalance: Array  # the part of the error that a tighter linear solve would remove
     y: Array  # the dual point
     rounding: Array  # how much the penalty changes when `x` is rounded
+    doubt: Array  # how much of that was met in computing it
 
 
 def certify_coupled(
@@ -41,6 +43,7 @@ def certify_coupled(
     """
     x, corrected, energy, curvature, scale = evidence
     penalty, tau, limits = psi.penalty, psi.penalty.tau, jnp.finfo(x.dtype)
+    assert isinstance(penalty, Coupled)
     y = jnp.where(tau > 0, psi.Dz + psi.bend(penalty.apply(step.d)), 0)
     largest = jnp.max(penalty.norm(y))
     t = 1 / jnp.maximum(largest, 1)
@@ -63,18 +66,15 @@ def certify_coupled(
     mismatch = penalty_gap(penalty, z, mu, dual)
     # Along a direction that is flatter than rounding, the damping alone keeps the step short.
     charge = abs(jnp.sum(miss * step.x)) + FURTHER * limits.eps * jnp.sum(curvature * step.d**2)
-    share = mismatch + charge
-
-    # A perfect fit in the null space of W leaves an objective that is all rounding of W x.
-    rounding = limits.eps * jnp.sum(reach * abs(x))
-    perfect = (scale <= 4 * rounding) & (rounding <= tol * jnp.sum(curvature * x * x))
-    share = jnp.where(perfect & (share <= 4 * rounding), 0, share)
+    doubt, rounding = penalty.doubt(step.x), limits.eps * jnp.sum(reach * abs(x))
+    steepest = jnp.minimum((penalty.norm(z) + doubt) / jnp.maximum(mu, limits.tiny), 1)
+    doubt = penalty.total(tau * steepest * doubt)
+    share = mismatch + charge + doubt
 
     scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
     residual = (abs(energy) + share) / scale + (1 - t) + imbalance + noise
     known = divergence(t)
     gap = ((jnp.nan if known is None else abs(known)) + share) / scale + imbalance + noise
     error = residual if known is None else gap
-    return CoupledProof(
-        Certificate(gap, residual, error), imbalance + charge / scale, dual, rounding
-    )
+    certificate = Certificate(gap, residual, error)
+    return CoupledProof(certificate, imbalance + charge / scale, dual, rounding, doubt)

@@ -107,6 +107,8 @@ def _conclude(task: Task, state: State) -> Entry:
     control, x = state.control, state.iterate.best_x
     objective = task.model(x) + task.penalty(x)
     y, gap, residual, mu = schedule(task.penalty).conclude(task, state)
-    status = jnp.where(control.status == RUNNING, Status.OUT_OF_STEPS, control.status).astype("i4")
+    proved = (not task.penalty.separable) & (control.least_error <= task.tol)  # before its polish
+    cut_short = jnp.where(proved, Status.CONVERGED, Status.OUT_OF_STEPS)
+    status = jnp.where(control.status == RUNNING, cut_short, control.status).astype("i4")
     outcome = Outcome(x, y, objective, status, gap, residual, control.steps, state.history, mu)
     return Entry(outcome, state.last.corrected)

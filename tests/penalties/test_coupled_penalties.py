@@ -19,7 +19,6 @@ from pdncg_jax import (
     logistic,
     path,
     pdncg,
-    tau_max,
     total_variation,
 )
 from pdncg_jax._api.arguments import pose
@@ -291,8 +290,3 @@ def test_isotropic_derivative_matches_differences():
 def test_bad_operators_are_named(operator, tau, error, message):
     with pytest.raises(error, match=message):
         pdncg(jnp.sum, np.zeros(SIZE), tau, penalty=analysis(operator))
-
-
-def test_tau_max_is_refused():
-    with pytest.raises(ValueError, match="Pass taus"):
-        tau_max(jnp.sum, np.zeros(SIZE), penalty=total_variation())
