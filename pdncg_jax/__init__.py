@@ -22,6 +22,7 @@ from pdncg_jax._losses.builtin import (
 from pdncg_jax._losses.matrix_free import operator
 from pdncg_jax._matrices.sharded import shard_rows
 from pdncg_jax._penalties.analysis import analysis, total_variation
+from pdncg_jax._penalties.concave import mcp, scad
 from pdncg_jax._penalties.groups import group_norm, sparse_group
 from pdncg_jax._solver.status import Status
 
@@ -55,12 +56,14 @@ __all__ = [
     "least_squares",
     "linear_model",
     "logistic",
+    "mcp",
     "multinomial",
     "operator",
     "path",
     "pdncg",
     "poisson",
     "primal_dual_hvp",
+    "scad",
     "shard_rows",
     "smoothed_objective",
     "sparse_group",

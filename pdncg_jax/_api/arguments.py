@@ -1,6 +1,7 @@
 """Checks the arguments of a solve, and gathers them into one flat problem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,7 @@ from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._compat import ShapedArray, with_varying_axes
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._matrices.inputs import as_numbers, as_real, require_finite
+from pdncg_jax._penalties.concave import Concave
 from pdncg_jax._penalties.groups import GroupNorm, PenaltySpec, moduli
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.placing import on_auto_axes
@@ -72,6 +74,10 @@ def pose(
     flags = int(max_steps), bool(history), "steps" if progress else "", bool(recognise)
     scales = np.ones((1,) * (1 + norm.tau.ndim), layout.dtype)
     problem = Problem(loss, norm, start, mu, tol, valid, scales, hints, smoothed, *flags)
+    if isinstance(penalty, Concave):
+        if smoothed:
+            raise ValueError(f"mu must be None with mcp and scad, but it is {mu}.")
+        problem = replace(problem, concave=penalty.for_type(layout.dtype))
     return varying_alike(on_auto_axes(problem)), layout
 
 
@@ -124,8 +130,8 @@ def bind_penalty(
         raise TypeError(f"{name} must be a number or an array of weights, but it is None.")
     if layout.complex and spec is not None and not spec.takes_complex:
         raise TypeError(
-            f"This penalty needs a real {layout.name}. Complex unknowns go with the l1 norm and "
-            "group_norm."
+            f"This penalty needs a real {layout.name}. Complex unknowns go with the l1 norm, "
+            "group_norm, mcp and scad."
         )
     intercepts = getattr(loss, "intercepts", 0)
     valid = np.True_
@@ -135,7 +141,7 @@ def bind_penalty(
         weights = (output or layout).flatten(tau, name, like="operator(x0)" if output else "")
         # Among the weights of a separable penalty, an infinite one holds its coordinate at zero.
         leaves = jax.tree.leaves(tau)
-        pins = (spec is None or isinstance(spec, GroupNorm)) and (leaves[1:] or np.ndim(leaves[0]))
+        pins = isinstance(spec, GroupNorm | Concave | None) and (leaves[1:] or np.ndim(leaves[0]))
         allowed = (weights >= 0) & ((weights < np.inf) | bool(pins))
         if is_concrete(valid := allowed.all()) and not valid:
             rule = "be finite and not negative" + ", or +inf to hold a coordinate at 0" * bool(pins)

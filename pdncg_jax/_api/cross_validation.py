@@ -24,6 +24,7 @@ from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.pairs import split
 from pdncg_jax._matrices.sharded import ShardedMatrix
+from pdncg_jax._penalties.concave import Concave
 from pdncg_jax._programs import bounded_jit
 
 # Predictions are made and scored for a block of taus at a time, within these sizes.
@@ -179,6 +180,8 @@ def cross_validate(
             ]
 
     tau = _choose(grid, scores, rule)
+    if isinstance(penalty, Concave):  # reach the answer as the folds did
+        x0 = np.asarray(path(phi, x0, np.sort(grid[grid >= tau]), weights=weights, **options).x)[0]
     with np.errstate(invalid="ignore"):
         scaled = np.where(np.isinf(weights), weights, np.multiply(tau, weights))
     return CrossValidation(tau, grid, scores, pdncg(phi, x0, scaled, **options))

@@ -118,6 +118,7 @@ def _tau_max(problem: Problem) -> tuple[Array, Array]:
             blame_data(problem)
         warn_of_failure(status, stacklevel=4)
         return top, status
+    problem = replace(problem, concave=None)  # it has the l1 norm's corner
     # With all that is penalised held at zero, the dual variable is the force on it.
     penalty: Any = problem.penalty
     xp, dtype, penalised = namespace(penalty.tau), problem.x0.dtype, penalty.tau > 0

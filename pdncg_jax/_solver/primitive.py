@@ -92,6 +92,7 @@ def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tup
 
     places, problem = structure.unflatten(range(len(leaves))), structure.unflatten(filled(batch))
     only_tau = {places.penalty.tau} <= set(varying) <= {places.penalty.tau, places.valid}
+    only_tau &= not problem.concave  # there the answer depends on the start
     if only_tau and len(problem.scales) == 1 and len(batch[0]):
         stacks = jax.tree.leaves(solve(_as_lanes(problem, places.valid in varying)))
         results = [stack[:, None] for stack in stacks]

@@ -7,6 +7,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, pytree, static
 from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._penalties.concave import Concave
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._tracing.tracing import Traced
 
@@ -26,6 +27,12 @@ class Problem:
     history: bool = static()
     progress: str = static()  # what to show: "steps", "lanes" or nothing
     recognise: bool = static()
+    concave: Concave | None = None  # bends `penalty`, which is then an l1 norm
+    spent: Array | None = None  # the steps that solves before this one have taken of `max_steps`
+
+    @property
+    def budget(self) -> Array:
+        return np.int32(self.max_steps) - (0 if self.spent is None else self.spent)
 
     def reordered(self, order: np.ndarray | None) -> "Problem":
         """In the order of a recognised matrix's columns. The penalty is separable."""
@@ -34,6 +41,10 @@ class Problem:
         penalty, x0 = jax.tree.map(lambda array: array[order], (self.penalty, self.x0))
         scales = self.scales[..., order] if self.scales.shape[-1] > 1 else self.scales
         return replace(self, penalty=penalty, x0=x0, scales=scales)
+
+    def relief(self, x: Array) -> Array:
+        """What a concave penalty adds to `penalty`."""
+        return self.concave.relief(self.penalty, x) if self.concave else np.zeros((), x.dtype)
 
     def phi(self, x: Array) -> Array:
         loss = self.loss.model(x.dtype) if isinstance(self.loss, LinearLoss) else self.loss

@@ -1,6 +1,7 @@
 """Chooses the driver for a problem, and checks a recognised loss against the user's own."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.placing import host_can_slice, placed
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.progress import Progress
+from pdncg_jax._solver.reweighting import solve_reweighted
 from pdncg_jax._solver.rounds.driver import solve_in_rounds
 from pdncg_jax._solver.rounds.setup import device_store, host_store, set_up
 from pdncg_jax._solver.rounds.working_set import FIRST
@@ -54,6 +56,9 @@ def solve_lanes(problem: Problem) -> Outcome:
 
 
 def _solve(problem: Problem, progress: Progress | None) -> Outcome:
+    if problem.concave:
+        steps = progress if problem.progress == "steps" else None
+        return solve_reweighted(problem, partial(_solve, progress=steps), progress)
     linear, order, _ = find_structure(problem)
     if linear is None:
         return solve_whole(plain_model(problem), problem, progress).entries.outcome

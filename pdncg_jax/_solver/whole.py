@@ -44,7 +44,7 @@ def solve_whole(model: Model, problem: Problem, progress: Progress | None) -> So
             model, penalty, x, problem.mu, problem.tol, valid, problem.hints, length
         )
         task = Task(model, *settings)
-        entry = _conclude(task, run_in_bursts(task, state, np.int32(problem.max_steps), progress))
+        entry = _conclude(task, run_in_bursts(task, state, problem.budget, progress))
         if progress:
             progress.round(entry.outcome, turn + 1)
         return Solution(entry, task.metric, task.at_zero)

@@ -87,7 +87,7 @@ def set_up(loss: LinearLoss, problem: Problem, shape: tuple[int, int]) -> tuple[
     if shape[0] > height:
         rows = replace(rows, weights=np.broadcast_to(rows.weights, height))
         rows = jax.tree.map(lambda a: _padded(a, shape[0]) if a.ndim else a, rows)
-    counts = np.int32(problem.max_steps), dtype.type(height), np.int32(count + loss.intercept)
+    counts = problem.budget, dtype.type(height), np.int32(count + loss.intercept)
     kinds = not isinstance(loss.matrix, Sparse), problem.smoothed, not isinstance(rows, Rows)
     quadratic = getattr(rows, "quadratic", False) and not (kinds[2] and loss.outputs)
     small, history = max(shape) * width <= SMALL, problem.max_steps * problem.history
