@@ -10,6 +10,7 @@ from pdncg_jax._api.solve import ConvergenceWarning, Result, pdncg
 from pdncg_jax._compat import entry_point as _entry_point
 from pdncg_jax._losses.builtin import (
     binomial,
+    cox,
     huber,
     least_squares,
     linear_model,
@@ -47,6 +48,7 @@ __all__ = [
     "analysis",
     "as_optax",
     "binomial",
+    "cox",
     "cross_validate",
     "explain",
     "generate",

@@ -21,6 +21,7 @@ from pdncg_jax._api.solve import Result, pdncg
 from pdncg_jax._losses.builtin import logistic, multinomial, squared_hinge
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
+from pdncg_jax._losses.survival import Cox
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.pairs import split
 from pdncg_jax._matrices.sharded import ShardedMatrix
@@ -87,7 +88,7 @@ def cross_validate(
     Args:
         loss: A loss constructor, such as `least_squares` or `logistic`.
         A: The matrix, dense or sparse.
-        y: The targets or labels, one for each row.
+        y: The targets or labels, one for each row. For `cox`, the times, beside `event=`.
         taus: The values to try. The default is `tau_grid` with `n_taus` and `min_ratio`.
         n_taus: The length of the automatic grid.
         min_ratio: The end of the automatic grid, as a fraction of `tau_max`.
@@ -96,7 +97,8 @@ def cross_validate(
         seed: The seed of the random folds.
         score: `score(y, predictions)` on the held-out rows, where lower is better and
             `predictions` is `A @ x` plus any intercept and offset. It also gets `sample_weight=`
-            if that was given. The default is the mean held-out loss.
+            if that was given. The default is the mean held-out loss. For `cox` that is what
+            the fold adds to the loss of the other rows, divided by the fold's weight.
         tol: As for `pdncg`.
         max_steps: As for `pdncg`, for each solve.
         penalty, bounds: As for `pdncg`.
@@ -136,7 +138,8 @@ def cross_validate(
     counts = np.broadcast_to(counts, len(labels))
     if isinstance(A, ShardedMatrix):
         counts = counts * np.asarray(A.weights)  # padding is in no fold
-    held_out = _split(folds, labels, counts > 0, seed)
+    survival = isinstance(phi.rows, Cox)
+    held_out = _split(folds, np.asarray(phi.rows.events) > 0 if survival else labels, counts > 0, seed)
     if getattr(loss, "func", loss) in (logistic, squared_hinge, multinomial):
         _check_classes(labels, counts > 0, held_out)
 
@@ -167,7 +170,12 @@ def cross_validate(
         if not getattr(loss, "__module__", "").startswith("pdncg_jax."):
             _check_held_out(training, rows, next(predictions(solutions[[0, -1]])))
         blocks = predictions(solutions)
-        if score is None:
+        if score is None and survival:  # the fold's risk sets hold the other rows too
+            others = loss(A, y, sample_weight=np.where(rows, 0.0, counts), **loss_options)
+            pair = _rows(phi, x0.dtype), _rows(others, x0.dtype)
+            found = [np.subtract(*(_each_value(own, block) for own in pair)) for block in blocks]
+            scores[:, fold] = np.concatenate(found)[: len(grid)] / counts[rows].sum()
+        elif score is None:
             shares = np.where(rows, counts / counts[rows].sum(), 0.0)
             mean_loss = _rows(loss(A, y, sample_weight=shares, **loss_options), x0.dtype)
             found = [_each_value(mean_loss, jax.device_put(block)) for block in blocks]

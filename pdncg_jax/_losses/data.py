@@ -10,6 +10,7 @@ from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace
 from pdncg_jax._losses import rows as kinds
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
+from pdncg_jax._losses.model import is_coupled
 from pdncg_jax._matrices.inputs import as_matrix, as_numbers, as_real, require_finite
 from pdncg_jax._matrices.sharded import ShardedMatrix
 
@@ -111,5 +112,5 @@ class Data:
             xp, margins = namespace(ridge), [(0, int(intercept))] + [(0, 0)] * (len(columns) - 1)
             ridge = xp.pad(xp.broadcast_to(ridge, columns), margins)
             ridge = along_rows(ridge, np.empty((0, *shape[1:])))
-        known = isinstance(rows, kinds.Rows)
+        known = isinstance(rows, kinds.Rows) and not is_coupled(rows)
         return LinearLoss(self.matrix, rows, ridge, self.valid, outputs, bool(intercept), known)

@@ -4,18 +4,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import row_curvature, unperturbed, value_and_slope
 from pdncg_jax._losses.rows import Rows
+from pdncg_jax._matrices.operators import EXACT, Operator, dense_entries, take_columns
 from pdncg_jax._staging import piece
+
+BATCH = 32  # columns that are multiplied by the Hessian at once
 
 
 class Expansion(NamedTuple):
     z: Array
     value: Array
     slope: Array
-    curvature: Array  # the diagonal of the Hessian in z
+    curvature: Array  # the diagonal of the Hessian in z, or what stands for it
 
 
 def _linearised(z: Array, rows: Any) -> tuple[Array, Array, Any]:
@@ -31,7 +35,7 @@ def _expand(z: Array, rows: Any) -> tuple[Array, Array, Array]:
     value, slope, bend = _linearised(z, rows)
     if not isinstance(rows, Rows):  # it was evaluated beside its zeros, where it may be infinite
         value = jnp.where(jnp.isfinite(exact := rows(z).astype(z.dtype)), value, exact)
-    return value, slope, row_curvature(bend, z)
+    return value, slope, row_curvature(rows, bend, z)
 
 
 def expand(z: Array, rows: Any) -> Expansion:
@@ -45,3 +49,23 @@ def predict(anchor: Array, dz: Array, here: Expansion, rows: Any) -> tuple[Array
     bent = bend(dz)
     beyond = jnp.sum((dz - (here.z - anchor)) * (slope + bent - here.slope))
     return slope + bent, jnp.sum(dz * bent) + abs(beyond)
+
+
+@piece
+def exact_gram(x: Array, operator: Operator, rows: Any) -> Array:
+    """The Hessian of `rows(A @ x)` in `x`, for rows that are coupled."""
+    size, entries = len(x), dense_entries(operator)
+    bend = _linearised(operator.push(x), rows)[2]
+
+    def bent(columns: Array) -> Array:
+        if entries is not None:
+            return jax.vmap(bend, 1)(take_columns(entries, columns))
+        units = (jnp.arange(size)[:, None] == columns).astype(x.dtype)
+        return operator.pull(jax.vmap(bend, 1, 1)(operator.push(units))).T
+
+    batches = jnp.resize(jnp.arange(size), (-(-size // BATCH), BATCH))
+    gram = jnp.vstack(lax.map(bent, batches))[:size]
+    if entries is not None:
+        columns = entries if entries.shape[1] == size else take_columns(entries, jnp.arange(size))
+        gram = jnp.matmul(gram, columns, precision=EXACT)
+    return (gram + gram.T)[None] / 2

@@ -34,6 +34,7 @@ class LinearLoss:
     by_row: bool = static(True)  # `rows` is known to be a sum over rows
     wide_rows: Any = None  # a user's `rows` traced in float64, if `rows` takes float32
     absorbed: int = static(0)  # intercepts that have become the last columns of the matrix
+    tilt: Array | None = None  # the flat coefficients of a user's linear term
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,13 +118,10 @@ class LinearLoss:
         operator = WithIntercept(operator) if self.intercept else operator
         user_defined = not isinstance(self.rows, Rows)
         rows, l2 = self.rows_as(dtype), self.flat_l2(dtype)
-        return Model(operator, rows, l2, self.outputs, self.by_row, user_defined)
+        return Model(operator, rows, l2, self.outputs, self.by_row, user_defined, self.tilt)
 
     def rows_as(self, dtype: Any) -> Any:
-        if not isinstance(self.rows, Rows):
-            return self.rows
-        fields = vars(self.rows).items()
-        return type(self.rows)(**{k: namespace(v).asarray(v, dtype) for k, v in fields})
+        return self.rows.astype(dtype) if isinstance(self.rows, Rows) else self.rows
 
     def flat_l2(self, dtype: Any) -> Array | None:
         if self.l2 is None:

@@ -1,6 +1,11 @@
 """The smooth part of a problem as the Newton step sees it: `outer(A @ x) + l2 / 2 * |x|^2`.
 
-A function of unknown structure is the case where `A` is the identity.
+A function of unknown structure is the case where `A` is the identity. A user's function may also
+have a linear term, `tilt @ x`.
+
+An `outer` that is `coupled` is no sum over rows, but has a method `curvature(z, bend)` that gives
+each row one for the preconditioners. Products and proofs use its exact Hessian. If the curvature
+is `estimated`, the diagonal that it implies can be far too large.
 """
 
 from collections.abc import Callable
@@ -24,6 +29,7 @@ class Model:
     outputs: tuple[int, ...] = static(())  # the shape of one row of scores
     by_row: bool = static(False)  # `outer` is a sum of functions of one row each
     user_defined: bool = static(False)  # `outer` is the user's, so its derivatives may have holes
+    tilt: Array | None = None  # flat, like x
 
     @property
     def expanded(self) -> bool:
@@ -37,7 +43,14 @@ class Model:
 
     @property
     def quadratic(self) -> bool:
-        return self.expanded or getattr(self.outer, "quadratic", False)
+        """Whether the Hessian is constant, and is known well enough never to be measured again."""
+        constant = getattr(self.outer, "quadratic", False) and not is_estimated(self.outer)
+        return self.expanded or constant
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether `Local` has a curvature for each row."""
+        return self.by_row or is_coupled(self.outer)
 
     def push(self, x: Array) -> Array:
         return self.operator.push(x.reshape(-1, *self.outputs))
@@ -48,11 +61,15 @@ class Model:
     def ridge(self, x: Array) -> Array | float:
         return 0.0 if self.l2 is None else self.l2 * x
 
+    def direct(self, x: Array) -> Array | float:
+        """The gradient of the terms that do not pass through the matrix."""
+        return self.ridge(x) if self.tilt is None else self.ridge(x) + self.tilt
+
     def __call__(self, x: Array) -> Array:
-        return self.outer(self.push(x)).astype(x.dtype) + jnp.sum(self.ridge(x) * x) / 2
+        return self.outer(self.push(x)).astype(x.dtype) + jnp.sum(self.direct(x / 2) * x)
 
     def gradient(self, x: Array) -> Array:
-        return self.pull(self.value_and_slope(self.push(x))[1]) + self.ridge(x)
+        return self.pull(self.value_and_slope(self.push(x))[1]) + self.direct(x)
 
     def value_and_slope(self, z: Array) -> tuple[Array, Array]:
         return value_and_slope(self.outer, z, self.user_defined)
@@ -65,15 +82,15 @@ class Local:
         self.model, self.x, self.z = model, x, model.push(x)
         (self.outer_value, self.slope), linear = jax.linearize(model.value_and_slope, self.z)
         self.bend: Callable[[Array], Array] = lambda dz: linear(dz)[1]
-        if model.by_row:
-            self.curvature = row_curvature(self.bend, self.z)
-            if not model.outputs:
+        if model.has_rows:
+            self.curvature = row_curvature(model.outer, self.bend, self.z)
+            if model.by_row and not model.outputs:
                 self.bend = lambda dz: self.curvature * dz
         value, slope = self.outer_value, self.slope
         if model.user_defined:
             value, slope = unperturbed(self.z, value, slope, self.bend)
-        self.value = value + jnp.sum(model.ridge(x) * x) / 2
-        self.gradient = model.pull(slope) + model.ridge(x)
+        self.value = value + jnp.sum(model.direct(x / 2) * x)
+        self.gradient = model.pull(slope) + model.direct(x)
 
     def hvp(self, v: Array) -> Array:
         return self.model.pull(self.bend(self.model.push(v))) + self.model.ridge(v)
@@ -81,31 +98,34 @@ class Local:
     def cheap_hvp(self) -> Callable[[Array], Array]:
         """The product for CG: rows that the operator marks as light count by their diagonal."""
         model, operator = self.model, self.model.operator
-        if not isinstance(operator, Chunked):
+        if not (isinstance(operator, Chunked) and model.by_row):
             return self.hvp
         heavy = replace(model, operator=operator.heavy())
         rest = operator.light().squared().pull(self.curvature).ravel()
         return lambda v: heavy.pull(self.bend(heavy.push(v))) + rest * v + model.ridge(v)
 
     def diagonal(self) -> Array:
-        """The Hessian's diagonal, for a model that goes `by_row`."""
+        """The Hessian's diagonal, for a model that `has_rows`."""
         diagonal = self.model.operator.squared().pull(self.curvature).ravel()
         return diagonal + self.model.ridge(jnp.ones_like(self.x))
 
     def ceiling(self, remembered: Array, scale: Array) -> Array:
         """The most that the Hessian's diagonal can be now, where it was once `remembered`.
 
-        Rows also count by their slopes, which leave their rounding in the gradient. Without rows,
-        one product with uneven signs is seldom a hundred times too small.
+        Rows also count by their slopes, which leave their rounding in the gradient. Unless the
+        rows are separate, one product with uneven signs is seldom a hundred times too small.
         """
         model, tiny = self.model, jnp.finfo(scale.dtype).tiny
         if not model.by_row:
             root, places = jnp.sqrt(remembered), jnp.arange(self.x.size, dtype=self.x.dtype)
             signs = jnp.where(jnp.sin(places**1.5) < 0, -1, 1) * (1.5 + jnp.sin(places) / 2)
-            return 100 * root * abs(self.hvp(jnp.where(root > 0, signs / root, 0)))
-        reach = self.slope / jnp.sqrt(jnp.maximum(scale, tiny))
-        diagonal = model.operator.squared().pull(self.curvature + reach**2).ravel()
-        return diagonal + model.ridge(jnp.ones_like(self.x))
+            probed = 100 * root * abs(self.hvp(jnp.where(root > 0, signs / root, 0)))
+            if not model.has_rows:
+                return probed
+        reach, squared = self.slope / jnp.sqrt(jnp.maximum(scale, tiny)), model.operator.squared()
+        if not model.by_row:
+            return jnp.fmin(self.diagonal(), probed) + squared.pull(reach**2).ravel()
+        return squared.pull(self.curvature + reach**2).ravel() + model.ridge(jnp.ones_like(self.x))
 
     def change(self, move: Array, magnitude: Array | float) -> Array:
         """The rise from `x` to `x + move`.
@@ -128,7 +148,7 @@ class Local:
         outer = self.model.outer
         if self.model.expanded and outer.full:  # a singular Gram matrix is indefinite in rounding
             rise += 2 * len(dz) ** 0.5 * jnp.finfo(dz.dtype).eps * outer.travel(outer.centre + dz)
-        return rise + jnp.sum(self.model.ridge(move) * (self.x + move / 2))
+        return rise + jnp.sum(self.model.direct(self.x + move / 2) * move)
 
     def drifted(self, scale: Array) -> Array:
         """Whether an expansion has been carried so far that its rounding shows against `scale`.
@@ -218,8 +238,18 @@ def unperturbed(
     return value - jnp.sum((own + share / 2) * perturbations), jnp.where(drowned, jnp.nan, own)
 
 
-def row_curvature(bend: Callable[[Array], Array], z: Array) -> Array:
-    """The diagonal of a Hessian that has one block for each row of `z`."""
+def is_coupled(outer: Any) -> bool:
+    return getattr(outer, "coupled", False)
+
+
+def is_estimated(outer: Any) -> bool:
+    return getattr(outer, "estimated", False)
+
+
+def row_curvature(outer: Any, bend: Callable[[Array], Array], z: Array) -> Array:
+    """The diagonal of a Hessian that has one block for each row of `z`, or what stands for it."""
+    if is_coupled(outer):
+        return outer.curvature(z, bend)
     if z.ndim == 1:
         return bend(jnp.ones_like(z))
 

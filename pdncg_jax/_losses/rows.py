@@ -5,10 +5,12 @@ point that lies `shift` away from the loss's slope at `z`. Written around the sl
 accurate however small it is. It is infinite outside the conjugate's domain.
 """
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 
-from pdncg_jax._arrays import Array, along_rows, pytree
+from pdncg_jax._arrays import Array, along_rows, namespace, pytree
 
 
 class Rows:
@@ -16,6 +18,7 @@ class Rows:
 
     targets: Array
     weights: Array
+    indices: ClassVar[tuple[str, ...]] = ()  # the fields that stay integers
 
     def losses(self, z: Array) -> Array:
         raise NotImplementedError
@@ -23,12 +26,17 @@ class Rows:
     def divergences(self, z: Array, shift: Array) -> Array:
         raise NotImplementedError
 
+    def astype(self, dtype: Any) -> "Rows":
+        own = vars(self).items()
+        cast = {k: namespace(v).asarray(v, dtype) for k, v in own if k not in self.indices}
+        return type(self)(**vars(self) | cast)
+
     def __call__(self, z: Array) -> Array:
         return self._sum(self.losses(self._scores(z)))
 
     def divergence(self, z: Array, shift: Array) -> Array:
         weights = along_rows(self.weights, z)
-        shift = self._counted(shift) / _nonzero(weights)
+        shift = self._counted(shift) / nonzero(weights)
         return self._sum(self.divergences(self._scores(z), shift))
 
     def _scores(self, z: Array) -> Array:
@@ -63,11 +71,11 @@ class Logistic(Rows):
     weights: Array
 
     def losses(self, z: Array) -> Array:
-        return _softplus(-self.targets * z)
+        return softplus(-self.targets * z)
 
     def divergences(self, z: Array, shift: Array) -> Array:
         margin, rise = self.targets * z, -self.targets * shift
-        return _entropy(jax.nn.sigmoid(-margin), rise) + _entropy(jax.nn.sigmoid(margin), -rise)
+        return entropy(jax.nn.sigmoid(-margin), rise) + entropy(jax.nn.sigmoid(margin), -rise)
 
 
 @pytree
@@ -78,11 +86,11 @@ class Binomial(Rows):
     trials: Array
 
     def losses(self, z: Array) -> Array:
-        return self.targets * _softplus(-z) + (self.trials - self.targets) * _softplus(z)
+        return self.targets * softplus(-z) + (self.trials - self.targets) * softplus(z)
 
     def divergences(self, z: Array, shift: Array) -> Array:
         successes, failures = self.trials * jax.nn.sigmoid(z), self.trials * jax.nn.sigmoid(-z)
-        return _entropy(successes, shift) + _entropy(failures, -shift)
+        return entropy(successes, shift) + entropy(failures, -shift)
 
 
 @pytree
@@ -95,7 +103,7 @@ class Poisson(Rows):
         return jnp.exp(z) - self.targets * z
 
     def divergences(self, z: Array, shift: Array) -> Array:
-        return _entropy(jnp.exp(z), shift)
+        return entropy(jnp.exp(z), shift)
 
 
 @pytree
@@ -121,9 +129,9 @@ class Tweedie(Rows):
         rising = jnp.maximum(jnp.exp(up * z), least)
         falling = jnp.maximum(self.targets * jnp.exp(-down * z), least)
         falling = jnp.where(self.targets > 0, falling, 0)
-        move = shift / _nonzero(up * rising + down * falling)
-        first = _entropy(rising, up * rising * move) / _nonzero(up)
-        return first + _entropy(falling, -down * falling * move) / _nonzero(down)
+        move = shift / nonzero(up * rising + down * falling)
+        first = entropy(rising, up * rising * move) / nonzero(up)
+        return first + entropy(falling, -down * falling * move) / nonzero(down)
 
 
 @pytree
@@ -167,31 +175,31 @@ class Multinomial(Rows):
         margins = z - jnp.sum(self.targets * z, axis=1, keepdims=True)
         # log(1 + sum of the other classes), which keeps its precision when it is tiny.
         others = jax.nn.logsumexp(jnp.where(self.targets > 0, jnp.finfo(z.dtype).min, margins), 1)
-        return _softplus(others)
+        return softplus(others)
 
     def divergences(self, z: Array, shift: Array) -> Array:
-        return _entropy(jax.nn.softmax(z, axis=1), shift)
+        return entropy(jax.nn.softmax(z, axis=1), shift)
 
 
 @jax.custom_jvp
-def _softplus(z: Array) -> Array:
+def softplus(z: Array) -> Array:
     """`jax.nn.softplus`, whose derivatives cost one sigmoid and no logarithm."""
     return jax.nn.softplus(z)
 
 
-_softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
+softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 
 def _exponential(rate: Array, z: Array) -> Array:
     """`exp(rate * z) / rate`, or at a rate of zero `z`, which has the same slope."""
-    return jnp.where(rate > 0, jnp.exp(rate * z) / _nonzero(rate), z)
+    return jnp.where(rate > 0, jnp.exp(rate * z) / nonzero(rate), z)
 
 
-def _nonzero(divisor: Array) -> Array:
+def nonzero(divisor: Array) -> Array:
     return jnp.where(divisor > 0, divisor, 1)
 
 
-def _entropy(p: Array, rise: Array) -> Array:
+def entropy(p: Array, rise: Array) -> Array:
     """`q log(q / p) - q + p` at `q = p + rise`."""
     p = jnp.maximum(p, jnp.finfo(p.dtype).tiny ** 0.5)
     inside = p + rise >= -_rounding(p) * p

@@ -31,7 +31,7 @@ def run_in_bursts(task: Task, state: State, until: Array, progress: Progress | N
     if not is_concrete(state):
         return run(task, state, until)
     leaves = [leaf for leaf in jax.tree.leaves(task) if hasattr(leaf, "size")]
-    unknown_cost = not (task.model.by_row or task.model.expanded)
+    unknown_cost = not (task.model.has_rows or task.model.expanded)
     length = 1 if unknown_cost else max(FIRST_BURST // sum(leaf.size for leaf in leaves), 1)
     steps, until = int(known(state.control.steps)), int(known(until))
     while True:

@@ -26,7 +26,9 @@ SAMPLE = 8  # rows that rule most columns out
 
 def centred(loss: LinearLoss, problem: Problem) -> tuple[LinearLoss, Array | None]:
     """The problem's `loss` with such columns shifted, and by how much, if by anything."""
-    if not (loss.intercept and (problem.penalty.separable or isinstance(problem.loss, LinearLoss))):
+    invariant = getattr(loss.rows, "shift_invariant", False)  # then nothing makes up for it
+    movable = problem.penalty.separable or isinstance(problem.loss, LinearLoss)
+    if not ((loss.intercept and movable) or invariant):
         return loss, None
     dtype, free = problem.x0.dtype, _has_free_intercept(loss, problem)
     weights = loss.rows.weights if isinstance(loss.rows, Rows) else np.ones(())
@@ -38,7 +40,8 @@ def centred(loss: LinearLoss, problem: Problem) -> tuple[LinearLoss, Array | Non
         shift = known(shift)
     if is_concrete(shift) and not shift.any():
         return loss, None
-    return replace(loss, matrix=matrix), shift
+    tilt = None if loss.tilt is None else unshifted_gradient(loss.tilt, -shift)
+    return replace(loss, matrix=matrix, tilt=tilt), None if invariant else shift
 
 
 def _has_free_intercept(loss: LinearLoss, problem: Problem) -> Array:

@@ -148,7 +148,7 @@ def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[
         )
         if penalty.separable:
             curvature = with_flat_floor(penalty, curvature, task.metric, scale, magnitude(task))
-        return jnp.fmin(curvature, ceiling) if model.by_row else curvature, scale
+        return jnp.fmin(curvature, ceiling) if model.has_rows else curvature, scale
 
     curvature, scale = under(jnp.inf)
     if model.quadratic:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pdncg_jax._arrays import pytree
 from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.inputs import as_matrix
 from pdncg_jax._solver.problem import Problem
@@ -31,7 +32,7 @@ def find_structure(problem: Problem) -> Structure:
     if isinstance(loss, LinearLoss):
         if isinstance(loss.matrix, Function):
             return Structure(None, None, "the matrix is an operator")
-        if loss.by_row:
+        if isinstance(loss.rows, Rows):
             return Structure(loss, None, "it is a built-in loss")
         if not _separable(loss.rows.program):
             return Structure(None, None, _COUPLED)

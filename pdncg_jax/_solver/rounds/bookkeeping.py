@@ -45,13 +45,14 @@ def better_start(setup: Setup, rows: Any, origin: Expansion, z: Array) -> tuple[
     """The best point on the way from the origin to the user's, whose scores are `z`."""
     penalty = setup.lanes.at(0, setup.penalty)[0]
     nearest, l2 = penalty.origin(setup.start), 0 if setup.l2 is None else setup.l2
+    tilt = 0 if setup.tilt is None else setup.tilt
 
     def point(t: Array) -> tuple[Array, Array]:
         x, scores = (1 - t) * nearest + t * setup.start, (1 - t) * origin.z + t * z
         return either(t > 0, (penalty.clip(x), scores), (nearest, origin.z))
 
     def rest(x: Array) -> Array:
-        return penalty(x) + jnp.sum(l2 * x * x) / 2
+        return penalty(x) + jnp.sum((l2 * x / 2 + tilt) * x)
 
     def objective(t: Array) -> Array:
         x, scores = point(t)
@@ -78,6 +79,7 @@ def begin(
 
     control, no = first_control(0.0, False, 0, True, setup.dtype), jnp.bool_(False)
     history, gradient = empty_history(setup.history, setup.dtype), gradient.ravel() + ridge * x
+    gradient += 0 if setup.tilt is None else setup.tilt
     search = Search(np.int32(0), _first_tally(size), control, history, gradient, ~no, 0, no, no, 0)
     nan, status = control.gap, control.status
     outcome = Outcome(x, x, nan, status, nan, nan, control.steps, history, setup.mu)

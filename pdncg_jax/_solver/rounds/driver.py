@@ -106,7 +106,7 @@ def _rung(
     def on_one_set(carry: Carry) -> Carry:
         chooser = partial(choose, setup, carry.search, WorkingSet(*carry.chosen[:2]))
         search, chosen = when(carry.search.reselect, chooser, lambda: carry[:2])
-        sub = subproblem(store, setup, search, chosen, carry.curvature, band)
+        sub = subproblem(store, rows, setup, search, chosen, carry.curvature, band)
         carry = carry._replace(search=search._replace(rebuild=np.False_), chosen=chosen)
         return repeat(
             lambda carry: fits(carry) & ~known(carry.search.rebuild),

@@ -22,7 +22,7 @@ class Screening(NamedTuple):
     corrected: Array  # whether the dual point is the slope as the last Newton direction corrects it
     dual: Array
     energy: Array
-    gradient: Array  # the dual point's image, less the ridge term
+    gradient: Array  # the dual point's image, less the ridge and the linear term
 
 
 class Verdict(NamedTuple):
@@ -62,6 +62,8 @@ def judge(
         gradient = gradient.at[coordinates].add(l2 * aim, mode="drop")
         energy += jnp.sum(l2 * (d * d + (aim - x) ** 2))
         value += jnp.sum(l2 * x * x) / 2
+    if chosen.tilt is not None:
+        gradient, value = gradient + setup.tilt, value + jnp.sum(chosen.tilt * x)
 
     inside = jnp.zeros(len(gradient), bool).at[coordinates].set(~chosen.pinned, mode="drop")
     force = penalty.norm(unresisted_at_zero(penalty, gradient))

@@ -11,6 +11,7 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, bucket, is_concrete, namespace, padded, pytree, static
 from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._losses.model import is_coupled
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.blocks import Blocks
 from pdncg_jax._matrices.dense import DeviceDense
@@ -33,6 +34,7 @@ class Setup:
     penalty: Any
     lanes: Lanes
     l2: Array | None
+    tilt: Array | None
     start: Array
     mu: Array
     tol: Array
@@ -43,7 +45,8 @@ class Setup:
     dense: bool = static()
     smoothed: bool = static()
     user_defined: bool = static()
-    quadratic: bool = static()  # a sum of squares of single scores
+    quadratic: bool = static()  # in single scores
+    coupled: bool = static()  # the loss is no sum over rows
     small: bool = static()
     history: int = static()  # its length
     metric: Array = None  # column norms times the mean curvature stand in for the diagonal
@@ -91,8 +94,9 @@ def set_up(loss: LinearLoss, problem: Problem, shape: tuple[int, int]) -> tuple[
     kinds = not isinstance(loss.matrix, Sparse), problem.smoothed, not isinstance(rows, Rows)
     quadratic = getattr(rows, "quadratic", False) and not (kinds[2] and loss.outputs)
     small, history = max(shape) * width <= SMALL, problem.max_steps * problem.history
-    given = penalty, lanes, l2, start, problem.mu, problem.tol
-    return Setup(*given, *counts, loss.outputs, *kinds, quadratic, small, history), rows
+    tilt = _padded(loss.tilt, size) if size > len(problem.x0) else loss.tilt
+    given = penalty, lanes, l2, tilt, start, problem.mu, problem.tol, *counts
+    return Setup(*given, loss.outputs, *kinds, quadratic, is_coupled(rows), small, history), rows
 
 
 def _padded(array: Array, length: int) -> Array:

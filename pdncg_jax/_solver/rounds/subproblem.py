@@ -1,6 +1,7 @@
 """The loss on a working set, in the layout and with the preconditioner that suit it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,8 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, namespace, resident
 from pdncg_jax._compat import is_tracer
-from pdncg_jax._losses.expansion import expand
-from pdncg_jax._losses.model import Model, Quadratic
+from pdncg_jax._losses.expansion import exact_gram, expand
+from pdncg_jax._losses.model import Model, Quadratic, is_estimated
 from pdncg_jax._matrices.operators import Identity
 from pdncg_jax._matrices.stores import Part, Store
 from pdncg_jax._newton.preconditioners import Banded, Clusters, Either, Gram, Jacobi, ShortSide
@@ -19,7 +20,7 @@ from pdncg_jax._newton.probing import BLOCK, Probed
 from pdncg_jax._solver.rounds.setup import Setup
 from pdncg_jax._solver.rounds.working_set import Search, WorkingSet
 from pdncg_jax._solver.state import Linearisation, State, Task
-from pdncg_jax._staging import known, piece
+from pdncg_jax._staging import known, piece, when
 
 LARGEST = 4096  # the widest dense set whose Gram matrix is factorised
 LARGEST_SPARSE = 2048  # and the widest sparse one, once CG has kept falling short
@@ -55,28 +56,40 @@ def band_instead(store: Store, setup: Setup, capacity: int) -> Any:
 
 def subproblem(
     store: Store,
+    rows: Any,
     setup: Setup,
     search: Search,
     chosen: WorkingSet,
     curvature: Array,
     band: Any,
 ) -> Subproblem:
-    quadratic = setup.quadratic
-    part, size = store.restrict(chosen.columns, quadratic and band is None), len(chosen.columns)
+    quadratic, size = setup.quadratic, len(chosen.columns)
+    part = store.restrict(chosen.columns, quadratic and band is None and not setup.coupled)
     shortfalls, curvature = known(search.tally.shortfalls), part.read(curvature)
     weights = curvature.clip(0).reshape(len(curvature), -1)
     limit = max(size // 32, 10) * (1 + shortfalls // STUCK)
+
+    def gram(part: Part) -> Gram:
+        """Of coupled rows, an estimate is far cheaper, and serves for as long as CG copes."""
+        if setup.outputs or not is_estimated(rows):
+            return Gram(part.gram(weights))
+
+        def exact() -> Array:
+            return exact_gram(chosen.iterate.x, part.operator, rows)
+
+        return Gram(when(quadratic or shortfalls >= STUCK, exact, lambda: part.gram(weights)))
+
     if band is not None:
         return Subproblem(part.laid_out(None), Banded(band), limit, False)
     if not store.dense:
-        return _sparse(part, setup, chosen, weights, shortfalls, limit)
+        return _sparse(part, setup, chosen, weights, gram, shortfalls, limit)
 
     height, dtype = store.shape[0], setup.dtype
     wide = size > 2 * height and height <= LARGEST and not setup.outputs
     if wide and (size > LARGEST or (setup.smoothed and size == setup.total)):
         return Subproblem(part, ShortSide.unmeasured(height, chosen.metric), limit, False)
     if size <= LARGEST:
-        return Subproblem(part, Gram(part.gram(weights)), limit, not quadratic)
+        return Subproblem(part, gram(part), limit, not quadratic)
     members, block = np.arange(BLOCK, dtype=np.int32), np.zeros((BLOCK, BLOCK), dtype)
     return Subproblem(part, Probed(chosen.metric, members, block), BLOCK // 16, False)
 
@@ -101,6 +114,7 @@ def _sparse(
     setup: Setup,
     chosen: WorkingSet,
     weights: Array,
+    gram: Callable[[Part], Gram],
     shortfalls: Array,
     limit: Array,
 ) -> Subproblem:
@@ -108,10 +122,11 @@ def _sparse(
     size, width, cost = len(chosen.columns), setup.width, known(part.cost)
     if size <= TINY:
         part = part.laid_out(None)
-        return Subproblem(part, Gram(part.gram(weights)), limit, not quadratic)
+        return Subproblem(part, gram(part), limit, not quadratic)
     (kind, rare), xp = _kind(size, cost, shortfalls, quadratic), namespace(cost, shortfalls)
-    lean = (kind == DIAGONAL) & (not quadratic)
-    light = None if quadratic or not (is_tracer(lean) or lean) else _light_rows(weights, lean)
+    every_row = quadratic or setup.coupled
+    lean = (kind == DIAGONAL) & (not every_row)
+    light = None if every_row or not (is_tracer(lean) or lean) else _light_rows(weights, lean)
     part = part.laid_out(light)
 
     def clusters() -> Clusters:
@@ -122,7 +137,7 @@ def _sparse(
         return Clusters(members, own.tile(blocks, width), rare)
 
     options: list[Any] = [Jacobi, clusters if size > NARROW else Jacobi]
-    options += [lambda: Gram(part.gram(weights))] * (size <= LARGEST_SPARSE)
+    options += [lambda: gram(part)] * (size <= LARGEST_SPARSE)
     final, final_rare = _kind(size, cost, STUCK + 0 * shortfalls, quadratic)
     ages = (not quadratic) & ((kind != CLUSTERS) | ~rare | (shortfalls < STUCK))
     limit = xp.where(kind == CHOLESKY, limit, xp.where(kind == DIAGONAL, 40, 200))
@@ -159,21 +174,24 @@ def posed(
     """One round for the compiled loop. A quadratic is held as its expansion at the start."""
     part, preconditioner, x, outputs = sub.part, sub.preconditioner, chosen.iterate.x, setup.outputs
     strong: Array = True
-    if setup.quadratic:
+    whole = setup.dense and isinstance(preconditioner, Gram)  # the Hessian, so no rows are needed
+    expanded = setup.quadratic and (whole or not setup.coupled)
+    if expanded:
         x = part.read(x)
         here = expand(part.push(x.reshape(-1, *outputs)), rows)
-    if not setup.quadratic:
-        model = Model(part.operator, rows, chosen.l2, outputs, True, setup.user_defined)
-    elif setup.dense and isinstance(preconditioner, Gram):  # that is all of it, and needs no rows
+    if not expanded:
+        model = Model(part.operator, rows, None, outputs, not setup.coupled, setup.user_defined)
+    elif whole:
         slope = part.pull(here.slope)
         outer = Quadratic(
             here.value, slope, preconditioner.blocks, x.reshape(slope.shape), full=True
         )
-        model = Model(Identity(), outer, chosen.l2, outputs)
+        model = Model(Identity(), outer, None, outputs)
         strong = (len(chosen.columns) <= SMALL) | (known(search.tally.shortfalls) > 0)
     else:
         outer = Quadratic(here.value, *map(part.on_rows, (here.slope, here.curvature, here.z)))
-        model = Model(part.operator, outer, chosen.l2, outputs, by_row=True)
+        model = Model(part.operator, outer, None, outputs, by_row=True)
+    model = replace(model, l2=chosen.l2, tilt=chosen.tilt)
 
     def scalar(value: Any, dtype: Any) -> Array:
         return namespace(value).asarray(value, dtype)

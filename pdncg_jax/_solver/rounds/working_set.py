@@ -40,6 +40,7 @@ class WorkingSet(NamedTuple):
     pinned: Array = None  # padding, infinite weights, and groups that are not wholly in the set
     metric: Array = None
     l2: Array | None = None
+    tilt: Array | None = None
 
 
 class Tally(NamedTuple):
@@ -225,14 +226,14 @@ def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
 
 
 def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
-    """The set with the present lane's penalty, and its share of the metric and the ridge."""
+    """The set with the present lane's penalty, and its share of the metric and the direct terms."""
     own, penalty = setup.coordinates(chosen.columns), setup.lanes.at(search.turn, setup.penalty)[0]
     if len(own) == len(setup.start):
         penalty, pinned = penalty.pinned()
-        return WorkingSet(*chosen[:2], penalty, pinned, setup.metric, setup.l2)
+        return WorkingSet(*chosen[:2], penalty, pinned, setup.metric, setup.l2, setup.tilt)
     penalty, pinned = penalty.restrict(own).pinned()
-    l2 = None if setup.l2 is None else gathered(setup.l2, own)
-    return WorkingSet(*chosen[:2], penalty, pinned, gathered(setup.metric, own, 1), l2)
+    direct = jax.tree.map(lambda array: gathered(array, own), (setup.l2, setup.tilt))
+    return WorkingSet(*chosen[:2], penalty, pinned, gathered(setup.metric, own, 1), *direct)
 
 
 def _moved(setup: Setup, search: Search, old: WorkingSet, new: WorkingSet) -> Iterate:
