@@ -11,6 +11,7 @@ from pdncg_jax._compat import is_tracer
 
 Array = Any  # a JAX or NumPy array: the host and the compiled loop share their formulas
 T = TypeVar("T")
+PROBES = 8  # the rows of `random_signs`
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -103,3 +104,12 @@ def either(condition: Array, chosen: T, otherwise: T) -> T:
 def along_rows(vector: Array, like: Array) -> Array:
     """`vector`, shaped to scale the rows of `like`."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def random_signs(seed: Array, like: Array) -> Array:
+    """Rows of fixed pseudo-random signs. An integer hash compiles far faster than `jax.random`."""
+    bits = jnp.arange(like.size, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    bits = bits[None] >> jnp.arange(32 - PROBES, 32, dtype=jnp.uint32)[:, None]
+    return 2 * (bits & 1).astype(like.dtype) - 1

@@ -8,6 +8,8 @@ import numpy as np
 
 from benchmarks.fuzz.forms import SHAPES, Form
 from benchmarks.fuzz.layouts import JAX, LAYOUTS, MULTIPLIABLE
+from benchmarks.fuzz.rewritten import EXPANDED, coarse
+from benchmarks.fuzz.survival import TIES, Risks, draw_times
 
 OUTPUTS = {"tasks": 2, "multinomial": 3}
 # The losses `z - b * log(z + margin)`, which are infinite or steep at zero, and their margins.
@@ -75,6 +77,7 @@ def draw(form: Form, seed: int, number: int) -> Case:
     if form.loss == "tasks":
         columns = min(columns, 12)
     intercept = form.intercept or (form.shape == "any" and dice.happens("intercept", 0.4))
+    intercept &= form.loss not in TIES
     plain = _matrix(dice, rows, columns, sparse="sparse" in form.route)
     if form.loss in MARGINS:  # every score is positive wherever x is
         plain = abs(plain)
@@ -88,6 +91,10 @@ def draw(form: Form, seed: int, number: int) -> Case:
     b, unit = _targets(dice, form.loss, plain)
     delta = unit * dice.power(-3, 1)
     weights = _weights(dice, rows)
+    if form.way:  # so that the rewriting is exact
+        A, b, weights = coarse(A), coarse(b), coarse(weights)
+    if form.loss in TIES:
+        weights[0] = weights.max()  # the row that is sure to have an event
 
     # The sizes that x, tau and l2 would naturally have.
     norms = np.sqrt(weights @ A**2)
@@ -119,6 +126,8 @@ def draw(form: Form, seed: int, number: int) -> Case:
         and dice.happens("constant", 0.15)
     ):
         constant = rng.choice([-1, 1]) * weights.sum() * unit**2 * dice.power(-1, 6)
+    if form.way in EXPANDED:
+        constant = -weights @ b**2 / 2
     tau = _tau(dice, force, shape)
     x0, nearness = _start(dice, form.loss, A, b, sizes)
     A, b, weights, l2, tau, x0 = (np.asarray(a, dtype) for a in (A, b, weights, l2, tau, x0))
@@ -253,6 +262,11 @@ def _targets(dice: _Dice, loss: str, A: np.ndarray) -> tuple[np.ndarray, float]:
     if loss == "binomial":
         return np.round(4 / (1 + np.exp(-(z + noise).clip(-30, 30)))) / 4, 1.0
     z = z + (1e-9 if dice.happens("separable", 0.3) else 2) * noise
+    if loss in TIES:
+        ticks = {"none": len(z), "some": len(z) // 2, "many": 2}[
+            dice.pick("ties", none=3, some=3, many=1)
+        ]
+        return draw_times(rng, z, ticks, rng.choice([0, 0.3, 0.8])), 1.0
     labels = z.argmax(axis=1) if loss == "multinomial" else np.where(z > 0, 1, -1)
     if loss == "multinomial" and len(set(labels)) < 3 and not dice.happens("absent", 0.1):
         labels[:3] = 0, 1, 2
@@ -274,6 +288,8 @@ def _weights(dice: _Dice, rows: int) -> np.ndarray:
 
 def _first_slope(loss: str, b: np.ndarray, delta: float) -> np.ndarray:
     """The loss's slope at zero scores, up to its sign."""
+    if loss in TIES:
+        return -Risks(b, np.ones(len(b)), loss).rows(np.zeros(len(b)))[1][:, 0]
     if loss == "multinomial":
         return np.eye(3)[b.astype(int)] - 1 / 3
     slopes = {"logistic": b / 2, "hinge": 2 * b, "poisson": b - 1, "huber": b.clip(-delta, delta)}

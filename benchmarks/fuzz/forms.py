@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from benchmarks.fuzz.rewritten import WAYS
+
 
 class Form(NamedTuple):
     """Named as `route-loss-penalty-shape`, followed by any of the flags below."""
@@ -19,6 +21,11 @@ class Form(NamedTuple):
     mean: bool  # the means of some columns dwarf their spreads; needs `intercept`
     inf: bool  # some weights of the penalty are infinite
     box: bool  # there are bounds
+
+    @property
+    def way(self) -> str | None:
+        """How a lambda is rewritten, if one of `WAYS` is a flag. With "bcoo" its data is sparse."""
+        return next((flag for flag in self.name.split("-")[4:] if flag in WAYS), None)
 
     @classmethod
     def named(cls, name: str) -> "Form":
@@ -53,6 +60,13 @@ dense-squares-tv-tall           dense-squares-analysis-wide     dense-logistic-t
 opaque-squares-tv-wide          jit-huber-analysis-tall-mu      dense-squares-tv-tall-f32
 dense-binomial-l1-any           sparse-binomial-group-any-l2    jit-binomial-l1-tall-f32
 dense-tweedie-l1-any            sparse-tweedie-l1-any-f32       jit-tweedie-l1-wide-intercept
+dense-efron-l1-any              dense-breslow-group-any-l2      sparse-efron-l1-any
+dense-efron-l1-any-f32          jit-efron-l1-tall               dense-breslow-tv-tall
+lambda-squares-l1-wide-tilted   lambda-logistic-l1-tall-scaled  lambda-huber-group-wide-indexed
+lambda-squares-l1-tall-form     lambda-squares-l1-long-form     lambda-squares-l1-wide-l2-form-bcoo
+lambda-squares-l1-tall-coupled  lambda-logistic-l1-wide-coupled lambda-squares-l1-wide-coupled-bcoo
+lambda-poisson-l1-tall-beside-bcoo          jitlambda-logistic-l1-tall-stacked
+jitlambda-squares-l1-tall-form-bcoo
 sparse-squares-l1-any-odd       lambda-logistic-l1-tall-odd     jitsparse-squares-l1-tiny-odd
 vmap-squares-l1-any             vmap-logistic-group-any         jitvmap-squares-l1-wide
 dense-squares-l1-any-intercept-mean         sparse-squares-l1-any-intercept-mean

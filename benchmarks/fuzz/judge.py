@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 from benchmarks.fuzz.cases import Case
 from benchmarks.fuzz.reference import EPS, LONG, Objective, minimise
+from benchmarks.fuzz.survival import TIES
 
 RIGHT, WRONG, UNKNOWN = "right", "wrong", "unknown"
 
@@ -75,7 +76,7 @@ class Judge:
 
 def has_minimiser(f: Objective) -> bool:
     """False if some unpenalised direction raises no row's loss, and lowers one for ever."""
-    if f.loss not in ("logistic", "binomial", "multinomial", "poisson", "tweedie"):
+    if f.loss not in ("logistic", "binomial", "multinomial", "poisson", "tweedie", *TIES):
         return True
     held = np.vstack([f.W, np.diag(f.l2)[f.l2 > 0]]).astype(float)
     if f.case.W is None and held.any(axis=0).all():
@@ -89,6 +90,8 @@ def has_minimiser(f: Objective) -> bool:
         some, short = (f.b > 0)[:, 0], (f.b < f.trials)[:, 0]
         gains = np.vstack([A[some & ~short], -A[short & ~some]])
         held = np.vstack([held, A[some & short]])
+    elif f.loss in TIES:
+        gains = f.risks.margins(A)
     elif counts:
         gains, held = -A[b[:, 0] == 0], np.vstack([held, A[b[:, 0] > 0]])
     else:

@@ -10,6 +10,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from benchmarks.fuzz.cases import MARGINS, Case
+from benchmarks.fuzz.rewritten import EXPANDED
+from benchmarks.fuzz.survival import TIES, Risks
 
 LONG = np.longdouble
 EPS = float(np.finfo(LONG).eps)
@@ -28,6 +30,8 @@ class Objective:
         self.weights = case.weights[counted].astype(LONG)[:, None]
         if self.loss == "multinomial":
             self.b = (self.b == np.arange(outputs)).astype(LONG)
+        if self.loss in TIES:
+            self.risks = Risks(self.b[:, 0], self.weights[:, 0], self.loss)
         self.l2 = np.repeat(case.l2, outputs).astype(LONG)
         self.offset, self.trials = (
             0 if given is None else given[counted, None].astype(LONG)
@@ -92,6 +96,8 @@ class Objective:
     def rows(self, z: np.ndarray, t: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's loss, slope and curvature. Rounding off a knee costs a row at most `t`."""
         b, t = self.b, t / self.weights
+        if self.loss in TIES:
+            return self.risks.rows(z[:, 0])
         if self.loss == "logistic":
             wrong, right = 1 / (1 + np.exp(b * z)), 1 / (1 + np.exp(-b * z))
             return np.logaddexp(0, -b * z), -b * wrong, wrong * right
@@ -128,6 +134,10 @@ class Objective:
         if self.loss in ("poisson", "tweedie", *MARGINS):  # their two terms can cancel
             factor = self.b if self.loss == "poisson" else 1 + self.b * (self.loss == "tweedie")
             values = abs(values) + factor * abs(self.scores(x))
+        if self.case.form.way in EXPANDED:
+            values = (reach + abs(self.b)) ** 2
+        if self.loss in TIES:  # the logarithms of the weights cancel, and so do tied scores
+            values = abs(values) + (self.b > 0) * (abs(np.log(self.weights)) + reach)
         size = np.sum(self.weights * abs(values)) + np.sum(self.weights * abs(slopes) * reach)
         size += self.tau @ np.sqrt(self.squares(abs(self.W) @ abs(x))) + self.l2 @ (x * x)
         return 16 * eps * size + self.floor(x, eps)
@@ -199,6 +209,8 @@ class _Barrier:
         blocks = np.eye(f.outputs) - (self.curvature[:, None] if f.loss == "multinomial" else 0)
         blocks = (np.sqrt(f.weights * self.curvature)[:, :, None] * blocks).astype(float)
         loss = np.einsum("ikl,ij->ikjl", blocks, f.A.astype(float)).reshape(-1, self.x.size)
+        if f.loss in TIES:
+            loss = f.risks.root(f.scores(self.x)[:, 0], f.A)
 
         along = np.sqrt((r * t + t * t + (f.tau * f.mu) ** 2) / (r * (t + r)))[labels]
         unit = (self.v / np.sqrt(np.where(self.squares > 0, self.squares, 1))[labels]).astype(float)
@@ -246,7 +258,7 @@ def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
         2 * len(f.tau) + len(f.A) + len(f.walls) + 1
     )  # the barrier's gap is at most this times `t`
     here = _Barrier(f, x, (abs(least) or 1) / LONG(count))
-    if least == 0 and f.loss not in ("poisson", "tweedie", *MARGINS):
+    if least == 0 and f.loss not in ("poisson", "tweedie", *MARGINS, *TIES):
         return Reference(x, 0.0)
     for _ in range(steps):
         factor = here.factor()

@@ -15,6 +15,8 @@ import pdncg_jax as lib
 from benchmarks.fuzz.cases import MARGINS, Case
 from benchmarks.fuzz.forms import Form
 from benchmarks.fuzz.layouts import LAYOUTS
+from benchmarks.fuzz.rewritten import EXPANDED, rewritten
+from benchmarks.fuzz.survival import TIES
 
 # Each row's loss as a user would write it.
 _WRITTEN: dict[str, Callable[..., Any]] = {
@@ -101,8 +103,14 @@ def _loss(form: Form, intercept: bool, data: dict[str, Any]) -> Callable[..., An
     A, b, weights, l2, delta = (data[name] for name in ("A", "b", "weights", "l2", "delta"))
     if form.route in ("lambda", "opaque", "jitlambda"):
 
+        def each(z: jax.Array, b: Any) -> jax.Array:
+            return _WRITTEN[form.loss](z, b, delta)
+
+        other: Any = form.way and rewritten(form.way, A, b, weights, each, "bcoo" in form.name)
+
         def phi(x: jax.Array) -> jax.Array:
-            value = jnp.sum(weights * _WRITTEN[form.loss](A @ x, b, delta)) + data["constant"]
+            value = other(x) if other else jnp.sum(weights * each(A @ x, b))
+            value += 0 if form.way in EXPANDED else data["constant"]
             return value if l2 is None else value + l2 / 2 * jnp.sum(x**2)
 
         return phi
@@ -110,6 +118,8 @@ def _loss(form: Form, intercept: bool, data: dict[str, Any]) -> Callable[..., An
     options = {"sample_weight": weights, "l2": 0.0 if l2 is None else l2, "intercept": intercept}
     if form.route == "rows":
         return lib.linear_model(A, lambda z: _WRITTEN[form.loss](z, b, delta), **options)
+    if form.loss in TIES:
+        return lib.cox(A, abs(b), b > 0, form.loss, sample_weight=weights, l2=options["l2"])
     if form.loss == "huber":
         return lib.huber(A, b, delta, **options)
     if form.loss == "binomial":

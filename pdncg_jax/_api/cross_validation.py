@@ -139,7 +139,9 @@ def cross_validate(
     if isinstance(A, ShardedMatrix):
         counts = counts * np.asarray(A.weights)  # padding is in no fold
     survival = isinstance(phi.rows, Cox)
-    held_out = _split(folds, np.asarray(phi.rows.events) > 0 if survival else labels, counts > 0, seed)
+    held_out = _split(
+        folds, np.asarray(phi.rows.events) > 0 if survival else labels, counts > 0, seed
+    )
     if getattr(loss, "func", loss) in (logistic, squared_hinge, multinomial):
         _check_classes(labels, counts > 0, held_out)
 

@@ -80,7 +80,7 @@ def step(
             "step returns the pair (state, info)."
         )
     problem, layout = _pose(phi, state.x, tau, mu, args, "state.x")
-    linear, order, _ = find_structure(problem)
+    linear, order, _ = find_structure(problem, assemble=False)
     model = (
         plain_model(problem) if linear is None or order is not None else linear.model(layout.dtype)
     )

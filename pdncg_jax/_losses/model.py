@@ -124,7 +124,9 @@ class Local:
                 return probed
         reach, squared = self.slope / jnp.sqrt(jnp.maximum(scale, tiny)), model.operator.squared()
         if not model.by_row:
-            return jnp.fmin(self.diagonal(), probed) + squared.pull(reach**2).ravel()
+            # Not `self.curvature`, which every step would then have to work out.
+            own = squared.pull(row_curvature(model.outer, self.bend, self.z)).ravel()
+            return jnp.fmin(own + model.ridge(1.0), probed) + squared.pull(reach**2).ravel()
         return squared.pull(self.curvature + reach**2).ravel() + model.ridge(jnp.ones_like(self.x))
 
     def change(self, move: Array, magnitude: Array | float) -> Array:

@@ -151,7 +151,9 @@ def _carried(factors: Array, terms: Array) -> Array:
         return lax.scan(lambda s, own: (own[0] * s + own[1], s), zero, (factors, terms))[1]
 
     def in_parallel(factors: Array, terms: Array) -> Array:
-        sums = lax.associative_scan(lambda a, b: (a[0] * b[0], b[0] * a[1] + b[1]), (factors, terms))
+        sums = lax.associative_scan(
+            lambda a, b: (a[0] * b[0], b[0] * a[1] + b[1]), (factors, terms)
+        )
         return jnp.pad(sums[1][:-1], (1, 0))
 
     return (in_turn if jax.default_backend() == "cpu" else in_parallel)(factors, terms)

@@ -27,14 +27,14 @@ class HostMatrix:
     def push(self, v: Array) -> np.ndarray:
         v, count = np.asarray(v), self.matrix.shape[1]
         scores = aligned_zeros((self.shape[0], *v.shape[1:]), v.dtype)
-        scores[self.rows] = _times(self.matrix, v[:count])
+        scores[self.rows] = times(self.matrix, v[:count])
         if self.intercept:
             scores[self.rows] += v[count]
         return scores
 
     def pull(self, r: Array) -> np.ndarray:
         r = np.asarray(r)[self.rows]
-        return self._by_column(_times(self.matrix.T, r), r.sum(axis=0) if self.intercept else 0)
+        return self._by_column(times(self.matrix.T, r), r.sum(axis=0) if self.intercept else 0)
 
     def squared_norms(self) -> np.ndarray:
         return self._by_column(squared_norms(self.matrix), self.matrix.shape[0])
@@ -154,7 +154,7 @@ def squared_norms(A: Any) -> np.ndarray:
     """Of the columns of a NumPy or SciPy matrix."""
     if not isinstance(A, np.ndarray):
         squares = type(A)((np.square(A.data), A.indices, A.indptr), shape=A.shape)
-        return _times(squares.T, np.ones(A.shape[0], A.dtype))
+        return times(squares.T, np.ones(A.shape[0], A.dtype))
     if A.flags.c_contiguous:
         return _total(in_parts(lambda s: np.einsum("ij,ij->j", A[s], A[s]), len(A), A.size))
     return np.concatenate(in_parts(lambda s: np.vecdot(A.T[s], A.T[s]), len(A.T), A.size))
@@ -190,7 +190,7 @@ def _sparse_gram(csr: Any, weights: np.ndarray) -> Any:
     return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts)
 
 
-def _times(A: Any, v: np.ndarray) -> np.ndarray:
+def times(A: Any, v: np.ndarray) -> np.ndarray:
     return _product(A, v) if isinstance(A, np.ndarray) else _sparse_product(A, v)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pdncg_jax._arrays import Array, pytree
+from pdncg_jax._arrays import PROBES, Array, pytree, random_signs
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.operators import EXACT, dense_entries, take_columns
 from pdncg_jax._newton.coupled import coupled_inverse
@@ -17,7 +17,6 @@ from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
 
 BLOCK = 512
-PROBES = 8
 
 
 @pytree
@@ -110,7 +109,7 @@ def estimate_diagonal(phi: Local, known: Any, guess: Array, rounds: int) -> Arra
 
     def improve(index: Array, guess: Array) -> Array:
         root = jnp.sqrt(jnp.where(guess > 0, guess, 1))
-        probes = _signs(index, guess) / root
+        probes = random_signs(index, guess) / root
         images = jax.vmap(phi.hvp)(probes)
         concave = jnp.sum(probes * images) < -1e-3 * jnp.sum(abs(probes * images))
         largest = jnp.max(abs(images), axis=0)
@@ -147,12 +146,3 @@ def _block(product: Linear, x: Array, members: Array) -> Array:
     filled = jnp.resize(members, (-(-len(members) // batch), batch))
     block = lax.map(jax.vmap(column), filled).reshape(-1, len(members))[: len(members)]
     return (block + block.T) / 2
-
-
-def _signs(seed: Array, like: Array) -> Array:
-    """Fixed pseudo-random signs. An integer hash compiles far faster than `jax.random`."""
-    bits = jnp.arange(like.size, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    bits = bits[None] >> jnp.arange(32 - PROBES, 32, dtype=jnp.uint32)[:, None]
-    return 2 * (bits & 1).astype(like.dtype) - 1

@@ -155,7 +155,7 @@ def _restricted_product(phi: Local, psi: Smoothed, free: Array, v: Array) -> Arr
 def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
     """Solves with the Hessian on the free coordinates, and with the identity on the rest."""
     problem, x, y, mu = point
-    linear, order, _ = find_structure(problem)
+    linear, order, _ = find_structure(problem, assemble=False)
     own = problem.reordered(order)
     linear, shift = (None, None) if linear is None else centred(linear, own)
     if linear is None or shift is None:

@@ -15,6 +15,7 @@ from pdncg_jax._matrices.dense import DeviceDense
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import auto_context, mesh_of
 from pdncg_jax._matrices.operators import Identity
+from pdncg_jax._matrices.symmetric import Symmetric, SymmetricStore
 from pdncg_jax._penalties.bounds import Confined
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.placing import host_can_slice, placed
@@ -97,11 +98,15 @@ def _solve_linear(linear: LinearLoss, problem: Problem, progress: Progress | Non
 def _in_rounds(linear: LinearLoss, problem: Problem, placement: Any, progress: Any) -> Solution:
     dtype, lanes, size = problem.x0.dtype, len(problem.scales), len(problem.x0)
     on_host = is_concrete(problem) and host_can_slice(linear)
-    store: Any = host_store(linear, dtype) if on_host else device_store(linear, dtype)
-    setup, rows = set_up(linear, problem, store.shape)
+    store: Any
+    if quadratic_form := isinstance(linear.matrix, Symmetric):
+        store = SymmetricStore(linear.matrix, dtype, on_host)
+    else:
+        store = host_store(linear, dtype) if on_host else device_store(linear, dtype)
+    setup, rows = set_up(linear, problem, store)
     most = FUSED_ENTRIES // (1 + (store.shape[0] > store.shape[1]))
     fused = on_host and store.dense and np.prod(store.shape) <= most and progress is None
-    if fused := fused and (lanes >= FUSED_LANES or setup.total > FIRST):
+    if fused := fused and not quadratic_form and (lanes >= FUSED_LANES or setup.total > FIRST):
         store = DeviceDense(store.entries())
     if placement is not None:
         rows = jax.tree.map(lambda leaf: placement.put(leaf, store.shape[0]), rows)

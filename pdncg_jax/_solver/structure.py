@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdncg_jax._arrays import pytree
+from pdncg_jax._losses.coupled_rows import CoupledRows, Pairing
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.functions import Function
-from pdncg_jax._matrices.inputs import as_matrix
+from pdncg_jax._matrices.symmetric import Symmetric
 from pdncg_jax._solver.problem import Problem
-from pdncg_jax._tracing.recognition import recognise
+from pdncg_jax._tracing.recognition import Recognised, recognise
 from pdncg_jax._tracing.recognition.separable import is_separable
 
 
@@ -25,51 +25,57 @@ class Structure(NamedTuple):
 _COUPLED = "the function of the scores could not be shown to be a sum over rows"
 
 
-def find_structure(problem: Problem) -> Structure:
-    loss = problem.loss
+def find_structure(problem: Problem, assemble: bool = True) -> Structure:
+    """To `assemble` a matrix pays only for working sets, and so for a separable penalty."""
+    loss, in_rounds = problem.loss, problem.penalty.separable
     if any(hint is not None for hint in problem.hints):
-        return Structure(None, None, "a Hessian diagonal or a preconditioner was passed")
+        return _general("a Hessian diagonal or a preconditioner was passed")
     if isinstance(loss, LinearLoss):
         if isinstance(loss.matrix, Function):
-            return Structure(None, None, "the matrix is an operator")
+            return _general("the matrix is an operator")
         if isinstance(loss.rows, Rows):
             return Structure(loss, None, "it is a built-in loss")
-        if not _separable(loss.rows.program):
-            return Structure(None, None, _COUPLED)
-        return Structure(replace(loss, by_row=True), None, "it is a linear_model")
+        if _separable(loss.rows.program):
+            return Structure(replace(loss, by_row=True), None, "it is a linear_model")
+        if not in_rounds:
+            return _general(f"{_COUPLED}, as this penalty needs")
+        coupled = replace(loss, rows=CoupledRows(loss.rows))
+        return Structure(coupled, None, "it is a linear_model whose rows may be coupled")
     if not problem.recognise:
-        return Structure(None, None, "recognise is False")
+        return _general("recognise is False")
 
-    found = recognise(loss)
+    found = recognise(loss, assemble and in_rounds)
     if isinstance(found, str):
-        return Structure(None, None, found)
+        return _general(found)
+    if not (in_rounds or found.separable):
+        return _general(f"{_COUPLED}, as this penalty needs")
+    if not in_rounds and found.order is not None:
+        return _general("the penalty orders the unknowns unlike the matrix")
+    if found.bare and getattr(problem.penalty, "box", None) is not None:
+        return _general("there are bounds, and x reaches a nonlinear step without a matrix")
+    return Structure(_linear_loss(found), found.order, _description(found))
+
+
+def _general(reason: str) -> Structure:
+    return Structure(None, None, reason)
+
+
+def _linear_loss(found: Recognised) -> LinearLoss:
+    rows, outputs = found.rows, (found.outputs,) if found.outputs > 1 else ()
     if not found.separable:
-        return Structure(None, None, _COUPLED)
-    if found.order is not None and not problem.penalty.separable:
-        return Structure(None, None, "the penalty orders the unknowns unlike the matrix")
-    matrix, l2 = as_matrix(found.A), found.l2
-    rows: Any = found.rows
-    l2 = None if isinstance(l2, float) else l2
-    outputs = (found.outputs,) if found.outputs > 1 else ()
-    if not outputs:
-        rows, l2 = OneOutput(rows), None if l2 is None else l2[:, 0]
-    linear = LinearLoss(matrix, rows, l2, np.True_, outputs, found.intercept)
-    reason = "x enters through a product with a {} x {} matrix".format(*matrix.shape)
-    return Structure(linear, found.order, reason)
+        rows = Pairing(rows) if isinstance(found.A, Symmetric) else CoupledRows(rows)
+    l2 = None if found.l2 is None else found.l2.reshape(-1, *outputs)
+    layout = outputs, found.intercept, found.separable
+    return LinearLoss(found.A, rows, l2, np.True_, *layout, tilt=found.tilt)
 
 
-@pytree
-class OneOutput:
-    """A function of a single column of scores, as one of a vector."""
-
-    rows: Any
-
-    def __call__(self, z: Any) -> Any:
-        return self.rows(z[:, None])
-
-    @property
-    def quadratic(self) -> bool:
-        return self.rows.quadratic
+def _description(found: Recognised) -> str:
+    if isinstance(found.A, Symmetric):
+        return "it is a quadratic form in a {0} x {0} matrix".format(found.A.shape[1])
+    words = "x enters through a product with a {} x {} matrix".format(*found.A.shape)
+    words += ", which is assembled from the function's data" * found.assembled
+    words += ", beside a linear term" * (found.tilt is not None)
+    return words + ", and the rows may be coupled" * (not found.separable)
 
 
 @lru_cache(maxsize=64)

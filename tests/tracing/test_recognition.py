@@ -8,6 +8,8 @@ from jax.experimental.sparse import BCOO, BCSR
 from jax.flatten_util import ravel_pytree
 from jax.nn import log_softmax, logsumexp, softplus
 
+from pdncg_jax._matrices.inputs import as_operator
+from pdncg_jax._matrices.symmetric import Symmetric
 from pdncg_jax._tracing.recognition import Recognised, recognise
 from pdncg_jax._tracing.tracing import trace
 
@@ -44,11 +46,17 @@ def flat(phi, x0, *args):
 
 
 def rebuilt(found, x):
-    v = (x if found.order is None else x[found.order]).reshape(-1, found.outputs)
-    width = found.A.shape[1]
+    v, A = x if found.order is None else x[found.order], found.A
+    direct = sum(
+        jnp.sum(c * u) for c, u in ((found.l2, v**2 / 2), (found.tilt, v)) if c is not None
+    )
+    if isinstance(A, Symmetric):
+        return found.rows + A.gain * v @ as_operator(A.matrix).push(v) / 2 + direct
+    v, width = v.reshape(-1, found.outputs) if found.outputs > 1 else v, A.shape[1]
     assert len(v) == width + found.intercept
-    z = found.A @ v[:width] + (v[width] if found.intercept else 0)
-    return found.rows(z) + 0.5 * jnp.sum(found.l2 * v**2)
+    return (
+        found.rows(as_operator(A).push(v[:width]) + (v[width] if found.intercept else 0)) + direct
+    )
 
 
 def check(phi, x0, *args):
@@ -56,7 +64,7 @@ def check(phi, x0, *args):
     function, traced, x = flat(phi, x0, *args)
     found = recognise(traced)
     assert isinstance(found, Recognised), found
-    z = rng.normal(size=(found.A.shape[0], found.outputs))
+    z = rng.normal(size=(found.A.shape[0], found.outputs)).squeeze()
 
     @jax.jit
     def both(x, z):
@@ -64,13 +72,13 @@ def check(phi, x0, *args):
         return (
             jax.value_and_grad(lambda x: rebuilt(found, x))(x),
             jax.value_and_grad(function)(x, *args),
-            jax.jvp(jax.grad(found.rows), (z,), (first_row,))[1],
+            jax.jvp(jax.grad(found.rows), (z,), (first_row,))[1] if found.separable else 0 * z,
         )
 
     got, expected, curvature = both.lower(x, z).compile({"xla_backend_optimization_level": 0})(x, z)
     for one, two in zip(got, expected, strict=True):
         np.testing.assert_allclose(one, two, rtol=1e-10, equal_nan=False)
-    assert not (found.separable and np.any(curvature[1:]))
+    assert not np.any(curvature[1:])
     return found
 
 
@@ -148,41 +156,82 @@ def closing_over(x):
     return lax.map(lambda z: z * x[0], A @ x).sum()
 
 
+picks, mask, wide = np.array([2, 0, 2, 4]), np.array([1, 0, 1, 1], bool), rng.normal(size=(2, 30))
+PAIR, square = (VECTOR, VECTOR), BCOO.fromdense(Q)
+
+# Each with what the solver is handed: the matrix as it is stored, or one of this shape.
+WIDER = {
+    "linear": (lambda x: jnp.exp(A @ x).sum() - (A.T @ y) @ x, VECTOR, None),
+    "linear and intercept": (lambda x: loss(A @ x[1:] + x[0]) - 3 * x[0] + x.mean(), LONGER, None),
+    "prior": (lambda x: loss(A @ x) + jnp.sum(d * (x - d) ** 2), VECTOR, None),
+    "shifted": (lambda x: loss(A @ (2 * (x - d))), VECTOR, None),
+    "negated": (lambda x: loss(A @ -x[:m] - x[m]), LONGER, None),
+    "standardised": (lambda p: loss(A @ (p["w"] / d) + p["b"]), DICT, (n, m + 1)),
+    "sliced": (lambda x: loss(A @ x[:m]) + x[m] ** 2, LONGER, (n, m + 1)),
+    "repeated": (lambda x: loss(A @ x[picks]) + jnp.sum(x[picks] ** 2), LONGER, (n, m + 1)),
+    "permuted": (lambda x: loss(A @ jnp.take(x, np.argsort(d))), VECTOR, (n, m)),
+    "masked": (lambda x: loss(coo @ jnp.where(mask, x, 1.0)), VECTOR, (n, m)),
+    "padded": (lambda x: loss(csr @ jnp.append(x, 1.0)), VECTOR[1:], (n, m - 1)),
+    "side by side": (lambda p: loss(y - A @ p[0] - (other @ p[1] + w)), PAIR, (n, 2 * m)),
+    "overlapping": (lambda x: loss(A @ x + other @ x[::-1] + A @ x), VECTOR, (n, m)),
+    "dense and sparse": (lambda p: loss(A @ p[0] + coo @ p[1]), PAIR, (n, 2 * m)),
+    "effects": (lambda x: loss(x[m] + x[labels] + A @ x[:m]), LONGER, (n, m + 1)),
+    "two terms": (lambda x: loss(A @ x) + jnp.cosh(Q @ x).sum(), VECTOR, (n + m, m)),
+    "with and without": (lambda x: loss(A @ x[:m] + x[m]) + loss(A @ x[:m]), LONGER, (2 * n, 5)),
+    "roughness": (lambda x: jnp.exp(wide @ x).sum() + jnp.sum(jnp.diff(x) ** 2), wide[0], (31, 30)),
+    "scaled outputs": (lambda x: logsumexp(A @ (x / d[:, None]), 1).sum(), MATRIX, (n, m)),
+    "subtracted intercepts": (lambda p: jnp.exp(J @ p[0] - p[1]).sum(), (MATRIX, Y[0]), (n, m + 1)),
+}
+
+
+@pytest.mark.parametrize("name", WIDER)
+def test_functions_of_a_few_linear_maps(name):
+    phi, x0, shape = WIDER[name]
+    found = check(phi, x0)
+    assert found.separable
+    assert found.A.shape == shape if found.assembled else (found.A is A and shape is None)
+
+
+FORMS = {
+    "plain": (lambda x: x @ Q @ x / 2 - d @ x, VECTOR),
+    "scaled first": (lambda x: 0.5 * x @ square @ x + x @ x + 4, VECTOR),
+    "factored": (lambda x: x @ (square @ x / 2 - d), VECTOR),
+    "centred": (lambda x: jnp.einsum("i,ij,j", x - d, Q, x - d), VECTOR),
+    "weighted": (lambda x: jnp.sum(d * x[1:] * (Q @ (x[picks] / d))), LONGER),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_quadratic_forms(name):
+    assert isinstance(check(*FORMS[name]).A, Symmetric)
+
+
+@pytest.mark.parametrize("name", ["repeated", "masked", "overlapping", "effects", "roughness"])
+def test_a_matrix_is_assembled_under_jit(name):
+    function, traced, x = flat(*WIDER[name][:2])
+    got = jax.jit(lambda traced, x: rebuilt(recognise(traced), x))(traced, x)
+    np.testing.assert_allclose(got, jax.jit(function)(x), rtol=1e-10)
+
+
 REFUSED = [
     (lambda x: x @ x, VECTOR, "never multiplied"),
-    (lambda x: loss(A @ x) + x.sum(), VECTOR, "directly"),
-    (lambda x: loss(A @ x) + d @ x, VECTOR, "vector"),
-    (lambda x: loss(A @ jnp.tanh(x)), VECTOR, "tanh"),
-    (lambda x: loss(A @ (x + 1)), VECTOR, "directly"),
-    (lambda x: loss(A @ (x * d)), VECTOR, "rescaled"),
-    (lambda x: loss(A @ (1 / x)), VECTOR, "div"),
-    (lambda x: loss(A @ x**2), VECTOR, "ridge"),
-    (lambda x: loss(A @ x.astype(np.float32)), VECTOR, "directly"),
-    (lambda x: loss(A @ lax.stop_gradient(x)), VECTOR, "directly"),
-    (lambda x: loss(A @ x[labels[:m]]), VECTOR, "directly"),
-    (lambda x: loss(A @ x) + loss(other @ x), VECTOR, "more than one matrix"),
-    (lambda x: (Q @ x) @ (x @ Q), VECTOR, "more than one matrix"),
-    (lambda x: loss(A @ x) + loss(A @ x[::-1]), VECTOR, "more than one part"),
-    (lambda x: x @ Q @ x, VECTOR, "directly"),
-    (lambda x: jnp.abs((A + 1j) @ x).sum(), VECTOR, "complex|directly"),
-    (lambda x: loss(A @ x) + jnp.linalg.norm(x), VECTOR, "ridge"),
-    (lambda x: loss(A @ x) * (x @ x), VECTOR, "ridge"),
-    (lambda x: loss(A @ x) + 1 / (x @ x), VECTOR, "ridge"),
-    (lambda x: loss(A @ x) + x @ x[::-1], VECTOR, "directly"),
-    (lambda x: loss(A @ x) + jnp.outer(x, x).sum(), VECTOR, "directly"),
-    (lambda x: loss(A @ x) + jnp.sum((x - d) ** 2), VECTOR, "directly"),
-    (lambda x: loss(A @ x) + jnp.sum(x**4), VECTOR, "directly"),
-    (lambda x: loss(A @ x + x[0]), VECTOR, "each entry"),
-    (lambda x: loss(A @ x[:m]), LONGER, "each entry"),
-    (lambda x: loss(A @ x[:m] - x[m]), LONGER, "subtracted"),
-    (lambda x: loss(A @ x[:m] + 2 * x[m]), LONGER, "directly"),
-    (lambda x: loss(2 * (A @ x[:m]) + x[m]), LONGER, "directly"),
-    (lambda x: loss(A @ (2 * x[:m]) + x[m]), LONGER, "directly"),
-    (lambda x: loss(A @ x[:m] + x[m] + x[m]), LONGER, "directly"),
-    (lambda x: loss(A @ x[:m] + x[m]) + loss(A @ x[:m]), LONGER, "with and without"),
-    (lambda x: loss(A @ x[:m] + x[m:]), np.zeros(m + n), "row to row"),
-    (lambda p: jnp.exp(A @ p[0] + p[1]).sum(), (MATRIX, 0.0), "of their own"),
-    (closing_over, VECTOR, "scan"),
+    (lambda x: loss(A @ x) + (d @ x) ** 2, VECTOR, "vector"),
+    (lambda x: loss(A @ jnp.tanh(x)), VECTOR, "never multiplied"),
+    (lambda x: loss(A @ (1 / x)), VECTOR, "never multiplied"),
+    (lambda x: loss(A @ x**2), VECTOR, "never multiplied"),
+    (lambda x: loss(A @ x.astype(np.float32)), VECTOR, "never multiplied"),
+    (lambda x: loss(A @ lax.stop_gradient(x)), VECTOR, "never multiplied"),
+    (lambda x: loss(A @ x) + x @ Q @ x, VECTOR, "quadratic form"),
+    (lambda x: jnp.sqrt(x @ Q @ x), VECTOR, "coupled"),
+    (lambda x: jnp.abs((A + 1j) @ x).sum(), VECTOR, "complex|never multiplied"),
+    (lambda x: loss(A @ x) + jnp.linalg.norm(x), VECTOR, "coupled"),
+    (lambda x: loss(A @ x) * (x @ x), VECTOR, "coupled"),
+    (lambda x: loss(A @ x) + x @ x[::-1], VECTOR, "coupled"),
+    (lambda x: loss(A @ x) + jnp.outer(x, x).sum(), VECTOR, "coupled"),
+    (lambda x: jnp.exp(A @ (x * Y[:m])).sum(), MATRIX, "differently"),
+    (lambda p: jnp.exp(A @ p[0] + p[1]).sum(), (MATRIX, 0.0), "differently"),
+    (lambda x: jnp.exp(A @ x).sum() + jnp.cosh(x).sum(), MATRIX, "number of columns"),
+    (closing_over, VECTOR, "coupled"),
     (lambda x: jax.debug.print("{}", x) or loss(A @ x), VECTOR, "side effect"),
     (lambda x: A @ x, VECTOR, "scalar"),
 ]
@@ -201,11 +250,9 @@ def test_the_matrix_is_the_users_own(matrix):
 
     for traced in (trace(phi, VECTOR, matrix), trace(jax.jit(lambda x: phi(x, matrix)), VECTOR)):
         found = recognise(traced)
-        assert type(found.A) is type(matrix)
-        for got, own in zip(jax.tree.leaves(found.A), jax.tree.leaves(matrix), strict=True):
-            assert got is own
+        assert jax.tree.leaves(found.A)[0] is jax.tree.leaves(matrix)[0]
         assert max(leaf.size for leaf in found.rows.leaves) == n
-        assert (found.outputs, found.intercept, found.order, found.l2) == (1, False, None, 0.0)
+        assert (found.outputs, found.intercept, found.order, found.l2) == (1, False, None, None)
 
 
 def test_transposes_are_undone_without_a_copy():
@@ -222,7 +269,7 @@ def test_a_cached_plan_uses_new_data():
     first = check(ridge_regression, LONGER, A, y, 0.3)
     second = check(ridge_regression, LONGER, other, w, 2.0)
     assert jax.tree.structure(first.rows) == jax.tree.structure(second.rows)
-    np.testing.assert_allclose(second.l2[:, 0], [4, 4, 4, 4, 0])
+    np.testing.assert_allclose(second.l2, [4, 4, 4, 4, 0])
 
 
 def test_tracers_as_data():

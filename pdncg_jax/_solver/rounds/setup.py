@@ -70,10 +70,11 @@ class Setup:
         return (columns[:, None] * self.width + np.arange(self.width, dtype=np.int32)).ravel()
 
 
-def set_up(loss: LinearLoss, problem: Problem, shape: tuple[int, int]) -> tuple[Setup, Any]:
-    """The setup and the loss of the scores, padded for a store of this shape."""
+def set_up(loss: LinearLoss, problem: Problem, store: Store) -> tuple[Setup, Any]:
+    """The setup and the loss of the scores, padded to the store's shape."""
     dtype, (height, count), width = problem.x0.dtype, loss.matrix.shape, prod(loss.outputs)
     penalty: Any = problem.penalty
+    shape = store.shape
     start, l2, rows = problem.x0, loss.flat_l2(dtype), loss.rows_as(dtype)
     if is_concrete(penalty):
         penalty, start = (
@@ -91,7 +92,7 @@ def set_up(loss: LinearLoss, problem: Problem, shape: tuple[int, int]) -> tuple[
         rows = replace(rows, weights=np.broadcast_to(rows.weights, height))
         rows = jax.tree.map(lambda a: _padded(a, shape[0]) if a.ndim else a, rows)
     counts = problem.budget, dtype.type(height), np.int32(count + loss.intercept)
-    kinds = not isinstance(loss.matrix, Sparse), problem.smoothed, not isinstance(rows, Rows)
+    kinds = store.dense, problem.smoothed, not isinstance(rows, Rows)
     quadratic = getattr(rows, "quadratic", False) and not (kinds[2] and loss.outputs)
     small, history = max(shape) * width <= SMALL, problem.max_steps * problem.history
     tilt = _padded(loss.tilt, size) if size > len(problem.x0) else loss.tilt

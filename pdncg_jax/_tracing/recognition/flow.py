@@ -1,228 +1,173 @@
-"""Following x through a program, to show that it enters only by `A @ v + intercept` and a ridge.
+"""Following x through a program, to find the linear maps through which it enters.
 
-Each variable that depends on x is given one of the forms below, or the program is refused.
+A step whose result only goes on to be summed may read x itself, as a linear term, a ridge or a
+quadratic form. Whatever affine array any other step reads is a block of the scores.
 """
 
-from enum import Enum, auto
-from typing import NamedTuple
+from enum import Flag, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdncg_jax._tracing.degree import PRODUCTS, is_square, linear_inputs
+from pdncg_jax._tracing.degree import is_square
 from pdncg_jax._tracing.fingerprint import Atom, Block, Step, Var
-from pdncg_jax._tracing.recognition.positions import Refusal, move
-from pdncg_jax._tracing.recognition.product import MATRIX_PRODUCTS, Product, read_product
+from pdncg_jax._tracing.recognition.forms import (
+    Picked,
+    Scores,
+    StandIns,
+    Term,
+    adds_constant,
+    as_scores,
+    followed,
+    is_linear,
+)
+from pdncg_jax._tracing.recognition.positions import Refusal
+from pdncg_jax._tracing.recognition.product import MATRIX_PRODUCTS, read_product
 
 
-class Term(NamedTuple):
-    """`sign * source[positions]`, for a flat source."""
+class Part(Flag):
+    """The kinds of term in a sum."""
 
-    sign: int
-    positions: np.ndarray
-
-
-class Affine(NamedTuple):
-    """Entries of the product, plus entries of x, plus a constant if `shifted`."""
-
-    product: Term | None
-    x: Term | None
-    shifted: bool = False
+    ROWS = auto()  # any function of the scores
+    CONSTANT = auto()
+    LINEAR = auto()
+    RIDGE = auto()
+    FORM = auto()  # entries of x times those of a product
 
 
-class Scaled(NamedTuple):
-    """Constants times `x[positions]`; if all are scalars, `factors` are the steps that scale."""
-
-    positions: np.ndarray
-    factors: tuple[Step, ...] | None
-
-
-class Part(Enum):
-    ROWS = auto()  # Any function of the scores.
-    RIDGE = auto()  # Each entry is a weighted sum of squares of entries of x.
-    BOTH = auto()  # The sum of one of each.
+class QuadraticForm(NamedTuple):
+    scores: Scores
+    partners: np.ndarray  # the position in x that each row of the product meets
+    shifted: bool  # whether the form has a linear term that passes through the matrix
 
 
-Form = Affine | Scaled | Part
-
-
-def as_scaled(form: Form | None) -> Scaled | None:
-    """The form as a multiple of entries of x, if it is one."""
-    if isinstance(form, Affine) and form.x and not form.product and not form.shifted:
-        return Scaled(form.x.positions, () if form.x.sign == 1 else None)
-    return form if isinstance(form, Scaled) else None
-
-
-def has_scores(form: Form | None) -> bool:
-    """Whether the form involves the product and no ridge."""
-    return form is Part.ROWS or (isinstance(form, Affine) and form.product is not None)
+Form = Picked | Scores | Part
 
 
 class Flow:
-    """The forms of a block's variables, and what they show. Raises `Refusal`."""
+    """The forms of a block's variables, and the scores that it uses. Raises `Refusal`."""
 
     def __init__(self, body: Block) -> None:
-        (x,) = body.inputs
-        self.forms: dict[Atom, Form] = {x: Affine(None, Term(1, np.arange(x.aval.size)))}
+        (x,), (result,) = body.inputs, body.outputs
+        self.forms: dict[Atom, Form] = {
+            x: Picked(np.arange(x.aval.size), np.ones(x.aval.size), False)
+        }
         self.makers: dict[Atom, Step] = {var: step for step in body.steps for var in step.outputs}
-        self.products: dict[Var, tuple[Product, tuple[Step, ...]]] = {}
-        self.intercepts: dict[int, int] = {}  # For each output, an index of x; -1 for none.
+        self.uses: dict[Atom, Scores] = {}
+        self.sums: set[Var] = set()  # the results of affine steps that only go on to be summed
+        self.quadratics: list[QuadraticForm] = []
+        self.stand_ins, bent = StandIns(x.aval.size), _read_nonlinearly(body)
         for step in body.steps:
             if step.effectful:
                 raise Refusal(f"the loss has a side effect ({step.name})")
-            if any(atom in self.forms for atom in step.reads):
-                self.forms.update(zip(step.outputs, self.follow(step), strict=True))
-        if not self.products:
-            raise Refusal("x is never multiplied by a constant matrix")
-        if self.forms[body.outputs[0]] is not Part.BOTH:
-            self.use_as_scores(self.forms[body.outputs[0]], "the result")
+            if forms := {i: self.forms[a] for i, a in enumerate(step.reads) if a in self.forms}:
+                found = self._follow(step, forms, bent.isdisjoint(step.outputs))
+                self.forms.update(zip(step.outputs, found, strict=True))
+        self.parts = self._as_part(result) if result in self.forms else Part.CONSTANT
 
-    @property
-    def product(self) -> Product:
-        return next(iter(self.products.values()))[0]
+    def is_shifted(self, atom: Atom) -> bool:
+        """Whether an array that depends on x, but on no function of the scores, is so at x = 0."""
+        form = self.forms[atom]
+        return Part.CONSTANT in form if isinstance(form, Part) else form.shifted
 
-    def follow(self, step: Step) -> list[Form]:
-        forms = [self.forms.get(atom) for atom in step.reads]
-        if not step.blocks:
-            if (moved := _moved(step, forms)) is not None:
-                return moved
-            form = _sum(step, forms) or _scaled(step, forms) or _square(step, forms)
-            if form := form or self.multiply(step, forms):
-                return [form]
+    def picks(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and the factors of the entries of x that a term takes."""
+        source: Any = self.forms[term.source]
+        return source.positions.ravel()[term.places], term.sign * source.factors.ravel()[
+            term.places
+        ]
 
-        if any(form is Part.RIDGE or form is Part.BOTH for form in forms):
-            return [self.combine(step, forms)] * len(step.outputs)
-        for form in filter(None, forms):
-            self.use_as_scores(form, f"`{step.name}`")
+    def _follow(self, step: Step, forms: dict[int, Any], summed: bool) -> list[Any]:
+        linear, kinds = is_linear(step, list(forms)), set(map(type, forms.values()))
+        if summed and linear:
+            self.sums.update(step.outputs)
+            part = Part.CONSTANT if adds_constant(step, list(forms)) else Part(0)
+            for place in forms:
+                part |= self._as_part(step.inputs[place])
+            return [part] * len(step.outputs)
+        if kinds == {Picked} and step.name in MATRIX_PRODUCTS and len(forms) == 1:
+            return [self._product(step, *forms)]
+        if Part not in kinds and linear:
+            if kinds == {Picked} and (picked := self.stand_ins.follow(step, forms)):
+                return picked
+            if found := followed(step, {i: as_scores(step.inputs[i], f) for i, f in forms.items()}):
+                return found
+        if Part not in kinds and summed and (quadratic := self._quadratic(step, forms)):
+            return [quadratic]
+        for place, form in forms.items():
+            if not isinstance(form, Part):
+                self.uses[step.reads[place]] = as_scores(step.reads[place], form)
         return [Part.ROWS] * len(step.outputs)
 
-    def multiply(self, step: Step, forms: list[Form | None]) -> Form | None:
-        varying = [i for i, form in enumerate(forms) if form is not None]
-        scaled = as_scaled(forms[varying[0]])
-        if step.name not in MATRIX_PRODUCTS or len(varying) > 1 or scaled is None:
-            return None
-        if scaled.factors is None:
-            raise Refusal("x is rescaled before the product; scale the matrix instead")
-        if step.outputs[0].aval.dtype.itemsize < step.inputs[varying[0]].aval.dtype.itemsize:
+    def _as_part(self, atom: Atom) -> Part:
+        form = self.forms[atom]
+        if isinstance(form, Picked):
+            return Part.LINEAR | Part.CONSTANT if form.shifted else Part.LINEAR
+        if isinstance(form, Scores):
+            self.uses[atom] = form
+            return Part.ROWS
+        return form
+
+    def _product(self, step: Step, side: int) -> Scores:
+        source, result = step.inputs[side], step.outputs[0]
+        assert isinstance(source, Var)
+        if result.aval.dtype.itemsize < source.aval.dtype.itemsize:
             raise Refusal("the product is rounded to a narrower type")
-        product = read_product(step, varying[0], scaled.positions, self.makers)
-        self.products[step.outputs[0]] = product, scaled.factors
-        if product.matrix != self.product.matrix:
-            raise Refusal("x is multiplied by more than one matrix")
-        if not np.array_equal(product.columns, self.product.columns):
-            raise Refusal("the matrix multiplies more than one part of x")
-        positions = product.arrange(np.arange(step.outputs[0].aval.size))
-        scores = Affine(Term(1, positions), None)
-        if not scaled.factors:
-            return scores
-        self.use_as_scores(scores, step.name)
-        return Part.ROWS
+        if any(result.aval.sharding.spec):
+            raise Refusal("the product is sharded by hand")
+        places = np.arange(source.aval.size).reshape(source.aval.shape)
+        product = read_product(step, side, places, self.makers)
+        term = Term(product.matrix, source, product.columns)
+        shape = product.matrix.shape[0], product.columns.shape[1]
+        positions = product.arrange(np.arange(result.aval.size))
+        return Scores((term,), shape, positions, 1, self.is_shifted(source), result, product)
 
-    def combine(self, step: Step, forms: list[Form | None]) -> Part:
-        """The form of a step that reads a ridge term, and so must be linear."""
-        varying = [i for i, form in enumerate(forms) if form is not None]
-        linear = varying if step.name in PRODUCTS and len(varying) == 1 else linear_inputs(step)
-        if not set(varying) <= set(linear):
-            raise Refusal(f"squares of x pass through `{step.name}`, so they are not a ridge term")
-        for form in filter(None, forms):
-            if not isinstance(form, Part):
-                self.use_as_scores(form, f"`{step.name}`")
-        pure = step.name != "gather" and all(forms[i] is Part.RIDGE for i in linear)
-        return Part.RIDGE if pure else Part.BOTH  # A gather may fill in a constant.
-
-    def use_as_scores(self, form: Form, where: str) -> None:
-        """Check that `form` depends on x only through the scores, and note its intercepts."""
-        if form is Part.ROWS:
-            return
-        if not isinstance(form, Affine) or form.product is None:
-            raise Refusal(
-                f"x reaches {where} directly, and not through a constant matrix, "
-                "an intercept or a ridge term"
-            )
-        if form.x and form.x.sign != form.product.sign:
-            raise Refusal("the intercept is subtracted from the product, not added to it")
-        count = self.product.columns.shape[1]
-        outputs = form.product.positions % count
-        picks = form.x.positions if form.x else -1
-        found = np.full(count, -2)
-        found[outputs] = picks
-        if np.any(found[outputs] != picks):
-            raise Refusal("the entries of x that are added to the product differ from row to row")
-        for output, pick in enumerate(found.tolist()):
-            if pick != -2 and self.intercepts.setdefault(output, pick) != pick:
-                raise Refusal("the product is used with different intercepts, or with and without")
-
-
-def _moved(step: Step, forms: list[Form | None]) -> list[Form] | None:
-    """Steps that rearrange one array, or join plain entries of x."""
-    first = forms[0]
-    if len(forms) > 1:
-        parts = [as_scaled(form) for form in forms]
-        plain = [part.positions for part in parts if part and part.factors == ()]
-        moved = move(step, plain) if len(plain) == len(forms) else None
-        return None if moved is None else [Affine(None, Term(1, out)) for out in moved]
-    if isinstance(first, Scaled):
-        moved = move(step, [first.positions])
-        return None if moved is None else [Scaled(out, first.factors) for out in moved]
-    if not isinstance(first, Affine):
-        return None
-    terms: list[list[Term | None]] = []
-    for term in (first.product, first.x):
-        if term is None:
-            terms.append([None] * len(step.outputs))
-        elif (moved := move(step, [term.positions])) is not None:
-            terms.append([Term(term.sign, out) for out in moved])
+    def _quadratic(self, step: Step, forms: dict[int, Any]) -> Part | None:
+        """A product in which each entry of x meets only itself, or one row of a matrix times x."""
+        if is_square(step):
+            left = right = forms[0]
+            met = left.positions, left.positions
+        elif step.name in ("mul", "dot_general") and len(forms) == 2:
+            left, right = forms.values()
+            met = _aligned(step, left.positions, right.positions)
         else:
             return None
-    return [Affine(product, x, first.shifted) for product, x in zip(*terms, strict=True)]
-
-
-def _sum(step: Step, forms: list[Form | None]) -> Affine | None:
-    """Sums with at most one term from the product and one from x."""
-    signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}.get(step.name)
-    if signs is None:
-        return None
-    shape, shifted = step.outputs[0].aval.shape, False
-    terms: list[Term | None] = [None, None]
-    for sign, form in zip(signs, forms, strict=True):
-        form = form or Affine(None, None, shifted=True)
-        if not isinstance(form, Affine):
+        if met is None or Picked not in (type(left), type(right)):
             return None
-        shifted |= form.shifted
-        for i, term in enumerate((form.product, form.x)):
-            if term and terms[i]:
-                return None
-            if term:
-                terms[i] = Term(sign * term.sign, np.broadcast_to(term.positions, shape))
-    return Affine(terms[0], terms[1], shifted)
-
-
-def _scaled(step: Step, forms: list[Form | None]) -> Scaled | None:
-    """Entries of x times, or divided by, constants."""
-    if step.name not in ("mul", "div") or all(forms):
-        return None
-    side = 0 if forms[0] else 1
-    scaled = as_scaled(forms[side])
-    if scaled is None or (step.name, side) == ("div", 1):
-        return None
-    scalar = scaled.factors is not None and not step.inputs[1 - side].aval.shape
-    return Scaled(
-        np.broadcast_to(scaled.positions, step.outputs[0].aval.shape),
-        (*(scaled.factors or ()), step) if scalar else None,
-    )
-
-
-def _square(step: Step, forms: list[Form | None]) -> Part | None:
-    """Products in which each entry of x meets only itself."""
-    left, right = as_scaled(forms[0]), as_scaled(forms[-1])
-    if left and is_square(step):
-        return Part.RIDGE
-    if not left or not right or step.name not in ("mul", "dot_general"):
-        return None
-    one, other = left.positions, right.positions
-    if step.name == "dot_general":
-        contracted, batch = step.params["dimension_numbers"]
-        axes, other_axes = ((*b, *c) for b, c in zip(batch, contracted, strict=True))
-        if not one.ndim == other.ndim == len(axes):
+        more = Part.LINEAR | Part.CONSTANT if left.shifted or right.shifted else Part(0)
+        if type(left) is type(right):
+            return Part.RIDGE | more if np.array_equal(*met) else None
+        if isinstance(left, Scores):
+            left, right, met = right, left, met[::-1]
+        rows, order = met[1].ravel(), np.argsort(met[1].ravel())
+        one_product = right.product and len(right.terms) == right.shape[1] == 1
+        if not (one_product and np.array_equal(rows[order], np.arange(right.shape[0]))):
             return None
-        one, other = one.transpose(axes), other.transpose(other_axes)
-    return Part.RIDGE if np.all(one == other) else None
+        shifted = left.shifted or self.is_shifted(right.origin)
+        self.quadratics.append(QuadraticForm(right, met[0].ravel()[order], shifted))
+        return Part.FORM | more
+
+
+def _read_nonlinearly(body: Block) -> set[Atom]:
+    """The arrays that reach the result by way of a step that is not affine."""
+    varying: set[Atom] = set(body.inputs)
+    for step in body.steps:
+        if not varying.isdisjoint(step.reads):
+            varying.update(step.outputs)
+    bent: set[Atom] = set()
+    for step in reversed(body.steps):
+        places = [i for i, atom in enumerate(step.reads) if atom in varying]
+        if not (is_linear(step, places) and bent.isdisjoint(step.outputs)):
+            bent.update(step.reads)
+    return bent
+
+
+def _aligned(step: Step, one: np.ndarray, other: np.ndarray) -> Any:
+    """The labels of a product's operands, with those that meet in the same places."""
+    if step.name == "mul":
+        return np.broadcast_arrays(one, other)
+    contracted, batch = step.params["dimension_numbers"]
+    axes, other_axes = ((*b, *c) for b, c in zip(batch, contracted, strict=True))
+    if not one.ndim == other.ndim == len(axes):
+        return None
+    return one.transpose(axes), other.transpose(other_axes)

@@ -1,44 +1,50 @@
-"""Cutting a program into its matrix, its function of the scores and its ridge term."""
+"""All that recognition learns from a program's structure, which is worked out once."""
 
-from collections.abc import Callable, Iterator
 from functools import lru_cache
-from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from pdncg_jax._compat import ShapedArray
-from pdncg_jax._tracing.fingerprint import (
-    Atom,
-    Block,
-    Constant,
-    Operation,
-    Program,
-    Step,
-    Var,
-    block,
-)
-from pdncg_jax._tracing.recognition.flow import Flow, Form, Part, as_scaled, has_scores
+from pdncg_jax._tracing.fingerprint import Atom, Block, Program, Var, block
+from pdncg_jax._tracing.recognition.cutting import Cutter
+from pdncg_jax._tracing.recognition.flow import Flow, Part, QuadraticForm
+from pdncg_jax._tracing.recognition.forms import Term
 from pdncg_jax._tracing.recognition.positions import Refusal
-from pdncg_jax._tracing.recognition.product import Matrix
 from pdncg_jax._tracing.recognition.separable import is_separable
-from pdncg_jax._tracing.staging import stage
+
+
+class Placed(NamedTuple):
+    """A term, and where it lies in the whole matrix. What only the data can tell is None."""
+
+    term: Term
+    start: int
+    columns: np.ndarray | None
+    factors: np.ndarray | None
 
 
 class Plan(NamedTuple):
-    """All that recognition learns from structure. The blocks read the original's leaves."""
+    """Its programs read the leaves of the original."""
 
-    matrix: Matrix
-    parts: Block  # Computes the matrix's parts.
-    outputs: int
-    intercept: bool
-    order: np.ndarray | None
-    rows: Program
-    ridge: Program | None  # The ridge term plus a constant, as a function of x.
-    separable: bool
+    terms: tuple[Placed, ...]
+    shape: tuple[int, int]  # of the whole matrix, less an intercept
+    parts: Block  # computes the arrays of the terms' matrices
+    sources: Program  # computes what the terms multiply
+    kinds: Part
+    direct: Program  # the linear and ridge terms, plus a constant
+    outputs: int = 1
+    order: np.ndarray | None = None
+    as_stored: bool = False  # the first term's matrix is the whole
+    intercept: bool = False
+    rows: Program | None = None
+    separable: bool = False
+    gain: Var | None = None  # a leaf of `rows`: the factor that all of x has, if not 1
+    offsets: tuple[Var, ...] = ()  # its other new leaves
+    at_zero: Program | None = None  # which computes those, at x = 0
+    quadratic: QuadraticForm | None = (
+        None  # instead of `rows`. `direct` then takes the product too.
+    )
 
 
 @lru_cache(maxsize=32)
@@ -57,89 +63,107 @@ def _plan(body: Block) -> Plan:
     if result.shape or not jnp.issubdtype(result.dtype, jnp.floating):
         raise Refusal("the loss is not a real scalar")
     flow = Flow(body)
-    for var in flow.products:
-        if any(var.aval.sharding.spec):
-            raise Refusal("the product is sharded by hand")
+    cutter = Cutter(body, flow)
+    if flow.quadratics:
+        if flow.uses or len(flow.quadratics) > 1:
+            raise Refusal(
+                "a quadratic form stands beside terms that are neither linear nor a ridge"
+            )
+        (form,) = flow.quadratics
+        terms = _placed(flow, [(form.scores.terms[0], 0)], x.size)[0]
+        direct = Program(cutter.given(form.scores.origin))
+        return Plan(
+            terms, (x.size,) * 2, *_readers(body, terms), flow.parts, direct, quadratic=form
+        )
 
-    matrix, columns = flow.product.matrix, flow.product.columns
-    outputs = columns.shape[1]
-    intercepts = [flow.intercepts.get(output, -1) for output in range(outputs)]
-    intercept = max(intercepts) >= 0
-    if intercept and (min(intercepts) < 0 or len(set(intercepts)) < outputs):
-        raise Refusal("the outputs do not each have an intercept of their own")
-    order = np.append(columns, intercepts) if intercept else columns.flatten()
-    if np.any(np.bincount(order, minlength=x.size) != 1):
-        raise Refusal("each entry of x must be one coefficient of the product or one intercept")
-    order.flags.writeable = False
+    stacked, starts, height = _stacked(flow)
+    if not any(term.matrix for term, _ in stacked):
+        raise Refusal("x is never multiplied by a constant matrix")
+    outputs = stacked[0][0].places.shape[1]
+    if any(term.places.shape[1] != outputs for term, _ in stacked):
+        raise Refusal("the products do not all have the same number of columns")
+    order = _order_as_stored(flow, stacked, x.size)
+    if as_stored := order is not None:
+        terms, width = (Placed(stacked[0][0], 0, None, None),), len(stacked[0][0].places)
+    else:
+        (terms, order), width = _placed(flow, stacked, x.size), x.size // outputs
+    scaled = as_stored and flow.picks(terms[0].term)[1].flat[0] != 1
+    gain = cutter.new(ShapedArray((), x.dtype)) if scaled else None
 
-    z = Var(0, ShapedArray((matrix.shape[0], outputs), x.dtype))
-    rows = _rows(body, flow, z)
-    ridge = None
-    if flow.forms[body.outputs[0]] is Part.BOTH:
-        ridge = Program(block(body.inputs, _zeroed(body, flow, has_scores), body.outputs))
+    z = Var(0, ShapedArray((height, outputs) if outputs > 1 else (height,), x.dtype))
+    rows = cutter.rows(z, starts, gain)
+    separable, bare = is_separable(rows), bare_rows(terms)
+    if not separable and bare > 1:  # one may be an intercept
+        raise Refusal("entries of x are coupled without passing through a constant matrix")
     return Plan(
-        matrix=matrix,
-        parts=block((), body.steps, matrix.parts),
+        terms,
+        (height, width),
+        *_readers(body, terms),
+        flow.parts,
+        Program(cutter.direct()),
         outputs=outputs,
-        intercept=intercept,
-        order=None if np.array_equal(order, np.arange(x.size)) else order,
+        order=None if order is None or np.array_equal(order, np.arange(x.size)) else order,
+        as_stored=as_stored,
+        intercept=as_stored and len(stacked) > 1,
         rows=Program(rows),
-        ridge=ridge,
-        separable=is_separable(rows),
+        separable=separable,
+        gain=gain,
+        offsets=tuple(cutter.at_zero.values()),
+        at_zero=Program(block(body.inputs, body.steps, cutter.at_zero)),
     )
 
 
-def _assign(var: Var, atom: Atom, flow: Flow) -> Step:
-    context = flow.makers[next(iter(flow.products))].operation.context
-    return Step(Operation("copy", {}, (), lax.copy_p, context), (atom,), (var,))
+def bare_rows(terms: tuple[Placed, ...]) -> int:
+    """How many of the scores pass through no matrix."""
+    covered = {own.start for own in terms if own.term.matrix}
+    return sum({t.start: len(t.term.places) for t in terms if t.start not in covered}.values())
 
 
-def _zeroed(body: Block, flow: Flow, chosen: Callable[[Form | None], bool]) -> list[Step]:
-    """The steps of `body`, with zeros in place of the results that have a chosen form."""
-    steps = []
-    for step in body.steps:
-        if chosen(flow.forms.get(step.outputs[0])):
-            steps += [_assign(var, Constant(var.aval), flow) for var in step.outputs]
-        else:
-            steps.append(step)
-    return steps
+def _readers(body: Block, terms: tuple[Placed, ...]) -> tuple[Block, Program]:
+    parts = [part for own in terms if own.term.matrix for part in own.term.matrix.parts]
+    sources = [own.term.source for own in terms]
+    return block((), body.steps, parts), Program(block(body.inputs, body.steps, sources))
 
 
-def _rows(body: Block, flow: Flow, z: Var) -> Block:
-    """`body` with `z` for the product, and zeros for the intercept and the ridge term."""
-    numbers = count(-1, -1)
-    (x,) = body.inputs
-    steps = [_assign(x, Constant(x.aval), flow)]
-    for step in _zeroed(body, flow, lambda form: form is Part.RIDGE or bool(as_scaled(form))):
-        if step.outputs[0] in flow.products:
-            steps += _from_scores(step.outputs[0], flow, z, numbers)
-        else:
-            steps.append(step)
-    return block([z], steps, body.outputs)
+def _stacked(flow: Flow) -> tuple[list[tuple[Term, int]], dict[Atom, int], int]:
+    """Each term with its first row, each use's first row, and the count of rows."""
+    terms, starts, height = [], {}, 0
+    blocks: dict[tuple, int] = {}
+    for atom, scores in flow.uses.items():
+        key = tuple((t.matrix, *(a.tobytes() for a in flow.picks(t))) for t in scores.terms)
+        if key not in blocks:
+            terms += [(term, height) for term in scores.terms]
+            blocks[key], height = height, height + scores.shape[0]
+        starts[atom] = blocks[key]
+    return terms, starts, height
 
 
-def _from_scores(result: Var, flow: Flow, z: Var, numbers: Iterator[int]) -> list[Step]:
-    """Steps that compute one of the program's products from `z`."""
-    product, factors = flow.products[result]
-    constants = [atom for step in factors for atom in step.inputs if atom not in flow.forms]
+def _order_as_stored(flow: Flow, terms: list[tuple[Term, int]], size: int) -> np.ndarray | None:
+    """The order of x in which the scores are one matrix times it, plus an intercept, if any is."""
+    (first, _), *rest = terms
+    if not first.matrix or len(rest) > 1 or any(term.matrix or start for term, start in rest):
+        return None
+    positions, factors = zip(*(flow.picks(term) for term, _ in terms), strict=True)
+    if any(np.any(own != factors[0].flat[0]) for own in factors):
+        return None
+    if any(np.any(own != own[0]) for own in positions[1:]):
+        return None
+    order = np.vstack([positions[0], *(own[:1] for own in positions[1:])]).ravel()
+    return order if np.array_equal(np.sort(order), np.arange(size)) else None
 
-    def scores(z: Any, *scalars: Any) -> Any:
-        out = product.arrange(z).astype(result.aval.dtype)
-        for step, scalar in zip(factors, scalars, strict=True):
-            scalar = scalar.astype(out.dtype)
-            out = out * scalar if step.name == "mul" else out / scalar
-        return out
 
-    # Stand-ins for the scalars come back as leaves, which says where to put the real ones.
-    stand_ins = [object() for _ in constants]
-    jaxpr = jax.make_jaxpr(scores)(z.aval, *(atom.aval for atom in constants))
-    inner, leaves = stage(jaxpr, stand_ins)
-    names: dict[Atom, Any] = {inner.inputs[0]: z}
-    for var, leaf in zip(inner.free, leaves, strict=True):
-        names[var] = constants[stand_ins.index(leaf)]
-    steps = []
-    for step in inner.steps:
-        names.update({var: Var(next(numbers), var.aval) for var in step.outputs})
-        inputs, outputs = (tuple(names[a] for a in atoms) for atoms in (step.inputs, step.outputs))
-        steps.append(Step(step.operation, inputs, outputs))
-    return [*steps, _assign(result, names[inner.outputs[0]], flow)]
+def _placed(
+    flow: Flow, terms: list[tuple[Term, int]], size: int
+) -> tuple[tuple[Placed, ...], np.ndarray | None]:
+    """The terms' columns, and the order of x that makes a row of it for each column."""
+    positions, factors = zip(*(flow.picks(term) for term, _ in terms), strict=True)
+    columns, order = [own[:, 0] if own.max() < size else None for own in positions], None
+    if positions[0].shape[1] > 1:
+        table, places = np.unique(np.vstack(positions), axis=0, return_inverse=True)
+        alike = all(np.all(own == own[:, :1]) for own in factors)
+        if not (alike and np.array_equal(np.sort(order := table.ravel()), np.arange(size))):
+            raise Refusal("the columns of the product take or scale the entries of x differently")
+        columns = list(np.split(places.ravel(), np.cumsum([len(own) for own in positions])[:-1]))
+    signs = [own[:, 0] if np.all(abs(own) == 1) else None for own in factors]
+    every = zip(terms, columns, signs, strict=True)
+    return tuple(Placed(*term, own, sign) for term, own, sign in every), order
