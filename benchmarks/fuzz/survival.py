@@ -28,7 +28,7 @@ class Risks:
         self.own = np.arange(len(b)) == events[:, None]
 
     def shares(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's share of each risk set, and the logarithm of that set over its event's risk."""
+        """Each row's share of each risk set, and the log of that set's risk over its event's."""
         logs = np.where(self.sets > 0, z - z[self.events, None], -np.inf)
         logs += np.log(np.where(self.sets > 0, self.sets, 1))
         total = np.logaddexp.reduce(logs, axis=1)

@@ -21,7 +21,7 @@ CACHED = 2**16  # entries that are worked on at once
 class Piece(NamedTuple):
     """Adds `matrix @ (factors * x[columns])` to the rows from `start` on. None is the identity."""
 
-    matrix: Matrix | None
+    matrix: Any
     start: int
     columns: Array
     factors: Array
@@ -40,7 +40,7 @@ def assembled(pieces: Sequence[Piece], shape: tuple[int, int], dtype: Any) -> Ma
         values, rows, columns = map(xp.concatenate, entries)
         return Sparse(values.astype(dtype), xp.stack([rows, columns], axis=1), None, shape, "coo")
 
-    whole = aligned_zeros(shape, dtype) if xp is np else jnp.zeros(shape, dtype)
+    whole: Any = aligned_zeros(shape, dtype) if xp is np else jnp.zeros(shape, dtype)
     for k, own in enumerate(pieces := sorted(pieces, key=lambda own: not own.dense)):
         if own.dense and xp is np:
             taken = [other.columns for other in pieces[:k] if other.start == own.start]

@@ -176,6 +176,7 @@ class _Part:
 
     def push(self, v: Array) -> Array:
         v, count = self.xp.where(self.real, self.read(v), 0), self.store.shape[1]
+        x: Array
         if self.xp is np:
             x = np.bincount(self.columns, v, count).astype(v.dtype)
         else:

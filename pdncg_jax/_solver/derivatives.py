@@ -89,7 +89,7 @@ def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -
         pull = problem.penalty.adjoint(problem.penalty.tau * dual(problem, at))
         if within := _lasso(problem, at):
             pull += within.gradient
-        return plain_model(problem).gradient(at) + pull
+        return plain_model(problem).gradient(at) + pull + jax.grad(problem.relief)(at)
 
     def reported(x: Array, data: dict[int, Any]) -> tuple[Array, Array, Array]:
         problem = posed(data)
@@ -102,7 +102,7 @@ def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -
             force = unresisted_at_zero(norm, plain_model(problem).gradient(x))
             balance = -force / jnp.where(norm.tau > 0, norm.tau, 1)
             y = jnp.where(nonzero, y, jnp.where(norm.tau > 0, balance, 0))
-        objective = problem.phi(x) + norm.total(norm.tau * size)
+        objective = problem.phi(x) + norm.total(norm.tau * size) + problem.relief(x)
         return x, y, objective + (jnp.sum(norm.lasso.tau * x * jnp.sign(x)) if norm.lasso else 0)
 
     phi = Local(plain_model(problem), x)
@@ -113,7 +113,7 @@ def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -
     force = jax.jvp(stationarity, (data,), (moving,))[1]
     inverse = _inverse(lax.stop_gradient((problem, x, psi.y, psi.mu)), free)
 
-    hessian = partial(_restricted_product, phi, psi, free)
+    hessian = partial(_restricted_product, problem, phi, psi, free)
     dx = lax.custom_linear_solve(hessian, jnp.where(free, -force, 0), inverse, symmetric=True)
     dx, dy, dobjective = jax.jvp(reported, (x, data), (dx, moving))[1]
     return trusted * dx, trusted * dy, trusted * dobjective
@@ -148,8 +148,12 @@ def _carried(solved: Problem, outcome: Outcome, pinned: Array) -> Callable[[Prob
     return carried
 
 
-def _restricted_product(phi: Local, psi: Smoothed, free: Array, v: Array) -> Array:
-    return jnp.where(free, primal_dual_product(phi, psi, jnp.where(free, v, 0)), v)
+def _restricted_product(
+    problem: Problem, phi: Local, psi: Smoothed, free: Array, v: Array
+) -> Array:
+    own = jnp.where(free, v, 0)
+    bend = jax.jvp(jax.grad(problem.relief), (phi.x,), (own,))[1] if problem.concave else 0
+    return jnp.where(free, primal_dual_product(phi, psi, own) + bend, v)
 
 
 def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
@@ -186,7 +190,7 @@ def _plain_inverse(
     )
     solver = Solver(precondition, 10 * eps**0.75, 10_000, units, damping)
 
-    hessian = partial(_restricted_product, phi, psi, free)
+    hessian = partial(_restricted_product, problem, phi, psi, free)
 
     def inverse(_: Any, right: Array) -> Array:
         d = solve(hessian, right, solver)

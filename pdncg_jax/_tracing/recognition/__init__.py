@@ -78,7 +78,7 @@ def _fill(plan: Plan, traced: Traced) -> Recognised:
             found = [known(array)[places[:, 0]] for array in picks[k]]
             columns = found[0] if columns is None else columns
             factors = sign * found[1] if factors is None else factors
-        if flipped := bool(plan.quadratic and matrix and matrix.axes == (1, 0)):
+        if plan.quadratic and matrix and (flipped := matrix.axes == (1, 0)):
             matrix = matrix._replace(axes=(0, 1), shape=matrix.shape[::-1])  # spares a copy
         A = matrix and as_matrix(matrix.build([next(parts) for _ in matrix.parts]))
         pieces.append(Piece(A, start, columns, factors))
@@ -89,8 +89,9 @@ def _fill(plan: Plan, traced: Traced) -> Recognised:
     if form := plan.quadratic:
         columns, factors = map(known, _partners(bound(plan.direct)))
         columns = form.partners if form.partners.max() < plan.shape[1] else columns
-        sides = [pieces[0][2:], (columns, factors)]
-        A = symmetric(pieces[0].matrix, *(sides if flipped else sides[::-1]), plan.shape[1], dtype)
+        sides = [(columns, factors), (pieces[0].columns, pieces[0].factors)]
+        left, right = sides[::-1] if flipped else sides
+        A = symmetric(pieces[0].matrix, left, right, plan.shape[1], dtype)
         rows, tilt = map(known, _value_and_slope(traced)) if form.shifted else (rows, tilt)
     else:
         A = pieces[0].matrix if plan.as_stored else assembled(pieces, plan.shape, dtype)
@@ -100,10 +101,12 @@ def _fill(plan: Plan, traced: Traced) -> Recognised:
             scope.update(zip(plan.offsets, _at_zero(bound(plan.at_zero)), strict=True))
         rows = bound(plan.rows)
 
-    l2, tilt = (
-        (array if plan.order is None else array[plan.order]) if kind in plan.kinds else None
-        for array, kind in ((l2, Part.RIDGE), (tilt, Part.LINEAR))
-    )
+    def ordered(array: Any, kind: Part) -> Array | None:
+        if kind not in plan.kinds:
+            return None
+        return array if plan.order is None else array[plan.order]
+
+    l2, tilt = ordered(l2, Part.RIDGE), ordered(tilt, Part.LINEAR)
     layout = plan.outputs, plan.intercept, plan.order, plan.separable
     return Recognised(A, rows, l2, tilt, *layout, not plan.as_stored, bare_rows(plan.terms) > 0)
 

@@ -1,6 +1,6 @@
 """The arrays that are affine in x, and the steps that keep them so."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def adds_constant(step: Step, varying: list[int]) -> bool:
     return step.name == "gather" or not set(linear_inputs(step)) <= set(varying)
 
 
-def as_scores(var: Var, form: Picked | Scores) -> Scores:
+def as_scores(var: Any, form: Picked | Scores) -> Scores:
     if isinstance(form, Scores):
         return form
     places = np.arange(var.aval.size)
@@ -94,7 +94,8 @@ class StandIns:
             factors = own[0].factors * _SIGNS[step.name][side]
         else:
             factors = own[0].factors * self._any(step.inputs[1 - side].aval.shape)
-        return [Picked(*(np.broadcast_to(a, shape) for a in (own[0].positions, factors)), shifted)]
+        positions, factors = (np.broadcast_to(a, shape) for a in (own[0].positions, factors))
+        return [Picked(positions, factors, shifted)]
 
     def _any(self, shape: tuple[int, ...]) -> np.ndarray:
         return self.random.uniform(1, 2, shape)
@@ -105,11 +106,8 @@ def followed(step: Step, forms: dict[int, Scores]) -> list[Scores] | None:
     shifted = adds_constant(step, list(forms)) or any(form.shifted for form in forms.values())
     signs, shape = _SIGNS.get(step.name, (0, 0)), step.outputs[0].aval.shape
     for side, lead in sorted(forms.items(), key=lambda item: item[1].product is None):
-        results, sign, terms = (
-            move(step, [lead.positions]) if len(step.inputs) == 1 else None,
-            1,
-            (),
-        )
+        results, sign = move(step, [lead.positions]) if len(step.inputs) == 1 else None, 1
+        terms: tuple[Term, ...] = ()
         if results is None and step.name in (*_SIGNS, "mul", "div"):
             results, sign = [np.broadcast_to(lead.positions, shape)], signs[side]
         if results is None:
