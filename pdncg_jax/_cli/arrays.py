@@ -15,7 +15,7 @@ import scipy.sparse
 
 from pdncg_jax._cli import cells, limits
 from pdncg_jax._cli.errors import InputError, listing, quote
-from pdncg_jax._cli.request import Contents, Matrix, Request
+from pdncg_jax._cli.request import Column, Contents, Matrix, Request
 
 _NPY = b"\x93NUMPY"
 _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
@@ -46,12 +46,21 @@ def parse_arrays(data: bytes, file: str, request: Request) -> Contents:
         arrays, target, labels = _index(data, file), request.target, None
         if target is not None and (target in arrays or not request.unlabelled):
             labels = _vector(arrays, target, file)
-        name = request.matrix or _choose(arrays, target, labels, file)
+        paired, second = request.paired, None
+        if paired is not None and (paired in arrays or not request.unlabelled):
+            second = Column(paired, _vector(arrays, paired, file))
+        name = request.matrix or _choose(arrays, (target, paired), labels, file)
         matrix = _matrix(arrays, name, file)
     if labels is not None and len(labels) != matrix.shape[0]:
         cause = f"{quote(name)} has {matrix.shape[0]:,} rows, but the response has {len(labels):,}"
         raise InputError(cause + "; transpose it" * (len(labels) == matrix.shape[1]), file)
-    return Contents(matrix, labels, None if labels is None else target)
+    if second is not None:
+        if paired == target:
+            raise InputError(f"{quote(second.name)} cannot be both parts of the response", file)
+        if second.values.dtype == object or len(second.values) != matrix.shape[0]:
+            cause = f"must hold a number for each of the {matrix.shape[0]:,} rows of {quote(name)}"
+            raise InputError(f"{quote(second.name)} {cause}", file)
+    return Contents(matrix, labels, None if labels is None else target, paired=second)
 
 
 def parse_only_vector(data: bytes, file: str) -> np.ndarray:
@@ -152,10 +161,12 @@ def _inflated_size(data: bytes) -> int:
     return total
 
 
-def _choose(arrays: dict[str, _Array], target: str | None, labels: Any, file: str) -> str:
+def _choose(
+    arrays: dict[str, _Array], taken: tuple[str | None, ...], labels: Any, file: str
+) -> str:
     """The matrix: the one array of numbers that has several columns, and the response's rows."""
     names = [
-        n for n, a in arrays.items() if n != target and a.kind != "other" and len(a.shape) == 2
+        n for n, a in arrays.items() if n not in taken and a.kind != "other" and len(a.shape) == 2
     ]
     if labels is not None:
         names = [name for name in names if arrays[name].shape[0] == len(labels)] or names

@@ -12,7 +12,7 @@ import scipy.sparse
 from pdncg_jax._cli.arrays import array_names, holds_arrays, parse_arrays, parse_only_vector
 from pdncg_jax._cli.errors import InputError, quote
 from pdncg_jax._cli.matrix_market import is_matrix_market, parse_matrix_market
-from pdncg_jax._cli.request import Contents, Matrix, Request
+from pdncg_jax._cli.request import Column, Contents, Matrix, Request
 from pdncg_jax._cli.svmlight import is_svmlight, line_of_row, parse_svmlight, with_labels
 from pdncg_jax._cli.table import parse_table
 from pdncg_jax._cli.text import as_text, line_at, number_fault, read_bytes
@@ -41,6 +41,7 @@ class Dataset(NamedTuple):
     names: list[str] | None = None
     lines: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    paired: Column | None = None
 
     def label_error(self, row: int, cause: str) -> InputError:
         """An error that points at the label of `row`."""
@@ -48,6 +49,14 @@ class Dataset(NamedTuple):
         if self.lines is not None:
             return InputError(cause, self.file, self.lines[row], quote(self.target or ""))
         return _at_row(self.label_file, row, cause)
+
+    def paired_error(self, row: int, cause: str) -> InputError:
+        """An error that points at the event or the trials of `row`."""
+        assert self.paired is not None
+        name, cause = quote(self.paired.name), f"{show_label(self.paired.values[row])} {cause}"
+        if self.lines is not None:
+            return InputError(cause, self.file, self.lines[row], name)
+        return InputError(f"in row {row + 1} of {name}, {cause}", self.file)
 
 
 def show_label(label: float | str) -> str:

@@ -13,7 +13,7 @@ from pdncg_jax._cli import limits, model
 from pdncg_jax._cli.cells import key
 from pdncg_jax._cli.columns import imbalance, standardise, without_empty_columns
 from pdncg_jax._cli.dataset import Dataset, align, notes_on, read_dataset, show_label
-from pdncg_jax._cli.errors import InputError
+from pdncg_jax._cli.errors import InputError, quote
 from pdncg_jax._cli.options import request_of
 from pdncg_jax._cli.output import check_destination, write_whole
 from pdncg_jax._cli.report import Report, describe
@@ -33,6 +33,7 @@ def fit_file(options: argparse.Namespace) -> Report:
     rows, columns = data.matrix.shape
     base_known = stated or data.format != "svmlight" or data.index_base == 0
     loss, classes = _loss_and_classes(data, options.loss)
+    model.check_labels(data, loss, classes, options.power, request.paired)
     test = None
     if options.test is not None:
         request = request._replace(names=data.names, words=model.has_words(classes))
@@ -40,18 +41,31 @@ def fit_file(options: argparse.Namespace) -> Report:
             options.test, options.test_rhs, options.index_base, "--test-rhs", request
         )
         test = align(test, data.index_base, columns, stated, base_known)
-        test = model.check_labels(test, loss, classes)
+        test = model.check_labels(test, loss, classes, options.power, request.paired)
 
     start = time.perf_counter()
-    matrix, kept = without_empty_columns(data)
+    lower = -np.inf if options.lower is None else options.lower
+    upper = np.inf if options.upper is None else options.upper
+    if lower <= 0 <= upper:
+        matrix, kept = without_empty_columns(data)
+    else:  # Even an empty column's coefficient is not zero.
+        matrix, kept = data.matrix, np.arange(columns)
     factors = np.ones(len(kept))
     if options.standardise:
-        matrix, factors = standardise(matrix, centred=options.intercept)
+        matrix, factors = standardise(matrix, centred=options.intercept or loss == "cox")
     _check_room(matrix.shape, len(classes or ()) if loss == "multinomial" else 1, options)
     labels = data.labels if classes is None else np.unique(data.labels, return_inverse=True)[1]
-    if classes is not None and options.tau is None and options.tau_ratio is None:
+    validating = options.tau is None and options.tau_ratio is None
+    if classes is not None and validating:
         _check_class_sizes(data, labels)
-    tau, result, validation = _solve(loss, matrix, labels, options)
+    terms = _terms(data, loss, options, validating)
+    bounds = None
+    if options.lower is not None or options.upper is not None:
+        scales = (
+            factors[:, None].repeat(len(classes or ()), 1) if loss == "multinomial" else factors
+        )
+        bounds = (lower / scales, upper / scales)
+    tau, result, validation = _solve(loss, matrix, labels, terms, bounds, options)
     x = np.asarray(result.x)
     seconds = time.perf_counter() - start
 
@@ -68,10 +82,15 @@ def fit_file(options: argparse.Namespace) -> Report:
         classes=classes,
         intercept=(x[-1] if options.intercept else np.zeros(x.shape[1:])).tolist(),
         indices=(kept[support] + data.index_base).tolist(),
-        coefficients=(x[support].T * factors[support]).T.tolist(),
+        coefficients=(x[support].T * factors[support]).T.clip(lower, upper).tolist(),
         base_known=base_known,
         target=data.target,
         names=data.names,
+        power=options.power,
+        event=options.event,
+        trials=options.trials,
+        lower=options.lower,
+        upper=options.upper,
     )
     report = {"file": data.file, "rows": rows, "columns": columns, "loss": loss, "tau": tau}
     report |= validation | describe(result)
@@ -96,7 +115,6 @@ def _loss_and_classes(data: Dataset, loss: str | None) -> tuple[str, list[Any] |
         _check_words(data, np.sort(first_rows))
     loss = loss or ("logistic" if len(values) == 2 else "multinomial" if words else "least_squares")
     if loss not in model.CLASSIFIERS:
-        model.check_labels(data, loss, None)
         return loss, None
     if len(values) == 1:
         cause = f"every label is {show_label(values[0])}, and the {loss} loss needs two classes"
@@ -146,20 +164,43 @@ def _check_room(shape: tuple[int, ...], outputs: int, options: argparse.Namespac
         raise limits.too_large(what, limits.most_entries(), options.file)
 
 
+def _terms(
+    data: Dataset, loss: str, options: argparse.Namespace, validating: bool
+) -> dict[str, Any]:
+    """The arguments of the loss, besides the matrix and the labels."""
+    terms = {name: getattr(options, name) for name in ("l2", "intercept", "delta", "power")}
+    if data.paired is not None and loss == "cox":
+        name, events = quote(data.paired.name), data.paired.values
+        if not events.any():
+            raise InputError(f"{name} marks no event, so there is nothing to fit", data.file)
+        if validating and events.sum() == 1:
+            cause = "is the only event, which cannot be cross-validated; give --tau or --tau-ratio"
+            raise data.paired_error(int(events.argmax()), cause)
+        return {"l2": options.l2, "event": events}
+    if data.paired is not None:
+        terms["trials"] = data.paired.values
+    return {name: value for name, value in terms.items() if value is not None}
+
+
 def _solve(
-    name: str, matrix: Matrix, labels: np.ndarray, options: argparse.Namespace
+    name: str,
+    matrix: Matrix,
+    labels: np.ndarray,
+    terms: dict[str, Any],
+    bounds: tuple[np.ndarray, np.ndarray] | None,
+    options: argparse.Namespace,
 ) -> tuple[float, Result, Report]:
     """Tau, the solve with it, and what there is to report on how it was chosen."""
     loss = getattr(pdncg_jax, name)
-    terms: dict[str, Any] = {"l2": options.l2, "intercept": options.intercept}
-    if options.delta is not None:
-        terms["delta"] = options.delta
     solver = {"tol": options.tol, "max_steps": options.max_steps, "progress": options.progress}
+    solver["bounds"] = bounds
 
     if options.tau is not None or options.tau_ratio is not None:
         phi = loss(matrix, labels, **terms)
         x0 = np.zeros(phi.shape)
-        tau = options.tau if options.tau_ratio is None else options.tau_ratio * tau_max(phi, x0)
+        tau = options.tau
+        if tau is None:
+            tau = options.tau_ratio * tau_max(phi, x0, bounds=bounds)
         if np.isnan(tau):
             cause = "has no tau_max for --tau-ratio, since the intercept alone could not be fitted"
             raise InputError(cause, options.file)

@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
+from pdncg_jax._cli import scores
 from pdncg_jax._cli.cells import key
 from pdncg_jax._cli.dataset import Dataset, show_label
-from pdncg_jax._cli.errors import InputError
+from pdncg_jax._cli.errors import InputError, quote
 from pdncg_jax._cli.text import read_text
 
 FORMAT = "pdncg-coefficients"
 VERSION = 2
 CLASSIFIERS = ("logistic", "squared_hinge", "multinomial")
-LOSSES = ("least_squares", "huber", "poisson", *CLASSIFIERS)
+_FIRST_LOSSES = ("least_squares", "huber", "poisson", *CLASSIFIERS)  # those of version 1
+LOSSES = (*_FIRST_LOSSES, "binomial", "tweedie", "cox")
+_OPTIONAL = ("power", "event", "trials", "lower", "upper")  # written only where they apply
+_NOT_NEGATIVE = {"poisson": "counts", "binomial": "successes", "tweedie": "amounts", "cox": "times"}
 
 
 class Model(NamedTuple):
@@ -35,15 +39,27 @@ class Model(NamedTuple):
     base_known: bool = False
     target: str | None = None
     names: list[str] | None = None
+    power: float | None = None
+    event: str | None = None
+    trials: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+    @property
+    def paired(self) -> str | None:
+        """The name of the response's second column, if it has one."""
+        return self.event if self.loss == "cox" else self.trials
 
 
 def format_model(model: Model) -> str:
     """The text of the coefficient file: JSON, with one field on each line.
 
-    It has version 1 if it needs no names, so that earlier releases still read it.
+    It has version 1 if it needs no names and no later loss, so that earlier releases still read it.
     """
     fields = {"format": FORMAT, "version": VERSION, **model._asdict()}
-    if model.target is None and model.names is None and not has_words(model.classes):
+    fields = {n: value for n, value in fields.items() if value is not None or n not in _OPTIONAL}
+    named = model.target is not None or model.names is not None or has_words(model.classes)
+    if not named and model.loss in _FIRST_LOSSES:
         fields["version"] = 1
         del fields["target"], fields["names"]
     lines = (f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
@@ -75,7 +91,13 @@ def has_words(values: Any) -> bool:
     return isinstance(values, list) and all(isinstance(value, str) for value in values)
 
 
-def check_labels(data: Dataset, loss: str, classes: list[Any] | None) -> Dataset:
+def check_labels(
+    data: Dataset,
+    loss: str,
+    classes: list[Any] | None,
+    power: float | None = None,
+    paired: str | None = None,
+) -> Dataset:
     """`data` with its labels spelled as `classes` are. Refuse those that cannot be scored."""
     if classes is not None:
         known = set(classes)
@@ -89,31 +111,65 @@ def check_labels(data: Dataset, loss: str, classes: list[Any] | None) -> Dataset
         cause = f"is not among the training labels ({shown}{', ...' * (len(classes) > 10)})"
     elif data.labels.dtype == object:
         raise data.label_error(0, f"is a word, and the {loss} loss needs numbers")
+    elif power == 2:
+        wrong, cause = data.labels <= 0, "is not positive, which a power of 2 needs"
     else:
-        wrong = (data.labels < 0) & (loss == "poisson")
-        cause = "is negative, and the poisson loss needs counts"
+        wrong = (data.labels < 0) & (loss in _NOT_NEGATIVE)
+        cause = f"is negative, and the {loss} loss needs {_NOT_NEGATIVE.get(loss)}"
     if wrong.any():
         raise data.label_error(int(wrong.argmax()), cause)
+    if paired is not None and data.paired is None:
+        cause = f"has no column or array {quote(paired)}, which the {loss} loss needs"
+        hint = "; use a table, or an .npz or .mat file" * (data.format not in ("table", "array"))
+        raise InputError(cause + hint, data.file)
+    if loss in ("cox", "binomial"):
+        _check_paired(data, loss)
     return data
 
 
+def _check_paired(data: Dataset, loss: str) -> None:
+    values = _paired_values(data)
+    if loss == "cox":
+        wrong, cause = (values != 0) & (values != 1), "is neither 1, an event, nor 0, censored"
+    else:
+        wrong, cause = values < 0, "is a negative number of trials"
+    if wrong.any():
+        raise data.paired_error(int(wrong.argmax()), cause)
+    if loss == "binomial" and (over := np.flatnonzero(data.labels > values)).size:
+        cause = f"is more successes than the row's trials, {show_label(values[over[0]])}"
+        hint = "; name their column with --trials" * (data.paired is None)
+        raise data.label_error(int(over[0]), cause + hint)
+
+
+def _paired_values(data: Dataset) -> np.ndarray:
+    """The events or the trials. Without a column of them, each row is one trial."""
+    return np.ones(len(data.labels)) if data.paired is None else data.paired.values
+
+
 def predict(model: Model, data: Dataset) -> np.ndarray:
-    """The class or the expected value of each row. Columns that only one has count as zero."""
-    scores = _scores(model, data)
+    """Each row's class, expected value, chance of success, or log relative risk."""
+    z = _linear_scores(model, data)
     if model.classes is not None:
-        chosen = scores.argmax(axis=1) if scores.ndim == 2 else scores > 0
+        chosen = z.argmax(axis=1) if z.ndim == 2 else z > 0
         return np.array(model.classes, object)[chosen.astype(int)]
-    return np.exp(scores) if model.loss == "poisson" else scores
+    if model.loss == "binomial":
+        return scipy.special.expit(z)
+    return np.exp(z) if model.loss in ("poisson", "tweedie") else z
 
 
 def score(model: Model, data: Dataset) -> dict[str, float]:
     """Measure the model on `data`."""
-    predictions, labels = predict(model, data), data.labels
+    labels = data.labels
     if model.classes is not None:
-        return {"accuracy": np.mean(predictions == labels)}
-    if model.loss == "poisson":
-        return {"mean_deviance": 2 * np.mean(scipy.special.kl_div(labels, predictions))}
-    error = np.mean((labels - predictions) ** 2)
+        return {"accuracy": np.mean(predict(model, data) == labels)}
+    z = _linear_scores(model, data)
+    if model.loss in ("poisson", "tweedie"):
+        return {"mean_deviance": scores.tweedie_deviance(labels, z, model.power or 1)}
+    if model.loss == "binomial":
+        return {"mean_deviance": scores.binomial_deviance(labels, _paired_values(data), z)}
+    if model.loss == "cox":
+        return {"concordance": scores.concordance(labels, _paired_values(data), z)}
+    error = np.mean((labels - z) ** 2)
     spread = np.var(labels)
     return {"mean_squared_error": error, "r_squared": 1 - error / spread if spread else np.nan}
 
@@ -133,7 +189,8 @@ def largest(model: Model, count: int) -> list[dict[str, Any]]:
     return entries
 
 
-def _scores(model: Model, data: Dataset) -> np.ndarray:
+def _linear_scores(model: Model, data: Dataset) -> np.ndarray:
+    """Columns that only the model or only the data has count as zero."""
     positions = np.array(model.indices, dtype=np.int64) - data.index_base
     shared = (positions >= 0) & (positions < data.matrix.shape[1])
     weights = np.reshape(model.coefficients, (len(positions), *np.shape(model.intercept)))
@@ -163,6 +220,12 @@ def _invalid_field(model: Model) -> str | None:
         "target": isinstance(model.target, str | None),
         "names": model.names is None
         or (has_words(model.names) and len(model.names) == model.columns),
+        "power": (_is_numbers(model.power, ()) and 1 <= (model.power or 0) <= 2)
+        if model.loss == "tweedie"
+        else model.power is None,
+        "event": isinstance(model.event, str) if model.loss == "cox" else model.event is None,
+        "trials": model.trials is None
+        or (isinstance(model.trials, str) and model.loss == "binomial"),
     }
     return next((name for name, holds in valid.items() if not holds), None)
 

@@ -3,6 +3,7 @@
 import argparse
 import importlib.metadata
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -18,6 +19,7 @@ examples:
   pdncg
   pdncg train.csv --target price --intercept --standardise --output model.json
   pdncg new.csv --model model.json --predict prices.csv
+  pdncg trial.csv --loss cox --target days --event died --standardise
   pdncg train.svm --intercept --test test.svm --output model.json
   pdncg A.mtx.gz --rhs b.mtx.gz --tau 0.1 --json
   pdncg new.svm --model model.json
@@ -26,12 +28,16 @@ exit status: 0 converged, 1 not converged, 2 a fault in a file or an option"""
 
 _GENERATED = ("columns", "kappa")
 _READING = ("rhs", "index_base", "target", "ignore", "no_header", "decimal", "matrix")
+_PAIRED = {"event": "cox", "trials": "binomial"}
 _GRID = ("folds", "n_taus", "min_ratio", "rule")
 _FITTING = (
     "loss",
     "tau_ratio",
     "l2",
     "delta",
+    "power",
+    "lower",
+    "upper",
     "intercept",
     "standardise",
     "test",
@@ -52,6 +58,11 @@ _DEFAULTS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Before Python 3.14, argparse takes a value such as -1e-3 for an option.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see pdncg --help")
 
@@ -60,7 +71,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     """The options in `arguments`. One that would have no effect is an error."""
     options = _parser().parse_args(arguments)
     if options.file is None:
-        _refuse(options, (*_READING, *_FITTING, "model"), "needs a FILE")
+        _refuse(options, (*_READING, *_PAIRED, *_FITTING, "model"), "needs a FILE")
     else:
         _refuse(options, _GENERATED, "is for the generated problem, and does not go with a FILE")
     if options.model is not None:
@@ -72,10 +83,10 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         _refuse(options, _GRID, "is for cross-validation, which does not run when tau is given")
     # Scripts pass a seed to every run, so an idle one earns a remark and not an error.
     options.idle_seed = tau_given and options.file is not None and options.seed is not None
-    if options.loss != "huber":
-        _refuse(options, ("delta",), "needs --loss huber")
-    elif options.delta is None:
-        options.delta = 1.0
+    if options.model is None:
+        _settle_loss(options)
+    if None not in (options.lower, options.upper) and options.lower > options.upper:
+        raise InputError(f"--lower {options.lower} is above --upper {options.upper}")
     if options.test is None:
         _refuse(options, ("test_rhs",), "needs --test")
     for name, value in _DEFAULTS.items():
@@ -84,10 +95,31 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
+def _settle_loss(options: argparse.Namespace) -> None:
+    for name, loss, default in (("delta", "huber", 1.0), ("power", "tweedie", 1.5)):
+        if options.loss != loss:
+            _refuse(options, (name,), f"needs --loss {loss}")
+        elif getattr(options, name) is None:
+            setattr(options, name, default)
+    check_paired(options, options.loss, "--loss")
+    if options.loss == "cox":
+        _refuse(options, ("intercept",), "does not go with --loss cox, whose baseline absorbs it")
+        if options.event is None:
+            raise InputError("--loss cox needs --event, the column with 1 for an event, else 0")
+
+
+def check_paired(options: argparse.Namespace, loss: str | None, source: str) -> None:
+    """Refuse --event or --trials unless `loss`, which comes from `source`, takes it."""
+    for name, own in _PAIRED.items():
+        if loss != own:
+            _refuse(options, (name,), f"needs {source} {own}")
+
+
 def request_of(options: argparse.Namespace) -> Request:
     """How the options ask for a table or a file of arrays to be read."""
     ignore, header = tuple(options.ignore or ()), not options.no_header
-    return Request(options.target, ignore, header, options.decimal, options.matrix)
+    paired = options.trials if options.event is None else options.event
+    return Request(options.target, ignore, header, options.decimal, options.matrix, paired)
 
 
 def _version() -> str:
@@ -138,6 +170,8 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("input, plain or compressed").add_argument
     add("file", nargs="?", metavar="FILE", help="a CSV, TSV, svmlight, .mtx, .npz or .mat file")
     add("--target", metavar="NAME", help="the column or array that holds the response")
+    add("--event", metavar="NAME", help="for cox, the column with 1 for an event, 0 if censored")
+    add("--trials", metavar="NAME", help="for binomial, the column of trials (default: 1 a row)")
     add("--rhs", metavar="FILE", help="the right-hand side, if FILE is a bare matrix")
     add("--test", metavar="FILE", help="data to score the fit on")
     add("--test-rhs", metavar="FILE", help="the right-hand side of the --test matrix")
@@ -166,6 +200,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--standardise", "--standardize", action="store_true", help="fit on columns of equal scale")
     add("--l2", type=_at_least(0), help="add L2/2 |x|^2 (default: 0)")
     add("--delta", type=positive, help="where the huber loss turns linear (default: 1)")
+    power = _number(float, lambda value: 1 <= value <= 2, "a number from 1 to 2")
+    add("--power", type=power, metavar="P", help="of the tweedie loss, 1 to 2 (default: 1.5)")
+    bound = _number(float, math.isfinite, "a finite number")
+    add("--lower", type=bound, metavar="L", help="the least coefficient; 0 forbids negative ones")
+    add("--upper", type=bound, metavar="U", help="the greatest coefficient")
 
     add = parser.add_argument_group("cross-validation").add_argument
     add("--folds", type=_at_least(2, int), metavar="K", help="the number of folds (default: 5)")

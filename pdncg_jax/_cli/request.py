@@ -16,9 +16,17 @@ class Request(NamedTuple):
     header: bool = True
     decimal: str | None = None
     matrix: str | None = None
+    paired: str | None = None  # the response's second column: its events, or its trials
     names: list[str] | None = None  # the columns to take, in this order; None takes them all
     words: bool = False  # the labels are words, even those that look like numbers
     unlabelled: bool = False  # the file need have no response
+
+
+class Column(NamedTuple):
+    """The numbers of a named column or array."""
+
+    name: str
+    values: np.ndarray
 
 
 class Contents(NamedTuple):
@@ -30,3 +38,4 @@ class Contents(NamedTuple):
     names: list[str] | None = None
     lines: np.ndarray | None = None  # where each row of a table is
     notes: tuple[str, ...] = ()
+    paired: Column | None = None

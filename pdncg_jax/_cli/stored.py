@@ -8,7 +8,7 @@ import numpy as np
 from pdncg_jax._cli import model
 from pdncg_jax._cli.dataset import align, notes_on, read_dataset
 from pdncg_jax._cli.errors import InputError
-from pdncg_jax._cli.options import request_of
+from pdncg_jax._cli.options import check_paired, request_of
 from pdncg_jax._cli.output import check_destination, write_whole
 from pdncg_jax._cli.report import Report
 
@@ -21,12 +21,16 @@ def apply_model(options: argparse.Namespace) -> Report:
     if predicting:
         check_destination(options.predict, (options.file, options.rhs, options.model), "--predict")
     stored = model.read_model(options.model)
+    check_paired(options, stored.loss, "a model whose loss is")
     request = request_of(options)._replace(
         names=stored.names, words=model.has_words(stored.classes)
     )
+    paired = stored.paired if request.paired is None else request.paired
+    # Without a header a response is a position, which a file with no response gives another.
+    bare = predicting and options.no_header and options.target is None
+    request = request if bare else request._replace(paired=paired)
     if options.target is None:
-        # Without a header the target is a position, which a file with no response gives another.
-        named = options.rhs is None and not (predicting and options.no_header)
+        named = options.rhs is None and not bare
         request = request._replace(target=stored.target if named else None, unlabelled=predicting)
     data = read_dataset(options.file, options.rhs, options.index_base, request=request)
     stated = options.index_base is not None
@@ -35,7 +39,7 @@ def apply_model(options: argparse.Namespace) -> Report:
     report: Report = {"file": data.file, "model": options.model, "loss": stored.loss}
     if len(data.labels):
         try:
-            data = model.check_labels(data, stored.loss, stored.classes)
+            data = model.check_labels(data, stored.loss, stored.classes, stored.power, paired)
             report["test"] = {"rows": len(data.labels), **model.score(stored, data)}
         except InputError as error:
             if not request.unlabelled:

@@ -10,7 +10,7 @@ from pdncg_jax._cli import cells, limits
 from pdncg_jax._cli.cells import key
 from pdncg_jax._cli.errors import InputError, listing, quote
 from pdncg_jax._cli.header import Row, find_header, open_table
-from pdncg_jax._cli.request import Contents, Request
+from pdncg_jax._cli.request import Column, Contents, Request
 
 _CHUNK = 100_000  # cells that are held as text at once
 
@@ -19,7 +19,10 @@ def parse_table(text: bytes, file: str, request: Request) -> Contents:
     """The columns that `request` asks for, or all but the response."""
     table = _Table(text, file, request)
     notes: tuple[str, ...] = ()
-    target = table.target()
+    target, paired = table.target(), table.response(request.paired, "a part of the response")
+    if paired is not None and paired == target:
+        raise table.error("cannot be both parts of the response", table.start, paired)
+    responses = [place for place in (target, paired) if place is not None]
     if request.names is not None and request.header:
         features = [table.find(name, "which the model has") for name in request.names]
     else:
@@ -27,28 +30,31 @@ def parse_table(text: bytes, file: str, request: Request) -> Contents:
         if table.has_row_names():
             ignored.add(0)
             notes = ("the first column has no name, and was taken to name the rows",)
-        features = table.others({target, *ignored})
-    if target in features:
-        raise table.error("is both the response and a feature", table.start, target)
+        features = table.others({*responses, *ignored})
+    if both := [place for place in responses if place in features]:
+        raise table.error("is both the response and a feature", table.start, both[0])
 
-    decimal = request.decimal or table.decimal(features, target)
-    matrix, lines, responses = table.read(features, target, decimal)
-    labels = None
+    decimal = request.decimal or table.decimal(features + responses)
+    matrix, lines, texts = table.read(features, responses, decimal)
+    labels = second = None
     try:
-        labels = None if target is None else table.labels(responses, lines, target, decimal)
+        if target is not None:
+            if paired is not None and request.paired is not None:
+                second = Column(request.paired, table.values(texts[paired], lines, paired, decimal))
+            labels = table.labels(texts[target], lines, target, decimal)
     except InputError as error:
         if not request.unlabelled:
             raise
-        notes += (f"not scored: {error}",) if any(responses) else ()
+        notes += (f"not scored: {error}",) if any(map(any, texts.values())) else ()
     names = [table.names[place] for place in features] if request.header else None
-    return Contents(matrix, labels, request.target, names, lines, notes)
+    return Contents(matrix, labels, request.target, names, lines, notes, second)
 
 
 class _Table:
     def __init__(self, text: bytes, file: str, request: Request) -> None:
         self.source, self.file, self.request = open_table(text, file), file, request
         if request.header:
-            expected = [request.target] if request.target is not None else []
+            expected = [name for name in (request.target, request.paired) if name is not None]
             header = find_header(self.source, expected + (request.names or []))
             if header is None:
                 cause = "has no row that names its columns; add one, or pass --no-header"
@@ -101,17 +107,20 @@ class _Table:
         return places[0]
 
     def target(self) -> int | None:
-        name, optional = self.request.target, self.request.unlabelled
-        if name is None and not optional:
+        if self.request.target is None and not self.request.unlabelled:
             cause = f"is a table; name its response with --target, from {listing(self.names)}"
             raise InputError(cause, self.file)
+        return self.response(self.request.target, "the response")
+
+    def response(self, name: str | None, why: str) -> int | None:
+        """The place of a column of the response, which a file to predict need not have."""
         if name is None:
             return None
-        if optional and name not in self.exact:
+        if self.request.unlabelled and name not in self.exact:
             taken = set(map(key, self.request.names or ()))
             if key(name) not in self.loose or key(name) in taken:
                 return None
-        return self.find(name, "the response")
+        return self.find(name, why)
 
     def has_row_names(self) -> bool:
         """Whether the first column is the nameless index that pandas and R write."""
@@ -120,7 +129,7 @@ class _Table:
         first = [row[0].strip() for _, row in itertools.islice(self.rows(), 100)]
         return all(name.isdigit() or cells.is_word(name) for name in first)
 
-    def others(self, taken: set[int | None]) -> list[int]:
+    def others(self, taken: set[int]) -> list[int]:
         """The columns that are not `taken`. One without a name must be empty."""
         places = [place for place in range(len(self.names)) if place not in taken]
         if nameless := [place for place in places if not self.names[place]]:
@@ -133,9 +142,9 @@ class _Table:
             raise InputError("has no column besides the response", self.file)
         return found
 
-    def decimal(self, features: list[int], target: int | None) -> str:
+    def decimal(self, places: list[int]) -> str:
         """The decimal mark. It is a point unless some number has a comma."""
-        text, places = self.source.text, features + ([] if target is None else [target])
+        text = self.source.text
         if (b'"' if self.source.separator == "," else b",") not in text:
             return "point"
         if mark := cells.decimal_mark(row[place] for _, row in self.rows() for place in places):
@@ -148,11 +157,12 @@ class _Table:
         return "point"
 
     def read(
-        self, features: list[int], target: int | None, decimal: str
-    ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        """The matrix, the line of each row, and the response's cells."""
+        self, features: list[int], responses: list[int], decimal: str
+    ) -> tuple[np.ndarray, np.ndarray, dict[int, list[str]]]:
+        """The matrix, the line of each row, and the cells of each column of the response."""
         longest, most, width = limits.longest_side(), limits.most_entries(), len(features)
-        rows, blocks, lines, responses = self.rows(), [], [], []
+        rows, blocks, lines = self.rows(), [], []
+        texts: dict[int, list[str]] = {place: [] for place in responses}
         while chunk := list(itertools.islice(rows, max(1, _CHUNK // len(self.names)))):
             lines += [line for line, _ in chunk]
             if len(lines) > longest:
@@ -168,8 +178,17 @@ class _Table:
                     cause += "; a column without numbers can be left out with --ignore"
                 raise self.error(cause, line, place)
             blocks.append(block.reshape(-1, width))
-            responses += [] if target is None else [row[target].strip() for _, row in chunk]
-        return np.concatenate(blocks), np.array(lines), responses
+            for place in responses:
+                texts[place] += [row[place].strip() for _, row in chunk]
+        return np.concatenate(blocks), np.array(lines), texts
+
+    def values(self, texts: list[str], lines: np.ndarray, place: int, decimal: str) -> np.ndarray:
+        """A column that must hold numbers, or true and false."""
+        values = cells.numbers(texts, decimal)
+        if not np.isfinite(values).all():
+            row = int(np.isfinite(values).argmin())
+            raise self.error(cells.fault(texts[row], decimal), lines[row], place)
+        return values
 
     def labels(self, texts: list[str], lines: np.ndarray, place: int, decimal: str) -> np.ndarray:
         """Words if most of the response is words, else numbers. It cannot be a mixture."""

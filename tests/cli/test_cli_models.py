@@ -1,0 +1,158 @@
+"""The command's bounds, and its losses for proportions, amounts and survival times."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.optimize
+import scipy.stats
+from numpy.testing import assert_allclose
+from sklearn import linear_model, metrics
+
+from pdncg_jax._cli import scores
+from pdncg_jax._cli.main import main
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+A = scipy.io.mmread(SAMPLES / "matrix.mtx").toarray()
+b = scipy.io.mmread(SAMPLES / "rhs.mtx").ravel()
+FRAME = pd.DataFrame(A, columns=list("abcdef"))
+RANDOM = np.random.default_rng(0)
+TIME, EVENT = np.exp(RANDOM.normal(size=30) - b / 4), RANDOM.random(30) < 0.7
+TRIALS = RANDOM.integers(1, 9, 30)
+SUCCESSES = RANDOM.binomial(TRIALS, 1 / (1 + np.exp(-b / 4)))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def call(command, status=0):
+        assert main([*command.split(), "--json"]) == status
+        out, err = capsys.readouterr()
+        assert len(err.splitlines()) == (status != 0)
+        return err if status else json.loads(out)
+
+    return call
+
+
+def coefficients():
+    fields, x = json.loads(Path("model").read_text()), np.zeros(6)
+    x[np.array(fields["indices"], int) - 1] = fields["coefficients"]
+    return x
+
+
+def fit_and_predict(run, options, **response):
+    """The scores and predictions, which every way of applying the model must agree on."""
+    FRAME.assign(**response).to_csv("train", index=False)
+    report = run(f"train --target y {options} --test train -o model")
+    scipy.io.savemat("new.mat", {"X": A, **response})
+    FRAME.to_csv("bare", index=False)
+    FRAME.to_csv("nameless", index=False, header=False)
+    FRAME.assign(y=response["y"]).to_csv("half", index=False)
+    assert report["test"] == {"rows": 30, **report["train"]}
+    for file in ("train", "new.mat"):
+        assert run(f"{file} --model model --predict out")["test"] == pytest.approx(report["test"])
+    predictions = np.loadtxt("out")
+    for file in ("bare", "nameless --no-header", "half")[: len(response) + 1]:
+        assert "test" not in run(f"{file} --model model --predict out")
+        assert_allclose(np.loadtxt("out"), predictions)
+    return report["test"], predictions
+
+
+def pairwise_concordance(time, event, risk):
+    t, e, r = time[:, None], event[:, None], risk[:, None]
+    known = e & ((t < time) | ((t == time) & ~event))
+    return np.mean((np.sign(r - risk)[known] + 1) / 2)
+
+
+def test_bounds_are_in_the_units_of_the_file(run):
+    FRAME.assign(y=b).to_csv("train", index=False)
+    run("train --target y --tau 0 --lower 0 -o model")
+    assert_allclose(coefficients(), scipy.optimize.nnls(A, b)[0], atol=1e-6)
+    for lower, upper in (("-5e-1", 1), (0.25, 2)):
+        run(f"train --target y --tau 0 --lower {lower} --upper {upper} --standardise -o model")
+        expected = scipy.optimize.lsq_linear(A, b, (float(lower), upper), "bvls").x
+        assert_allclose(coefficients(), expected, atol=1e-6)
+        assert float(lower) <= coefficients().min() and coefficients().max() <= upper
+    report = run("train --target y --tau-ratio 0.5 --upper 0")
+    assert_allclose(report["tau"], (-A.T @ b).max() / 2)
+
+
+def test_binomial(run):
+    options = "--loss binomial --trials n --tau 0 --l2 2"
+    score, chances = fit_and_predict(run, options, y=SUCCESSES, n=TRIALS)
+    expected = linear_model.LogisticRegression(C=1 / 2, fit_intercept=False, tol=1e-12)
+    expected.fit(np.vstack([A, A]), np.repeat([1, 0], 30), np.r_[SUCCESSES, TRIALS - SUCCESSES])
+    assert_allclose(chances, expected.predict_proba(A)[:, 1], atol=1e-4)
+    best, own = (
+        scipy.stats.binom.logpmf(SUCCESSES, TRIALS, p) for p in (SUCCESSES / TRIALS, chances)
+    )
+    assert_allclose(score["mean_deviance"], 2 * np.mean(best - own))
+
+
+def test_tweedie(run):
+    amounts = TIME * EVENT
+    score, means = fit_and_predict(run, "--loss tweedie --power 1.3 --tau 0 --l2 3", y=amounts)
+    expected = linear_model.TweedieRegressor(power=1.3, alpha=0.1, fit_intercept=False, tol=1e-12)
+    assert_allclose(means, expected.fit(A, amounts).predict(A), rtol=1e-3)
+    assert_allclose(
+        score["mean_deviance"], metrics.mean_tweedie_deviance(amounts, means, power=1.3)
+    )
+
+
+def test_cox(run):
+    score, risks = fit_and_predict(run, "--loss cox --event died --tau 0", y=TIME, died=EVENT)
+
+    def loss(x):
+        return np.sum((np.log((TIME[:, None] <= TIME) @ np.exp(A @ x)) - A @ x)[EVENT])
+
+    assert_allclose(coefficients(), scipy.optimize.minimize(loss, np.zeros(6)).x, atol=1e-3)
+    assert_allclose(risks, A @ coefficients())
+    assert_allclose(score["concordance"], pairwise_concordance(TIME, EVENT, risks))
+    assert "has no column 'died'" in run("half --model model", 2)
+    assert "--trials needs a model whose loss is binomial" in run(
+        "half --model model --trials a", 2
+    )
+    FRAME.assign(y=TIME, other=EVENT).to_csv("renamed", index=False)
+    assert run("renamed --model model --event other")["test"] == score
+
+
+def test_scores_at_ties_and_at_the_ends_of_the_power():
+    time, risk = np.random.default_rng(1).integers(0, 7, (2, 30))
+    assert_allclose(scores.concordance(time, EVENT, risk), pairwise_concordance(time, EVENT, risk))
+    assert np.isnan(scores.concordance(time, 0 * EVENT, risk))
+    for power in (1, 2):
+        expected = metrics.mean_tweedie_deviance(TIME, np.exp(b), power=power)
+        assert_allclose(scores.tweedie_deviance(TIME, b, power), expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "rows", "cause"),
+    [
+        ("--lower 2 --upper 1", "1,1", "--lower 2.0 is above --upper 1.0"),
+        ("--lower -inf", "1,1", "--lower: must be a finite number"),
+        ("--power 1.5", "1,1", "--power needs --loss tweedie"),
+        ("--event k", "1,1", "--event needs --loss cox"),
+        ("--loss tweedie --power 3", "1,1", "--power: must be a number from 1 to 2"),
+        ("--loss tweedie --power 2", "1,1 0,1", "line 3, column 'y': the label 0 is not positive"),
+        ("--loss cox", "1,1", "--loss cox needs --event"),
+        ("--loss cox --event k --intercept", "1,1", "--intercept does not go with"),
+        ("--loss cox --event y", "1,1", "cannot be both parts of the response"),
+        ("--loss cox --event k", "1,1 -2,1", "line 3, column 'y': the label -2 is negative"),
+        ("--loss cox --event k", "1,1 2,2", "line 3, column 'k': 2 is neither 1"),
+        ("--loss cox --event k", "1,1 2,dead", "line 3, column 'k': 'dead' is not a number"),
+        ("--loss cox --event k", "1,0 2,0", "'k' marks no event"),
+        ("--loss cox --event k", "1,0 2,1", "line 3, column 'k': 1 is the only event"),
+        ("--loss cox --event k --test g", "1,1 2,1", "g: has no column or array 'k'"),
+        ("--loss binomial", "1,1 2,3", "name their column with --trials"),
+        ("--loss binomial --trials k", "1,1 4,3", "line 3, column 'y': the label 4 is more"),
+        ("--loss binomial --trials k", "1,1 0,-3", "line 3, column 'k': -3 is a negative"),
+    ],
+)
+def test_faults_get_one_line(options, rows, cause, run):
+    Path("f").write_text("x,y,k\n" + "".join(f"1,{row}\n" for row in rows.split()))
+    Path("g").write_text("1 1:1\n")
+    assert cause in run(f"f --target y {options}", 2)
