@@ -3,9 +3,7 @@
 import contextlib
 import io
 import math
-import struct
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
@@ -13,14 +11,14 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from pdncg_jax._cli import cells, limits
-from pdncg_jax._cli.errors import InputError, listing, quote
+from pdncg_jax._cli import cells, limits, matlab
+from pdncg_jax._cli.errors import InputError, brief, listing, quote
 from pdncg_jax._cli.request import Column, Contents, Matrix, Request
 
 _NPY = b"\x93NUMPY"
 _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
+_SPARSE_PARTS |= {"_is_array"}
 _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque")
-_COMPRESSED = 15  # the type of a zlib element of a MATLAB file
 
 
 class _Array(NamedTuple):
@@ -84,7 +82,7 @@ def _reading(file: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # The readers raise errors of many kinds at a damaged file.
-        raise InputError(f"is damaged or cut short ({error})", file) from None
+        raise InputError(f"is damaged or cut short ({brief(error)})", file) from None
 
 
 def _index(data: bytes, file: str) -> dict[str, _Array]:
@@ -97,6 +95,8 @@ def _npy(opened: Callable[[], IO[bytes]], name: str, file: str) -> _Array:
     stream, npy = opened(), np.lib.format
     first = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    if min(shape, default=0) < 0:
+        raise ValueError(f"{quote(name)} has a negative size")
 
     def load() -> np.ndarray:
         if dtype.hasobject:
@@ -119,7 +119,6 @@ def _npz(data: bytes, file: str) -> dict[str, _Array]:
     if not arrays.keys() >= {"format", "shape", "data"}:
         return arrays
     parts = {name: arrays.pop(name) for name in _SPARSE_PARTS & arrays.keys()}
-    arrays.pop("_is_array", None)
 
     def load() -> Any:
         _check_entries(math.prod(parts["data"].shape), "matrix", file)
@@ -135,30 +134,28 @@ def _mat(data: bytes, file: str) -> dict[str, _Array]:
     if version == 2:
         raise InputError("is a MATLAB 7.3 file; save it again with save(..., '-v7')", file)
     if version == 1:
-        _check_bytes(_inflated_size(data), file)
+        _check_bytes(matlab.inflated_size(data), file)
+        pieces = list(matlab.variables(data))
+    else:
+        matlab.check_version_4(data)
+        pieces = [(data, True)]
 
-    def variable(name: str, shape: tuple[int, ...], kind: str) -> _Array:
+    def variable(piece: bytes, plain: bool, name: str, shape: tuple[int, ...], kind: str) -> _Array:
         def load() -> Any:
-            return scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
+            if not plain:
+                raise InputError(f"{quote(name)} holds neither real numbers nor words", file)
+            return scipy.io.loadmat(io.BytesIO(piece), variable_names=[name])[name]
 
         # A logical array may be sparse, and its class does not say. The bytes bound it either way.
         kind = "sparse" if kind in ("sparse", "logical") else kind
         return _Array(shape, "other" if kind in _NOT_NUMBERS else kind, load)
 
-    return {entry[0]: variable(*entry) for entry in scipy.io.whosmat(io.BytesIO(data))}
-
-
-def _inflated_size(data: bytes) -> int:
-    """The bytes that the elements of a MATLAB 5 file state, once they are decompressed."""
-    tag, place, total = struct.Struct("<II" if data[126:128] == b"IM" else ">II"), 128, 0
-    while place + tag.size <= len(data):
-        kind, size = tag.unpack_from(data, place)
-        start, place = place + tag.size, place + tag.size + size
-        if kind == _COMPRESSED:
-            head = zlib.decompressobj().decompress(data[start : start + 4096], tag.size)
-            size = tag.unpack(head)[1]
-        total += size
-    return total
+    return {
+        entry[0]: variable(piece, plain, *entry)
+        for piece, plain in pieces
+        for entry in scipy.io.whosmat(io.BytesIO(piece))
+        if entry[0] != "__function_workspace__"
+    }
 
 
 def _choose(
@@ -193,6 +190,8 @@ def _load(arrays: dict[str, _Array], name: str, file: str) -> Any:
     _check_entries(array.size, name, file)
     if hasattr(array, "check_format"):
         array.check_format(full_check=True)  # Later code trusts the indices.
+        if (array.indptr[1:] < array.indptr[:-1]).any():
+            raise ValueError("its index pointers decrease")  # SciPy misses this if they end at 0.
     return array
 
 

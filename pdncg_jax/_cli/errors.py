@@ -11,7 +11,14 @@ class InputError(Exception):
     ) -> None:
         place = f"{file}, line {line}" if line else file
         place = f"{place}, column {column}" if column else place
-        super().__init__(f"{place}: {cause}" if place else cause)
+        message = f"{place}: {cause}" if place else cause
+        super().__init__("".join(c if c.isprintable() else ascii(c)[1:-1] for c in message))
+
+
+def brief(error: Exception) -> str:
+    """The start of another library's message, which may repeat any amount of a damaged file."""
+    line = str(error).partition("\n")[0] or type(error).__name__
+    return line if len(line) <= 100 else line[:97] + "..."
 
 
 def quote(text: bytes | str) -> str:

@@ -52,7 +52,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         try:
             report = task(options)
         except ValueError as error:  # The library's own checks of the data.
-            raise InputError(str(error), options.file) from None
+            raise InputError(" ".join(str(error).split()), options.file) from None
     text = as_json(report) if options.json else as_text(report)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -22,7 +22,7 @@ _BANNER = re.compile(rb"^[^\S\n]*%+ ?MatrixMarket(.*)", re.IGNORECASE | re.MULTI
 _DATA = re.compile(rb"^[^\S\n]*[^\s%#].*", re.MULTILINE)
 _COMMENT = re.compile(rb"[%#].*")
 _INDEX = rb"\+?\d+"
-_VALUE = rb"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_VALUE = rb"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _BANNER_WORDS = (
     ("matrix",),
     ("coordinate", "array"),

@@ -1,6 +1,7 @@
 """A fitted model: its coefficient file, and its predictions and score on a data set."""
 
 import json
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,11 +72,15 @@ def read_model(file: str) -> Model:
     try:
         fields = json.loads(read_text(file).decode(errors="replace"))
     except json.JSONDecodeError as error:
-        raise InputError(f"is not a coefficient file: {error.msg}", file, error.lineno) from None
+        cause = "is not a coefficient file: " + re.sub("( starting)? at$", "", error.msg)
+        raise InputError(cause, file, error.lineno) from None
+    except (ValueError, RecursionError):
+        cause = "is not a coefficient file: a number is too long, or the lists too deep"
+        raise InputError(cause, file) from None
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise InputError(f'is not a coefficient file: "format" is not "{FORMAT}"', file)
     if fields.get("version") not in range(1, VERSION + 1):
-        cause = f"has version {fields.get('version')!r}, not 1 to {VERSION}; upgrade pdncg-jax"
+        cause = f"has version {fields.get('version')!r:.40}, not 1 to {VERSION}; upgrade pdncg-jax"
         raise InputError(cause, file)
     fields = Model._field_defaults | fields
     if missing := [name for name in Model._fields if name not in fields]:
@@ -212,7 +217,7 @@ def _invalid_field(model: Model) -> str | None:
         "tau": _is_numbers(model.tau, ()),
         "classes": classes,
         "columns": _is_numbers(model.columns, (), kinds="i"),
-        "index_base": model.index_base in (0, 1),
+        "index_base": _is_numbers(model.index_base, (), kinds="i") and model.index_base in (0, 1),
         "intercept": _is_numbers(model.intercept, outputs),
         "indices": _is_numbers(model.indices, (size,), kinds="i"),
         "coefficients": _is_numbers(model.coefficients, (size, *outputs)),

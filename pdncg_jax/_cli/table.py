@@ -1,6 +1,7 @@
 """CSV and TSV files. Python's reader splits the rows, and knows the line of each."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -13,6 +14,7 @@ from pdncg_jax._cli.header import Row, find_header, open_table
 from pdncg_jax._cli.request import Column, Contents, Request
 
 _CHUNK = 100_000  # cells that are held as text at once
+_TOTAL = re.compile(r"(grand )?(totals?|sum|all):?", re.IGNORECASE)
 
 
 def parse_table(text: bytes, file: str, request: Request) -> Contents:
@@ -36,6 +38,7 @@ def parse_table(text: bytes, file: str, request: Request) -> Contents:
 
     decimal = request.decimal or table.decimal(features + responses)
     matrix, lines, texts = table.read(features, responses, decimal)
+    table.refuse_totals(matrix, lines[-1])
     labels = second = None
     try:
         if target is not None:
@@ -174,13 +177,23 @@ class _Table:
                 at, column = divmod(int(np.isfinite(block).argmin()), width)
                 (line, row), place = chunk[at], features[column]
                 cause = cells.fault(row[place], decimal)
-                if not any(cells.is_number(row[place]) for _, row in chunk):
+                if np.isnan(block[column::width]).all() and not any(
+                    cells.is_number(row[place]) for _, row in chunk
+                ):
                     cause += "; a column without numbers can be left out with --ignore"
                 raise self.error(cause, line, place)
             blocks.append(block.reshape(-1, width))
             for place in responses:
                 texts[place] += [row[place].strip() for _, row in chunk]
         return np.concatenate(blocks), np.array(lines), texts
+
+    def refuse_totals(self, matrix: np.ndarray, line: int) -> None:
+        """A last row of sums would pass for data if its caption is in a column that is left out."""
+        if len(matrix) < 3 or not np.allclose(matrix[-1], matrix[:-1].sum(axis=0), 1e-3, 0):
+            return
+        _, last = next(row for row in self.rows() if row[0] == line)
+        if any(_TOTAL.fullmatch(cell.strip()) for cell in last):
+            raise InputError("holds the totals of the rows above; remove it", self.file, line)
 
     def values(self, texts: list[str], lines: np.ndarray, place: int, decimal: str) -> np.ndarray:
         """A column that must hold numbers, or true and false."""

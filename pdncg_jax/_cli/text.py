@@ -2,18 +2,18 @@
 
 import bz2
 import codecs
+import copy
 import gzip
 import io
 import lzma
 import math
 import re
 import zipfile
-import zlib
 from collections.abc import Callable
 from typing import Any
 
 from pdncg_jax._cli import limits
-from pdncg_jax._cli.errors import InputError, quote
+from pdncg_jax._cli.errors import InputError, brief, quote
 
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -46,8 +46,11 @@ def read_bytes(file: str) -> bytes:
         raise InputError(f"cannot be read: {error.strerror}", file) from None
     try:
         data = _decompress(data, file)
-    except (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as why:
-        raise InputError(f"cannot be decompressed; is it cut short? ({why})", file) from None
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # The decompressors raise errors of many kinds at a damaged file.
+        cause = f"cannot be decompressed; is it cut short? ({brief(error)})"
+        raise InputError(cause, file) from None
     if data[257:262] == b"ustar":
         raise InputError("is a tar archive; unpack it and name the file inside", file)
     if data.startswith(b"\x28\xb5\x2f\xfd"):
@@ -98,6 +101,7 @@ def _decompress(data: bytes, file: str) -> bytes:
     if not data.startswith(b"PK\x03\x04"):
         return data
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_unbounded_members(archive, file)
         names = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
         if any(name.endswith(".npy") for name in names):
             return data
@@ -106,6 +110,27 @@ def _decompress(data: bytes, file: str) -> bytes:
             raise InputError(cause, file)
         with archive.open(names[0]) as member:
             return _read_within_limit(member, file)
+
+
+def _check_unbounded_members(archive: zipfile.ZipFile, file: str) -> None:
+    """Measure the bzip2 and LZMA members, which `zipfile` would expand without any limit."""
+    total, limit = 0, limits.most_characters()
+    for member in archive.infolist():
+        if member.compress_type not in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+            continue
+        raw = copy.copy(member)
+        raw.compress_type, raw.file_size = zipfile.ZIP_STORED, member.compress_size
+        del raw.CRC  # That is of the expanded bytes.
+        with archive.open(raw) as stream:
+            packed = stream.read()
+        expander: Any = bz2.BZ2Decompressor()
+        if member.compress_type == zipfile.ZIP_LZMA:  # Restate its header as that of an .lzma file.
+            expander = lzma.LZMADecompressor(lzma.FORMAT_ALONE, memlimit=limits.memory() // 2)
+            packed = packed[4:9] + b"\xff" * 8 + packed[9:]
+        while not expander.eof and (chunk := expander.decompress(packed, 2**24)):
+            total, packed = total + len(chunk), b""
+            if total > limit:
+                raise limits.too_large("the bytes that it holds", limit, file)
 
 
 def _recode(data: bytes, file: str) -> bytes:

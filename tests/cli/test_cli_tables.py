@@ -235,3 +235,15 @@ def test_the_size_limits_hold(read, monkeypatch):
     ]:
         with pytest.raises(InputError, match=f"the limit is {limit}"):
             read(contents)
+
+
+def test_a_row_of_totals_is_not_data(read):
+    rows = ",x,outcome\nShell,1,4\nEni,2,5\nTotal,{},9\n"
+    assert len(read(rows.format(7)).labels) == 3
+    with pytest.raises(InputError, match="line 4: holds the totals"):
+        read(rows.format(3))
+
+
+def test_a_gap_among_truth_values_is_not_blamed_on_the_column(read):
+    with pytest.raises(InputError, match=r"fill it in, or remove the row$"):
+        read("x,smoker,outcome\n1,true,2\n3,,4\n")
