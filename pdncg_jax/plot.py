@@ -39,6 +39,13 @@ def path(
         names: A name for each row of `x`, which is a column of the data.
         intercept: Whether the last row of `x` is an intercept, which is then left out.
         ax: The axes to draw on.
+
+    >>> import jax.numpy as jnp
+    >>> import pdncg_jax
+    >>> from pdncg_jax import plot
+    >>> results = pdncg_jax.path(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(1), [1.0, 3.0])
+    >>> plot.path([1.0, 3.0], results, names=["slope"]).get_xscale()
+    'log'
     """
     grid = np.asarray(taus, dtype=float)
     if grid.ndim != 1 or np.shape(result.objective) != grid.shape:
@@ -86,6 +93,12 @@ def validation_curve(validation: CrossValidation, *, ax: Axes | None = None) -> 
     Args:
         validation: What `cross_validate` returned.
         ax: The axes to draw on.
+
+    >>> from pdncg_jax import cross_validate, least_squares, plot
+    >>> A = np.random.default_rng(0).normal(size=(60, 8))
+    >>> chosen = cross_validate(least_squares, A, 3 * A[:, 0], n_taus=20)
+    >>> plot.validation_curve(chosen).get_xscale()
+    'log'
     """
     order = np.argsort(-validation.taus)
     grid, scores = validation.taus[order], validation.scores[order]
@@ -117,6 +130,12 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     Args:
         result: One solve, made with `history=True`.
         ax: The axes to draw on.
+
+    >>> import jax.numpy as jnp
+    >>> from pdncg_jax import pdncg, plot
+    >>> result = pdncg(lambda x: jnp.sum(jnp.cosh(x - 3)), jnp.zeros(2), 1.0, history=True)
+    >>> plot.convergence(result).get_yscale()
+    'log'
     """
     if result.history is None or np.ndim(result.steps):
         raise ValueError("result must be a single solve, made with history=True.")

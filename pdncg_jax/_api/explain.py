@@ -29,6 +29,13 @@ def explain(
 
     The linear route is the fast path for losses of `A @ x`. The general route takes anything.
 
+    Args:
+        phi, x0, tau, mu: As for `pdncg`.
+        **options: Any keywords of `pdncg`.
+
+    Returns:
+        A pair of the `route`, "linear" or "general", and a `reason`, whose wording may change.
+
     >>> import jax.numpy as jnp
     >>> A = jnp.ones((3, 2))
     >>> print(explain(lambda x: jnp.sum((A @ x - 1) ** 2), jnp.zeros(2)))

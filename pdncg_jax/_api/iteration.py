@@ -44,7 +44,16 @@ class StepInfo(NamedTuple):
 def init(
     phi: Callable[..., Any], x0: Any, tau: Any, mu: Any, *, args: tuple[Any, ...] = ()
 ) -> State:
-    """The first state for `step`: `x0`, and the dual `y = D x0`."""
+    """The first state for `step`: `x0`, and the dual variable `y = x0 / sqrt(mu**2 + x0**2)`.
+
+    Args:
+        phi, x0, tau, args: As for `pdncg`.
+        mu: The width of the smoothing, which must be positive.
+
+    >>> state = init(lambda x: jnp.sum((x - 3.0) ** 2) / 2, jnp.array([4.0]), tau=1.0, mu=3.0)
+    >>> state.x.tolist(), state.y.round(4).tolist()
+    ([4.0], [0.8])
+    """
     problem, layout = _pose(phi, x0, tau, mu, args, "x0")
     x = jnp.asarray(problem.x0)
     return State(layout.unflatten(x), layout.unflatten(x / radius(problem.penalty, x, problem.mu)))
@@ -66,6 +75,16 @@ def step(
     or with `adaptive` of `min(1/2, |grad f|)`; updates `y` and projects it on the unit box; and
     halves the step until `f` falls enough. `pdncg` adds continuation, stronger preconditioners
     and a proof to this step, and is far faster on ill-conditioned data.
+
+    Args:
+        phi, tau, args: As for `pdncg`.
+        state: What `init` or the last `step` returned.
+        mu: The width of the smoothing, which must be positive.
+        adaptive: Whether CG's tolerance tightens as the gradient falls.
+
+    Returns:
+        The next state, with `x` and `y`, and a record of the step's `decrement` (`d'Hd`),
+        `step_length` and `direction`.
 
     >>> phi = lambda x: jnp.sum((x - 3.0) ** 2) / 2
     >>> state = init(phi, jnp.zeros(1), tau=1.0, mu=1e-4)
@@ -97,6 +116,11 @@ def smoothed_objective(
 ) -> jax.Array:
     """The paper's `f(x) = phi(x) + tau * sum(sqrt(mu**2 + x**2) - mu)`. `jax.grad` applies.
 
+    Args:
+        phi, tau, args: As for `pdncg`.
+        x: The point at which to evaluate it.
+        mu: The width of the smoothing, which must be positive.
+
     >>> float(smoothed_objective(jnp.sum, jnp.array([4.0]), tau=1.0, mu=3.0))
     6.0
     """
@@ -115,6 +139,14 @@ def primal_dual_hvp(
     args: tuple[Any, ...] = (),
 ) -> Any:
     """The paper's `H(x, y) v = tau * D * (1 - D * x * y) * v + hess(phi)(x) @ v`, matrix-free.
+
+    Here `D = 1 / sqrt(mu**2 + x**2)`.
+
+    Args:
+        phi, tau, args: As for `pdncg`.
+        x, y: The primal and dual variables, which have one shape.
+        v: The vector to multiply, shaped like `x`.
+        mu: The width of the smoothing, which must be positive.
 
     >>> primal_dual_hvp(lambda x: x**2, 0.0, 0.0, 1.0, tau=1.0, mu=0.5).tolist()
     4.0

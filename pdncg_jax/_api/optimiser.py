@@ -32,6 +32,10 @@ def as_optax(tau: Any, mu: Any) -> "optax.GradientTransformationExtraArgs":
     step needs its curvature too, so it differentiates `value_fn` itself and ignores the gradient
     that it is handed.
 
+    Args:
+        tau: The weight of the penalty `sum(sqrt(mu**2 + x**2) - mu)`, as for `pdncg`.
+        mu: The width of the smoothing, which must be positive.
+
     >>> loss = lambda x: jnp.sum((x - 3.0) ** 2) / 2
     >>> import optax
     >>> optimiser, x = as_optax(tau=1.0, mu=1e-4), jnp.zeros(1)

@@ -32,9 +32,14 @@ def tau_max(
 ) -> jax.Array:
     """The least `tau` at which `pdncg(phi, x0, tau * weights)` makes all that is penalised zero.
 
-    Coordinates of weight 0, and an intercept, are fitted first, starting from `x0`. Where `bounds`
-    exclude zero, the bound that is nearest to it takes its place. For `total_variation` and
-    `analysis` it is `W x` that is zero, and the search takes a few solves.
+    For the l1 norm it is `max(abs(grad(phi)(0)) / weights)`. Coordinates of weight 0, and an
+    intercept, are fitted first, starting from `x0`. Where `bounds` exclude zero, the bound that is
+    nearest to it takes its place. For `total_variation` and `analysis` it is `W x` that is zero,
+    the search takes a few solves, and `bounds` are refused.
+
+    Args:
+        phi, x0, args, penalty, bounds: As for `pdncg`.
+        weights: Each coordinate's multiple of tau. It may have any form that `tau` has in `pdncg`.
 
     >>> from pdncg_jax import least_squares
     >>> float(tau_max(least_squares([[1], [2], [3]], [1, 2, 3]), jnp.zeros(1)))
@@ -60,8 +65,14 @@ def tau_grid(
 ) -> jax.Array:
     """The values that `path` takes by default: `tau_max`, then down in equal ratios.
 
-    The last is `min_ratio` of the first: 1e-3, or 1e-2 for a matrix with more columns than
-    rows. If there is nothing to fit, so that `tau_max` is 0, the grid starts at 1.
+    They are `tau_max * geomspace(1, min_ratio, n_taus)`. If there is nothing to fit, so that
+    `tau_max` is 0, the grid starts at 1.
+
+    Args:
+        phi, x0, weights, args, penalty, bounds: As for `tau_max`.
+        n_taus: The number of values.
+        min_ratio: The last value over the first. The default is 1e-3, or 1e-2 for a matrix with
+            more columns than rows.
 
     >>> tau_grid(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2), 3, 0.25).round(6).tolist()
     [2.0, 1.0, 0.5]
@@ -90,9 +101,16 @@ def path(
 ) -> Result:
     """Solve at each of `taus` times `weights`, starting each solve from the one before.
 
-    The solves run from the largest tau down. The `Result` is stacked along a first axis, in the
-    order of `taus`, which default to `tau_grid(phi, x0, n_taus, min_ratio)`. `progress` shows a
-    bar on standard error. The other arguments are those of `pdncg`.
+    Each solve minimises `phi(x) + tau * sum(weights * abs(x))`, or the same with another `penalty`.
+    They run from the largest tau down. The `Result` is stacked along a first axis, in the order of
+    `taus`.
+
+    Args:
+        phi, x0, mu, args, tol, max_steps, penalty, bounds: As for `pdncg`.
+        taus: The values, in any order. The default is `tau_grid(phi, x0, n_taus, min_ratio)`.
+        weights: Each coordinate's multiple of tau. It may have any form that `tau` has in `pdncg`.
+        n_taus, min_ratio: As for `tau_grid`.
+        progress: Whether to show a bar on standard error.
 
     >>> path(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(1), [1.0, 3.0]).x.round(6).tolist()
     [[0.5], [0.0]]

@@ -89,7 +89,8 @@ def pdncg(
         args: Further arguments of `phi`.
         tol: The relative error of the objective to prove: 1e-8 in float64 and 1e-4 in float32.
         max_steps: The most Newton steps: 2000.
-        penalty: None for the l1 norm, or `group_norm`, `total_variation` or `analysis`.
+        penalty: None for the l1 norm, or `group_norm`, `sparse_group`, `total_variation`,
+            `analysis`, `mcp` or `scad`.
         bounds: `(lower, upper)`, each None or shaped as `tau` may be. `(0, None)` keeps `x` from
             being negative. `phi` is not called outside them, and a built-in intercept is free.
         history: Whether to record each step.

@@ -63,7 +63,13 @@ def logistic(
 ) -> LinearLoss:
     """The loss `sum(log(1 + exp(-y * z)))` with `z = A @ x + offset`.
 
-    `y` holds any two values, of which the larger counts as +1. Otherwise as `least_squares`.
+    Args:
+        y: A label for each row. Of its two values, the larger counts as +1 and the other as -1.
+        offset: Added to the scores. A scalar, or one entry for each row.
+        A, sample_weight, l2, intercept: As for `least_squares`.
+
+    >>> round(float(logistic([[1.0], [2.0]], [0, 1])(jnp.zeros(1))), 3)  # 2 log 2
+    1.386
     """
     data = Data(A, sample_weight)
     signs = data.signs(y)
@@ -86,8 +92,10 @@ def binomial(
 ) -> LinearLoss:
     """The loss `sum(trials * log(1 + exp(z)) - successes * z)` with `z = A @ x + offset`.
 
-    `successes` lie from 0 to `trials`, and may be fractions. `trials` and `offset` are scalars, or
-    have one entry for each row. Otherwise as `least_squares`.
+    Args:
+        successes: One count for each row, from 0 to `trials`. It may be a fraction.
+        trials, offset: Each is a scalar, or has one entry for each row.
+        A, sample_weight, l2, intercept: As for `least_squares`.
 
     >>> round(float(binomial([[1.0], [2.0]], [1, 3], trials=5)(jnp.zeros(1))), 3)  # 10 log 2
     6.931
@@ -114,7 +122,13 @@ def poisson(
 ) -> LinearLoss:
     """The loss `sum(exp(z) - y * z)` with `z = A @ x + offset`, for counts or rates `y >= 0`.
 
-    `offset` is the logarithm of each row's exposure. Otherwise as `least_squares`.
+    Args:
+        y: A count or a rate for each row.
+        offset: The logarithm of each row's exposure.
+        A, sample_weight, l2, intercept: As for `least_squares`.
+
+    >>> float(poisson([[1.0], [2.0]], [0, 3])(jnp.zeros(1)))
+    2.0
     """
     data = Data(A, sample_weight)
     y = data.per_row(y, "y")
@@ -136,8 +150,13 @@ def tweedie(
     """The Tweedie loss with a log link, for amounts `y >= 0` and a `power` p from 1 to 2.
 
     With `z = A @ x + offset`, a row's loss is `exp((2 - p) z) / (2 - p) - y exp((1 - p) z) /
-    (1 - p)`. At p = 1 it is the Poisson loss. At p = 2 it is the Gamma loss `z + y exp(-z)`, and
-    `y` must be positive. Otherwise as `least_squares`.
+    (1 - p)`. At p = 1 it is the Poisson loss. At p = 2 it is the Gamma loss `z + y exp(-z)`.
+
+    Args:
+        y: An amount for each row. It must be positive if `power` is 2.
+        power: The p above. The variance of `y` is taken to grow as its mean to this power.
+        offset: Added to the scores. A scalar, or one entry for each row.
+        A, sample_weight, l2, intercept: As for `least_squares`.
 
     >>> float(tweedie([[1.0], [2.0]], [0.0, 3.0])(jnp.zeros(1)))
     10.0
@@ -206,7 +225,13 @@ def huber(
 ) -> LinearLoss:
     """The loss `r**2 / 2` for residuals up to `delta`, and `delta * (|r| - delta / 2)` beyond.
 
-    Otherwise as `least_squares`.
+    Args:
+        b: A target for each row. The residuals are `r = A @ x - b`.
+        delta: The positive size of residual at which the loss turns from square to straight.
+        A, sample_weight, l2, intercept: As for `least_squares`.
+
+    >>> float(huber([[1.0], [2.0]], [1.0, 3.0])(jnp.zeros(1)))  # 0.5 + 2.5
+    3.0
     """
     data = Data(A, sample_weight)
     b, width = data.per_row(b, "b"), as_scalar(delta, "delta")
@@ -219,7 +244,15 @@ def huber(
 def squared_hinge(
     A: Any, y: Any, *, sample_weight: Any = None, l2: Any = 0.0, intercept: bool = False
 ) -> LinearLoss:
-    """The loss `sum(max(0, 1 - y * (A @ x))**2)`. Labels are as in `logistic`."""
+    """The loss `sum(max(0, 1 - y * (A @ x))**2)`.
+
+    Args:
+        y: A label for each row, as for `logistic`.
+        A, sample_weight, l2, intercept: As for `least_squares`.
+
+    >>> float(squared_hinge([[1.0], [2.0]], [0, 1])(jnp.zeros(1)))
+    2.0
+    """
     data = Data(A, sample_weight)
     return data.loss(kinds.SquaredHinge(data.signs(y), data.weights), l2, intercept)
 
@@ -234,10 +267,15 @@ def multinomial(
     l2: Any = 0.0,
     intercept: bool = False,
 ) -> LinearLoss:
-    """The softmax cross-entropy of the scores `A @ x`, where `x` has one column for each class.
+    """The loss `sum(logsumexp(z[i]) - z[i, y[i]])`, where `z = A @ x` has a column for each class.
 
-    The classes are the distinct values of `y` in rising order. With `n_classes`, which a traced
-    `y` needs, they are 0 to `n_classes - 1`. Otherwise as `least_squares`.
+    Args:
+        y: A label for each row. The classes are its distinct values, in rising order.
+        n_classes: If given, the classes are 0 to `n_classes - 1`. A traced `y` needs it.
+        A, sample_weight, l2, intercept: As for `least_squares`.
+
+    >>> round(float(multinomial([[1.0], [2.0]], [0, 1])(jnp.zeros((1, 2)))), 3)  # 2 log 2
+    1.386
     """
     if isinstance(A, LinearMap):
         A = replace(A, classes=len(A.image) > 1)
@@ -267,9 +305,11 @@ def linear_model(
     l2: Any = 0.0,
     intercept: bool = False,
 ) -> LinearLoss:
-    """The loss `sum(loss(A @ x))`, where `loss` maps the scores to one convex loss for each row.
+    """The loss `sum(loss(A @ x))`, for a function of the scores that you write.
 
-    Otherwise as `least_squares`.
+    Args:
+        loss: A smooth convex JAX function that maps the scores to one loss for each row.
+        A, sample_weight, l2, intercept: As for `least_squares`.
 
     >>> b = jnp.array([1.0, 2.0])
     >>> phi = linear_model([[1.0], [2.0]], lambda z: jnp.cosh(z - b))

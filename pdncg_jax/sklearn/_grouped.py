@@ -77,6 +77,11 @@ class MultiTaskLasso(LinearRegressor):
     Attributes:
         coef_, intercept_: A row and an entry for each target.
         dual_gap_, n_iter_: As for `Lasso`.
+
+    >>> from pdncg_jax.sklearn import MultiTaskLasso
+    >>> model = MultiTaskLasso(alpha=0.5, fit_intercept=False)
+    >>> model.fit([[1, 0], [0, 1]], [[3, 4], [0.5, 0.5]]).coef_.round(3).tolist()
+    [[2.4, 0.0], [3.2, 0.0]]
     """
 
     def __init__(

@@ -98,7 +98,11 @@ class Lasso(ElasticNet):
     """Linear regression with an l1 penalty, as `sklearn.linear_model.Lasso`.
 
     Minimises `|y - Xw - c|^2 / (2 n) + alpha * |w|_1`. It is `ElasticNet` with `l1_ratio=1`,
-    and has the same other parameters and attributes.
+    and has the same attributes.
+
+    Args:
+        alpha, fit_intercept, max_iter, tol, warm_start, positive: As for `ElasticNet`.
+        precompute, copy_X, random_state, selection: Accepted, and without effect.
 
     >>> from pdncg_jax.sklearn import Lasso
     >>> model = Lasso(alpha=0.1).fit([[0], [1], [2]], [0, 1, 2])

@@ -66,6 +66,11 @@ class LassoCV(RegressorCV):
         alphas_: The values tried, from the largest down.
         mse_path_: The held-out errors, of shape `(len(alphas_), folds)`.
         coef_, intercept_, dual_gap_, n_iter_: Those of the fit on all the rows.
+
+    >>> from pdncg_jax.sklearn import LassoCV
+    >>> X, y = [[0], [1], [2], [3]], [0, 1, 2, 3]
+    >>> float(LassoCV(alphas=[1.0, 0.1], cv=2).fit(X, y).alpha_)
+    0.1
     """
 
     path = staticmethod(lasso_path)
@@ -105,14 +110,21 @@ class LassoCV(RegressorCV):
 class ElasticNetCV(RegressorCV):
     """`ElasticNet` with the alpha and l1 ratio of least held-out squared error.
 
-    It has the parameters and attributes of `LassoCV`, and these.
+    It has the attributes of `LassoCV`, and one more.
 
     Args:
         l1_ratio: The l1 norm's share of the penalty, or a list of shares to try.
+        eps, alphas, cv, verbose, fit_intercept, max_iter, tol, positive: As for `LassoCV`.
+        precompute, copy_X, n_jobs, random_state, selection: Accepted, and without effect.
 
     Attributes:
         l1_ratio_: The chosen share. With several to try, `mse_path_` has a first axis of them,
             and so has an automatic `alphas_`.
+
+    >>> from pdncg_jax.sklearn import ElasticNetCV
+    >>> X, y = [[0], [1], [2], [3]], [0, 1, 2, 3]
+    >>> float(ElasticNetCV(alphas=[1.0, 0.1], cv=2).fit(X, y).alpha_)
+    0.1
     """
 
     path = staticmethod(enet_path)

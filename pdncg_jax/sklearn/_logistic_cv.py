@@ -36,6 +36,11 @@ class LogisticRegressionCV(LinearClassifier, CrossValidating):
         scores_, n_iter_: Of shape `(folds, len(l1_ratios_), len(Cs_))`, unless legacy.
         coefs_paths_: The fits on those three axes, each row ending in any intercept.
         classes_, coef_, intercept_: As for `LogisticRegression`.
+
+    >>> from pdncg_jax.sklearn import LogisticRegressionCV
+    >>> model = LogisticRegressionCV(Cs=[0.1, 10], cv=2, use_legacy_attributes=False)
+    >>> float(model.fit([[-1], [-2], [1], [2]], ["no", "no", "yes", "yes"]).C_)
+    10.0
     """
 
     def __init__(

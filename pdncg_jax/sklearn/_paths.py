@@ -41,6 +41,7 @@ def enet_path(
     Args:
         X, y: The data. Centre both to have the effect of an intercept.
         alphas: The values to fit, or the length of the automatic grid. The default is `n_alphas`.
+        n_alphas: The length of the automatic grid, if `alphas` is not given.
         eps: The least alpha of the automatic grid, as a fraction of the largest.
         coef_init: The coefficients to start from.
         verbose: Whether to show progress.
@@ -52,6 +53,11 @@ def enet_path(
     Returns:
         The alphas from the largest down, the coefficients with a last axis of alphas, and a bound
         on the error of each objective.
+
+    >>> from pdncg_jax.sklearn import enet_path
+    >>> alphas, coefs, gaps = enet_path([[1], [-1]], [2, -2], l1_ratio=0.5, alphas=[1, 6])
+    >>> alphas.tolist(), coefs.round(4).tolist()
+    ([6.0, 1.0], [[0.0, 1.0]])
     """
     check_number("l1_ratio", l1_ratio, 0, 1)
     check_flag("positive", positive)
@@ -75,7 +81,11 @@ def enet_path(
 
 
 def lasso_path(X: Any, y: Any, **options: Any) -> tuple[Any, ...]:
-    """`enet_path` with `l1_ratio=1`, as scikit-learn's `lasso_path`. It has the same keywords.
+    """`enet_path` with `l1_ratio=1`, as scikit-learn's `lasso_path`.
+
+    Args:
+        X, y: As for `enet_path`.
+        **options: The other keywords of `enet_path`.
 
     >>> from pdncg_jax.sklearn import lasso_path
     >>> alphas, coefs, gaps = lasso_path([[1], [-1]], [2, -2], alphas=[0.5, 3])
