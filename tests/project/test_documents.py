@@ -12,6 +12,8 @@ import matplotlib
 import pytest
 
 import pdncg_jax
+import pdncg_jax.plot
+import pdncg_jax.sklearn
 
 matplotlib.use("Agg")
 
@@ -24,6 +26,12 @@ MODULES = [
     for module in pkgutil.walk_packages(pdncg_jax.__path__, "pdncg_jax.")
     if not module.name.endswith("__main__")
 ]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (pdncg_jax, pdncg_jax.sklearn, pdncg_jax.plot)
+    for name in module.__all__
+}
+RECORDS = {"ConvergenceWarning", "CrossValidation", "Result", "Status"}  # users do not make these
 
 
 def examples(page):
@@ -37,15 +45,31 @@ def run(sources, name):
 
 
 def test_docstring_examples_give_what_they_show():
+    import matplotlib.pyplot as plt
+
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    plt.close("all")
     assert sum(result.attempted for result in results) > 30
     assert sum(result.failed for result in results) == 0
 
 
-@pytest.mark.parametrize("name", ["pdncg_jax", "pdncg_jax.sklearn", "pdncg_jax.plot"])
-def test_every_public_name_has_a_docstring(name):
-    module = importlib.import_module(name)
-    assert [name for name in module.__all__ if not inspect.getdoc(getattr(module, name))] == []
+def test_every_public_name_has_a_docstring_and_is_in_the_reference():
+    assert [name for name, thing in PUBLIC.items() if not inspect.getdoc(thing)] == []
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    assert sorted(re.findall(r"\.\. auto\w+:: ([\w.]+)", reference)) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if PUBLIC[name].__name__ not in RECORDS])
+def test_a_docstring_describes_each_argument_and_has_an_example(name):
+    thing = PUBLIC[name]
+    text = inspect.getdoc(thing)
+    section = text.partition("\nArgs:\n")[2].partition("\n\n")[0]
+    entries = re.findall(r"^    ([\w*][\w, *]*): \S", section, re.MULTILINE)
+    described = [word.strip("* ") for entry in entries for word in entry.split(",")]
+    assert sorted(described) == sorted(inspect.signature(thing).parameters)
+    shown = doctest.DocTestParser().get_examples(text)
+    assert any(f"{thing.__name__}(" in example.source for example in shown)
+    assert any(example.want for example in shown)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
@@ -70,4 +94,7 @@ def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     cells = json.loads(path.read_text())["cells"]
     run(["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"], path.name)
     assert plt.get_fignums()
+    stored = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+    pictures = sum("image/png" in data for data in stored)
+    assert pictures == len(plt.get_fignums()), "the site shows stored pictures: run it in place"
     plt.close("all")
