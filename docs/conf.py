@@ -24,7 +24,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
 
-default_role = "literal"  # docstrings put code in single backticks
+default_role = "py:obj"  # code in single backticks, which is a link if it is a public name
 add_module_names = False
 autodoc_typehints = "none"
 napoleon_custom_sections = [("Attributes", "params_style")]
@@ -54,7 +54,9 @@ def add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
 def write_mathml(writer: HTML5Translator, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so the site needs no script and no network."""
     block = isinstance(node, nodes.math_block)
-    writer.body.append(convert(node.astext(), display="block" if block else "inline"))
+    markup = convert(node.astext(), display="block" if block else "inline")
+    # A norm's opening bar would otherwise grow to the height of the whole formula.
+    writer.body.append(re.sub(r"<mo[^>]*>(?=&#x0(2016|007C);)", '<mo stretchy="false">', markup))
     raise nodes.SkipNode
 
 
