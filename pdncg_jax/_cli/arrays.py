@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
@@ -102,9 +103,14 @@ def _npy(opened: Callable[[], IO[bytes]], name: str, file: str) -> _Array:
         if dtype.hasobject:
             cause = "holds Python objects, which only pickle reads; save numbers or strings"
             raise InputError(f"{quote(name)} {cause}", file)
-        _check_entries(math.prod(shape), name, file)
+        _check_entries(math.prod(side or 1 for side in shape), name, file)
         _check_bytes(math.prod(shape) * dtype.itemsize, file)
-        return npy.read_array(opened(), allow_pickle=False)
+        array = npy.read_array(opened(), allow_pickle=False)
+        if dtype.kind == "U":
+            codes = np.frombuffer(array.tobytes(), f"{dtype.byteorder}u4")
+            if (codes > sys.maxunicode).any():
+                raise ValueError(f"{quote(name)} holds text that is not Unicode")
+        return array
 
     return _Array(shape, "other" if dtype.kind in "SU" else "dense", load)
 
@@ -192,6 +198,10 @@ def _load(arrays: dict[str, _Array], name: str, file: str) -> Any:
         array.check_format(full_check=True)  # Later code trusts the indices.
         if (array.indptr[1:] < array.indptr[:-1]).any():
             raise ValueError("its index pointers decrease")  # SciPy misses this if they end at 0.
+    if any(
+        side % block for side, block in zip(shape, getattr(array, "blocksize", ()), strict=False)
+    ):
+        raise ValueError("its blocks do not fill it")
     return array
 
 

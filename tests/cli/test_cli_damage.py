@@ -68,6 +68,17 @@ DAMAGED = {
     "npz flag": (sparse_npz(_is_array=npy((2**40,), "|b1")), "would not fit"),
     "npz pointers": (sparse_npz(indptr=written(np.save, [0, 10**9, 0, 0])), "pointers decrease"),
     "npz control codes": (sparse_npz(format=written(np.save, "\x1b[2J")), r"\x1b[2J"),
+    "npz empty shape": (sparse_npz(shape=npy((2**40, 0))), "would not fit"),
+    "npz blocks": (
+        sparse_npz(
+            format=written(np.save, "bsr"),
+            data=written(np.save, np.ones((1, 2, 2))),
+            indices=written(np.save, [0]),
+            indptr=written(np.save, [0, 1]),
+        ),
+        "is damaged",
+    ),
+    "npy characters": (zipped({"y.npy": npy((1,), "<U1") + b"\xff" * 4}), "not Unicode"),
     "npy negative size": (zipped({"y.npy": npy((-1, 1))}), "negative size"),
     "npy long header": (b"\x93NUMPY\1\0\xff\xff" + b" " * 65535, "is damaged"),
     "zip offset": (ZIP[:-6] + struct.pack("<IH", 99, 0), "cannot be decompressed"),
