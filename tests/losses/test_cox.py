@@ -73,7 +73,7 @@ def test_traced_times_give_a_derivative_or_a_refusal():
 
     solve = jax.jit(jax.grad(objective, has_aux=True))
     slope, result = solve(4.0, TIME)
-    assert result.converged and slope == pytest.approx(abs(result.x).sum(), rel=1e-6)
+    assert result.converged and slope == pytest.approx(np.abs(result.x).sum(), rel=1e-6)
     assert solve(4.0, TIME - 2)[1].status == Status.INVALID_INPUT
 
 
