@@ -39,7 +39,7 @@ class DeviceDense:
         norms = jnp.einsum("ij,ij->j", self.entries, self.entries, precision=EXACT)
         return jnp.pad(norms, (0, int(self.intercept)), constant_values=self.shape[0])
 
-    def band(self, budget: float) -> None:
+    def plan(self, most: float, per_entry: float, thorough: bool) -> None:
         return None
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:

@@ -1,10 +1,9 @@
 """Plans a sparse Cholesky factorisation by nested dissection, on the host.
 
-The matrix is a diagonal plus a sum of small elements, one for each block of a penalty or
-for each group of rows of a loss. Elements
-are merged into ever larger boxes, and a coordinate is eliminated in the first box that holds all
-of its elements. The boxes of a level are padded to one size, so that each level is a few batched
-dense operations. `fronts.py` carries them out.
+The matrix is a diagonal plus a sum of small elements, one for each block of a penalty or for each
+group of rows of a loss. Elements are merged into ever larger boxes, and a coordinate is eliminated
+in the first box that holds all of its elements. The boxes of a level are padded to one size, so
+that each level is a few batched dense operations. `fronts.py` carries them out.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,7 +17,6 @@ import numpy as np
 from pdncg_jax._arrays import Array
 
 WIDEST_ROW = 32  # a matrix with more entries in a row is not dissected
-NARROWEST_BAND = 8  # smaller fronts would cost more in calls than they save in work
 
 
 class Level(NamedTuple):
@@ -58,7 +56,7 @@ def dissect_grids(shapes: tuple[tuple[int, ...], ...], intercept: bool) -> Disse
         np.concatenate([h[-1] if a is None else a for a, h in zip(row, hierarchies, strict=True)])
         for row in zip_longest(*hierarchies)
     )
-    return Dissection(stencils, _levels(members, labels, size))
+    return Dissection(stencils, levels_of(members, labels, size))
 
 
 def dissect_rows(matrix: Any, shape: tuple[int, ...], size: int) -> Dissection | None:
@@ -73,51 +71,10 @@ def dissect_rows(matrix: Any, shape: tuple[int, ...], size: int) -> Dissection |
     members, stencils = np.full(filled.shape, size), np.zeros(filled.shape, matrix.dtype)
     members[filled], stencils[filled] = matrix.indices, matrix.data
     first = np.unravel_index(np.minimum(members.min(axis=1), prod(shape) - 1), shape)
-    levels = _levels(members, _boxes(shape, np.stack(first)), size)
+    levels = levels_of(members, _boxes(shape, np.stack(first)), size)
     if levels and matrix.shape[0] == matrix.shape[1] and np.any(levels[-1].outer < size):
         return None  # wavelets, perhaps, which their own basis suits better than half a factor
     return Dissection(stencils.T[None], levels) if levels else None
-
-
-class Band(NamedTuple):
-    """The plan for `A' diag(w) A`. Each element is a dense piece of some neighbouring rows."""
-
-    rows: Array  # (elements, rows in each); a row past the end marks an empty place
-    pieces: Array  # (elements, rows in each, members)
-    levels: tuple[Level, ...]
-
-
-def dissect_band(csr: Any, ones: bool, size: int, budget: float) -> Band | None:
-    """The plan for a matrix whose rows each span few columns, if it needs under `budget` flops.
-
-    With `ones`, the matrix is followed by a column of them, and then by zeros up to `size`.
-    """
-    (height, count), filled = csr.shape, np.flatnonzero(np.diff(csr.indptr))
-    if not len(filled) or (ones and len(filled) < height):
-        return None
-    first, last = csr.indices[csr.indptr[filled]], csr.indices[csr.indptr[filled + 1] - 1]
-    span = max(int((last - first).max()), NARROWEST_BAND)
-    if (16.0 * count + 8 * len(filled)) * span**2 > budget:
-        return None
-
-    # Rows that begin in the same `span` columns share their elements, and end within the next span.
-    order = np.argsort(first // span, kind="stable")
-    filled, stretch = filled[order], first[order] // span
-    depth = -(-len(filled) * span // count)
-    rank = np.arange(len(filled)) - np.searchsorted(stretch, stretch)
-    element, slot = np.cumsum(rank % depth == 0) - 1, rank % depth
-    own = stretch[slot == 0]
-    rows = np.full((len(own), depth), np.iinfo(np.int32).max, np.int32)
-    rows[element, slot] = filled
-    pieces, entries = np.zeros((*rows.shape, 2 * span + ones), csr.dtype), csr[filled].tocoo()
-    row = entries.row
-    pieces[element[row], slot[row], entries.col - span * stretch[row]] = entries.data
-    members = span * own[:, None] + np.arange(2 * span + ones)
-    members[members >= count] = size
-    if ones:
-        pieces[..., -1], members[:, -1] = 1, count
-    hierarchy = (own >> k for k in range(1, int(own.max()).bit_length() + 2))
-    return Band(rows, pieces, _levels(members, hierarchy, size, capped=False))
 
 
 def _boxes(shape: tuple[int, ...], position: np.ndarray) -> Iterator[np.ndarray]:
@@ -137,7 +94,7 @@ def _boxes(shape: tuple[int, ...], position: np.ndarray) -> Iterator[np.ndarray]
             sides[np.argmax(-(-np.array(shape) // sides))] *= 2
 
 
-def _levels(
+def levels_of(
     members: np.ndarray, hierarchy: Iterable[np.ndarray], size: int, capped: bool = True
 ) -> tuple[Level, ...]:
     """Levels from the bottom. If `capped`, those that are too dear are left to the diagonal."""
@@ -149,8 +106,8 @@ def _levels(
         pairs, pair_of = np.unique(keys, return_inverse=True)
         box, coordinate = np.divmod(pairs, size)
         shared = np.bincount(coordinate, minlength=size)[coordinate] > 1
-        inner, inner_place = _listed(box[~shared], coordinate[~shared], len(first), size)
-        outer, outer_place = _listed(box[shared], coordinate[shared], len(first), size)
+        inner, inner_place = listed(box[~shared], coordinate[~shared], len(first), size)
+        outer, outer_place = listed(box[shared], coordinate[shared], len(first), size)
         width = inner.shape[1] + outer.shape[1]
         entries = len(first) * width**2
         dear = entries > max(128 * size, 2**24) or entries * inner.shape[1] > max(3e4 * size, 1e10)
@@ -167,7 +124,7 @@ def _levels(
     return tuple(levels)
 
 
-def _listed(box: np.ndarray, values: np.ndarray, boxes: int, fill: int) -> tuple[Array, Array]:
+def listed(box: np.ndarray, values: np.ndarray, boxes: int, fill: int) -> tuple[Array, Array]:
     """A row of values for each box, and each value's place in its row. `box` is sorted."""
     place = np.arange(len(box)) - np.searchsorted(box, box)
     table = np.full((boxes, place.max(initial=0) + 1), fill, np.int32)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._matrices.dissection import Band, Dissection, Level
+from pdncg_jax._matrices.dissection import Dissection, Level
 from pdncg_jax._matrices.operators import EXACT
+from pdncg_jax._matrices.row_plans import RowPlan
 
 
 def block_elements(plan: Dissection, blocks: Array) -> Array:
@@ -21,14 +22,14 @@ def block_elements(plan: Dissection, blocks: Array) -> Array:
     return jnp.moveaxis(jnp.asarray(elements), -1, 0)
 
 
-def band_elements(plan: Band, weights: Array) -> Array:
+def row_elements(plan: RowPlan, weights: Array) -> Array:
     """The elements of `A' diag(weights) A`."""
     scaled = plan.pieces * _take(weights, plan.rows)[..., None]
     return jnp.matmul(scaled.mT, plan.pieces, precision=EXACT)
 
 
 def factorise(
-    plan: Dissection | Band, remainders: Array, own: Array, whole: Array
+    plan: Dissection | RowPlan, remainders: Array, own: Array, whole: Array
 ) -> Callable[[Array], Array]:
     """The inverse of the sum of these elements and `diag(own)`, whose diagonal is `whole`."""
     own = own + 8 * jnp.finfo(own.dtype).eps * whole  # outweighs the rounding of the remainders

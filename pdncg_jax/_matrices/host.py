@@ -9,8 +9,8 @@ import scipy.sparse
 from pdncg_jax._arrays import Array, bucket, padded
 from pdncg_jax._matrices.chunks import aligned_zeros, chunked
 from pdncg_jax._matrices.clusters import cluster
-from pdncg_jax._matrices.dissection import Band, dissect_band
 from pdncg_jax._matrices.operators import Dense, Operator
+from pdncg_jax._matrices.row_plans import LONGEST_LINE, RowPlan, dissect_any, dissect_band
 from pdncg_jax._matrices.stores import CLUSTER, RARE
 from pdncg_jax._threads import in_parts
 
@@ -39,10 +39,21 @@ class HostMatrix:
     def squared_norms(self) -> np.ndarray:
         return self._by_column(squared_norms(self.matrix), self.matrix.shape[0])
 
-    def band(self, budget: float) -> Band | None:
-        if self.dense or self.matrix.nnz > self.shape[0] * (budget / self.shape[1]) ** 0.5:
+    def plan(self, most: float, per_entry: float, thorough: bool) -> RowPlan | None:
+        A, budget = self.matrix, min(most, per_entry * self.matrix.nnz)
+        if A.nnz > self.shape[0] * (budget / self.shape[1]) ** 0.5:
             return None  # the rows are too long, wherever their entries lie
-        return dissect_band(self.matrix.tocsr(), self.intercept, self.shape[1], budget)
+        if thorough and self._longest_line > LONGEST_LINE:
+            return None
+        dissect = dissect_any if thorough else dissect_band
+        return dissect(A.tocsr(), self.intercept, self.shape[1], budget)
+
+    @cached_property
+    def _longest_line(self) -> int:
+        longest = np.diff(self.matrix.indptr).max()
+        return (
+            longest if longest > LONGEST_LINE else np.bincount(self.matrix.indices).max(initial=0)
+        )
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:
         columns, count = np.asarray(columns), self.matrix.shape[1]

@@ -68,7 +68,7 @@ class DeviceSparse:
         squares = replace(self, blocks=self.blocks.squared())
         return squares.pull(jnp.ones(self.shape[0], self.blocks.values.dtype))
 
-    def band(self, budget: float) -> None:
+    def plan(self, most: float, per_entry: float, thorough: bool) -> None:
         """The shape of a plan would depend on the pattern, which is not on hand."""
 
     @bounded_jit(static_argnames="quadratic", inline=True)

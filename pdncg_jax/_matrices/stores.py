@@ -7,8 +7,8 @@ similar size share compiled programs.
 from typing import Any, Protocol
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._matrices.dissection import Band
 from pdncg_jax._matrices.operators import Operator
+from pdncg_jax._matrices.row_plans import RowPlan
 
 CLUSTER = 16  # the most columns in a cluster
 RARE = 256  # the most entries in a column that counts as rare
@@ -65,8 +65,11 @@ class Store(Protocol):
 
     def squared_norms(self) -> Array: ...
 
-    def band(self, budget: float) -> Band | None:
-        """A plan for factorising the whole Gram matrix in `budget` flops, if one can be made."""
+    def plan(self, most: float, per_entry: float, thorough: bool) -> RowPlan | None:
+        """A plan for factorising the whole Gram matrix within both limits on flops, if any.
+
+        Unless the search is `thorough`, it finds only that of a band matrix.
+        """
 
     def restrict(self, columns: Array, quadratic: bool) -> Part:
         """These columns, which rise. Any past the last are zero.

@@ -128,7 +128,7 @@ class SymmetricStore:
     def squared_norms(self) -> Array:
         return self.diagonal
 
-    def band(self, budget: float) -> None:
+    def plan(self, most: float, per_entry: float, thorough: bool) -> None:
         return None
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:

@@ -17,10 +17,10 @@ from jax.scipy.linalg import cho_solve
 from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._compat import is_tracer
 from pdncg_jax._losses.model import Local
-from pdncg_jax._matrices.dissection import Band
-from pdncg_jax._matrices.fronts import band_elements, factorise
+from pdncg_jax._matrices.fronts import factorise, row_elements
 from pdncg_jax._matrices.meshes import mesh_of
 from pdncg_jax._matrices.operators import EXACT, dense_entries
+from pdncg_jax._matrices.row_plans import RowPlan
 from pdncg_jax._penalties.smoothing import Smoothed
 
 Linear = Callable[[Array], Array]
@@ -137,10 +137,10 @@ class Clusters(Jacobi):
 
 
 @pytree
-class Banded(Jacobi):
-    """The sparse Cholesky factor of a band matrix's whole Hessian."""
+class Multifrontal(Jacobi):
+    """The sparse Cholesky factor of the whole Hessian."""
 
-    plan: Band
+    plan: RowPlan
 
     def is_rough(self, strong: Array, active: Array) -> Array:
         return jnp.bool_(False)
@@ -149,7 +149,7 @@ class Banded(Jacobi):
         whole = system.diagonal
         own = system.extra + phi.model.ridge(1.0) + shift(whole) * whole
         own = jnp.where(system.free, own, whole / jnp.finfo(whole.dtype).eps)  # too stiff to move
-        return factorise(self.plan, band_elements(self.plan, phi.curvature.clip(0)), own, whole)
+        return factorise(self.plan, row_elements(self.plan, phi.curvature.clip(0)), own, whole)
 
 
 @pytree

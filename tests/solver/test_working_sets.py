@@ -8,7 +8,9 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from pdncg_jax import Status, generate, group_norm, least_squares, logistic, path, pdncg
-from pdncg_jax._newton.preconditioners import Banded
+from pdncg_jax._matrices.fronts import factorise, row_elements
+from pdncg_jax._matrices.row_plans import dissect_any
+from pdncg_jax._newton.preconditioners import Multifrontal
 from pdncg_jax._solver.rounds import driver
 from tests import reference
 from tests.reference import Logistic, Squares
@@ -107,5 +109,42 @@ def test_a_band_matrix_gets_a_sparse_factor(intercept, monkeypatch):
     x = pdncg(least_squares(matrix, b, intercept=intercept), np.zeros(700 + intercept), 0.1).x
     dense = np.c_[matrix.toarray(), np.ones((934, int(intercept)))]
     weights = np.append(np.full(700, 0.1), np.zeros(int(intercept)))
-    assert kinds == {Banded}
+    assert kinds == {Multifrontal}
     assert reference.violation(Squares(dense, b), np.asarray(x), weights) < 1e-5
+
+
+@pytest.mark.parametrize("ones", [False, True])
+def test_any_order_of_a_sparse_matrix_gets_an_exact_factor(ones):
+    random, line = np.random.default_rng(2), scipy.sparse.eye_array(14, k=1) + 2 * np.eye(14)
+    grid = scipy.sparse.kron(line, line)
+    parts = scipy.sparse.block_diag([grid, grid, scipy.sparse.csr_array((3, 2))], "csr")
+    matrix = parts[random.permutation(395)][:, random.permutation(394)]
+    dense, weights = np.c_[matrix.toarray(), np.full((395, 2), [ones, 0])], random.random(395)
+    hessian, right = (weights * dense.T) @ dense + 1e-3 * np.eye(396), random.normal(size=396)
+
+    @jax.jit
+    def solve(plan):
+        elements = row_elements(plan, jax.numpy.asarray(weights))
+        own = jax.numpy.full(396, 1e-3)
+        return factorise(plan, elements, own, np.diag(hessian))(jax.numpy.asarray(right))
+
+    assert dissect_any(matrix, ones, 396, budget=1e4) is None
+    plan = dissect_any(matrix, ones, 396, budget=396**3 / 3)
+    np.testing.assert_allclose(hessian @ solve(plan), right, atol=1e-8)
+
+
+def test_a_shuffled_band_gets_that_factor_once_cg_falls_short(monkeypatch):
+    random, offsets = np.random.default_rng(1), np.arange(-6, 7)
+    blur = scipy.sparse.diags_array(np.exp(-(offsets**2) / 8), offsets=offsets, shape=(2500, 2500))
+    matrix = blur.tocsr()[:, random.permutation(2500)]
+    b = matrix @ (10 * (random.random(2500) < 0.1)) + random.normal(size=2500) / 10
+    run, kinds = driver.run_in_bursts, []
+
+    def record(task, state, *rest):
+        kinds.append(type(state.preconditioner))
+        return run(task, state, *rest)
+
+    monkeypatch.setattr(driver, "run_in_bursts", record)
+    x = np.asarray(pdncg(least_squares(matrix, b), np.zeros(2500), 0.01).x)
+    assert kinds[0] is not Multifrontal and kinds[-1] is Multifrontal
+    assert reference.violation(Squares(matrix.toarray(), b), x, np.full(2500, 0.01)) < 1e-5

@@ -24,7 +24,14 @@ from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.rounds.bookkeeping import begin, better_start, conclude
 from pdncg_jax._solver.rounds.screening import screen
 from pdncg_jax._solver.rounds.setup import Setup
-from pdncg_jax._solver.rounds.subproblem import Subproblem, band_instead, posed, subproblem
+from pdncg_jax._solver.rounds.subproblem import (
+    STUCK,
+    Subproblem,
+    may_dissect,
+    plan_instead,
+    posed,
+    subproblem,
+)
 from pdncg_jax._solver.rounds.working_set import (
     Search,
     WorkingSet,
@@ -36,6 +43,8 @@ from pdncg_jax._solver.rounds.working_set import (
 )
 from pdncg_jax._solver.state import Entry, Solution
 from pdncg_jax._staging import known, piece, repeat, when
+
+CHEAP_FACTOR = 1024  # up to this capacity, a dense factor costs less than planning a sparse one
 
 
 class Carry(NamedTuple):
@@ -57,13 +66,13 @@ def solve_in_rounds(
     for capacity in ladder(setup, store.shape[0], short=fused or not eager):
         if eager and not _fits(setup, capacity, carry):
             continue
-        band = band_instead(store, setup, capacity)
-        capacity = capacity if band is None else setup.total
         carry = carry._replace(chosen=widened(setup, carry.chosen, capacity))
         if fused:
             carry = _fused_rung(setup, store, rows, carry)
+        elif eager and may_dissect(store, setup, capacity):
+            carry = _dissected_rung(setup, store, rows, carry, progress)
         else:
-            carry = _rung(setup, store, rows, carry, band, progress)
+            carry = _rung(setup, store, rows, carry, progress)
     return Solution(stacked(carry.results), setup.metric, setup.at_zero)
 
 
@@ -90,23 +99,54 @@ def _fits(setup: Setup, capacity: int, carry: Carry) -> Array:
     return (known(search.turn) < known(setup.lanes.count)) & (known(search.room) <= capacity)
 
 
+def _shortfalls(carry: Carry) -> int:
+    return int(known(carry.search.tally.shortfalls))
+
+
+def _dissected_rung(
+    setup: Setup, store: Store, rows: Any, carry: Carry, progress: Progress | None
+) -> Carry:
+    """A rung that turns to a sparse factor of the whole matrix, as soon as one is worth it."""
+    capacity = len(carry.chosen.columns)
+    plan = plan_instead(store, setup, capacity, 0)
+    for shortfalls in range(1, STUCK + 1):
+        if plan is not None or capacity <= CHEAP_FACTOR:
+            break
+        carry = _rung(setup, store, rows, carry, progress, None, shortfalls)
+        if not _fits(setup, capacity, carry):
+            return carry
+        plan = plan_instead(store, setup, capacity, shortfalls)
+    if plan is not None:
+        search = carry.search._replace(reselect=np.True_)
+        carry = carry._replace(search=search, chosen=widened(setup, carry.chosen, setup.total))
+    return _rung(setup, store, rows, carry, progress, plan)
+
+
 def _rung(
     setup: Setup,
     store: Store,
     rows: Any,
     carry: Carry,
-    band: Any = None,
     progress: Progress | None = None,
+    plan: Any = None,
+    shortfalls: int | None = None,
 ) -> Carry:
-    """Go on for as long as the sets fit the capacity of the present one."""
-    fits = partial(_fits, setup, len(carry.chosen.columns))
+    """Go on for as long as the sets fit the capacity of the present one.
+
+    It also ends once CG has had so many `shortfalls`, if they are given.
+    """
+    capacity = len(carry.chosen.columns)
+
+    def fits(carry: Carry) -> Array:
+        return _fits(setup, capacity, carry) & (not shortfalls or _shortfalls(carry) < shortfalls)
+
     if not is_concrete(carry):  # a recorded loop needs every field from the start
         carry = carry._replace(chosen=restricted(setup, carry.search, carry.chosen))
 
     def on_one_set(carry: Carry) -> Carry:
         chooser = partial(choose, setup, carry.search, WorkingSet(*carry.chosen[:2]))
         search, chosen = when(carry.search.reselect, chooser, lambda: carry[:2])
-        sub = subproblem(store, rows, setup, search, chosen, carry.curvature, band)
+        sub = subproblem(store, rows, setup, search, chosen, carry.curvature, plan)
         carry = carry._replace(search=search._replace(rebuild=np.False_), chosen=chosen)
         return repeat(
             lambda carry: fits(carry) & ~known(carry.search.rebuild),

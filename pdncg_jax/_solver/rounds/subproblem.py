@@ -15,7 +15,14 @@ from pdncg_jax._losses.expansion import exact_gram, expand
 from pdncg_jax._losses.model import Model, Quadratic, is_estimated
 from pdncg_jax._matrices.operators import Identity
 from pdncg_jax._matrices.stores import Part, Store
-from pdncg_jax._newton.preconditioners import Banded, Clusters, Either, Gram, Jacobi, ShortSide
+from pdncg_jax._newton.preconditioners import (
+    Clusters,
+    Either,
+    Gram,
+    Jacobi,
+    Multifrontal,
+    ShortSide,
+)
 from pdncg_jax._newton.probing import BLOCK, Probed
 from pdncg_jax._solver.rounds.setup import Setup
 from pdncg_jax._solver.rounds.working_set import Search, WorkingSet
@@ -27,8 +34,9 @@ LARGEST_SPARSE = 2048  # and the widest sparse one, once CG has kept falling sho
 SMALL = 512  # up to this width, a factor is not worth putting off
 NARROW = 256  # up to this width, a sparse set goes from the diagonal straight to a factor
 TINY = 64  # and up to this, it begins with one
-BAND_REACH = 16  # a band matrix is taken whole once a set would hold one column in so many
-BAND_FLOPS = 10**6  # for each column
+PLAN_REACH = 16  # a matrix may be taken whole once a set would hold one column in so many
+PLAN_FLOPS = 10**6  # for each column
+FIRST_FLOPS = 2000  # for each entry, before CG has fallen short
 STUCK = 4  # shortfalls of CG, of which a changing Hessian may excuse two
 NEGLIGIBLE = 3e-3  # the share of the curvature that light rows hold
 DIAGONAL, CLUSTERS, CHOLESKY = range(3)
@@ -44,14 +52,20 @@ class Subproblem(NamedTuple):
     lean: Array = False  # whether CG leaves out the light rows
 
 
-def band_instead(store: Store, setup: Setup, capacity: int) -> Any:
-    """A plan for a sparse factor of the whole matrix, if that would beat a set of this capacity.
+def may_dissect(store: Store, setup: Setup, capacity: int) -> bool:
+    """Whether a sparse factor of the whole matrix could beat a set of this capacity."""
+    large = capacity > NARROW and PLAN_REACH * capacity >= setup.total
+    return large and not (store.dense or setup.outputs)
 
-    It must cost less than the set's dense factor, or than a long run of CG on the whole.
+
+def plan_instead(store: Store, setup: Setup, capacity: int, shortfalls: int) -> Any:
+    """The plan for that factor, if it costs less than the set's dense one and than CG.
+
+    Most matrices need none, so the search is thorough only once CG has fallen short. Each further
+    shortfall shows that CG costs more.
     """
-    if setup.outputs or capacity <= NARROW or BAND_REACH * capacity < setup.total:
-        return None
-    return resident(store.band(min(capacity**3 / 3, BAND_FLOPS * setup.total)))
+    most = min(capacity**3 / 3, PLAN_FLOPS * setup.total)
+    return resident(store.plan(most, FIRST_FLOPS * 4.0**shortfalls, shortfalls > 0))
 
 
 def subproblem(
@@ -61,10 +75,10 @@ def subproblem(
     search: Search,
     chosen: WorkingSet,
     curvature: Array,
-    band: Any,
+    plan: Any,
 ) -> Subproblem:
     quadratic, size = setup.quadratic, len(chosen.columns)
-    part = store.restrict(chosen.columns, quadratic and band is None and not setup.coupled)
+    part = store.restrict(chosen.columns, quadratic and plan is None and not setup.coupled)
     shortfalls, curvature = known(search.tally.shortfalls), part.read(curvature)
     weights = curvature.clip(0).reshape(len(curvature), -1)
     limit = max(size // 32, 10) * (1 + shortfalls // STUCK)
@@ -79,8 +93,8 @@ def subproblem(
 
         return Gram(when(quadratic or shortfalls >= STUCK, exact, lambda: part.gram(weights)))
 
-    if band is not None:
-        return Subproblem(part.laid_out(None), Banded(band), limit, False)
+    if plan is not None:
+        return Subproblem(part.laid_out(None), Multifrontal(plan), limit, False)
     if not store.dense:
         return _sparse(part, setup, chosen, weights, gram, shortfalls, limit)
 
