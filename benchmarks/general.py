@@ -83,6 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 row |= {form: _ours(file, form, options) for form in ("builtin", "lambda")}
             else:
                 row["pdncg"] = _ours(file, "opaque", options)
+                if problem.name in STRUCTURED:
+                    row["operator"] = _ours(file, "operator", options)
                 if not (options.keep_jaxopt and "jaxopt" in row):
                     row["jaxopt"] = _jaxopt(file, problem.optimum, options)
         times = (f"{key} {field.cell(record)}" for key, record in row.items() if key != "kind")
@@ -95,7 +97,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         title = "The general route: time to a relative error of 1e-6"
         standings.plot(results, ["jaxopt"], title, options.out / f"{stem}.png")
     report = _twins(results) if options.race == "lambda" else standings.times(results, ["jaxopt"])
-    cli.publish(options.out, stem, report, standings.machine(results))
+    twins = [
+        [name, field.cell(own["operator"])] for name, own in results.items() if "operator" in own
+    ]
+    operators = cli.table(["problem", "with an operator (s)"], twins) if twins else ""
+    cli.publish(options.out, stem, report, operators, standings.machine(results))
 
 
 if __name__ == "__main__":

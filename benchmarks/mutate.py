@@ -52,8 +52,8 @@ MUTATIONS = [
         "polish",
         "the polish leaves small coordinates where they are",
         "_solver/separable.py",
-        "free = (~polishing | signed | (tau == 0))",
-        "free = (~polishing | (size >= 0))",
+        "~self.polishing | signed | (penalty.tau == 0)",
+        "size >= 0",
         "solver/test_fuzz.py::test_zeros_are_exact",
     ),
 ]

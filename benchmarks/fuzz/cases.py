@@ -91,6 +91,8 @@ def draw(form: Form, seed: int, number: int) -> Case:
     b, unit = _targets(dice, form.loss, plain)
     delta = unit * dice.power(-3, 1)
     weights = _weights(dice, rows)
+    if form.loss in MARGINS:  # `0 * log(z)` would leave a wall at z = 0 that the judge cannot see
+        weights[weights == 0] = 1
     if form.way:  # so that the rewriting is exact
         A, b, weights = coarse(A), coarse(b), coarse(weights)
     if form.loss in TIES:

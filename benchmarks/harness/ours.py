@@ -39,13 +39,13 @@ def solver(
     x0 = np.zeros(problem.A.shape[1])
     if form == "opaque":
         options["recognise"] = False
-    if form == "builtin":
+    if form in ("builtin", "operator"):
 
         def solve(phi: Any, tau: Any) -> Any:
             return pdncg_jax.pdncg(phi, x0, tau, **options)
 
         def inputs() -> Any:
-            return forms.built_in(problem)
+            return forms.built_in(problem) if form == "builtin" else forms.with_operator(problem)
     else:
         loss, arrays = forms.by_hand(problem)
 

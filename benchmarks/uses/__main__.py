@@ -5,6 +5,8 @@
 
 jit         under the caller's jit, with the matrix or a built-in loss as its argument
 mu          with mu = 1e-2, 1e-4 and 1e-6
+positive    with bounds=(0, None), and scikit-learn's Lasso with positive=True
+written     with a linear term, a scaled x, two matrices, coupled rows, or as a quadratic form
 vmap        vmap and jit(vmap) against path, over shuffled values of tau
 estimators  LassoCV and LogisticRegressionCV against scikit-learn's
 baseline    a new process's first call, warm time and peak memory against another checkout's
@@ -20,10 +22,11 @@ import numpy as np
 
 from benchmarks.harness import cli, field, standings
 from benchmarks.harness.cli import FINISH, number, say
+from benchmarks.harness.forms import WAYS
 from benchmarks.harness.isolate import GIGABYTE, Record, Worker
 from benchmarks.problems import PROBLEMS
 
-_USES = ("jit", "mu", "vmap", "estimators", "baseline")
+_USES = ("jit", "mu", "positive", "written", "vmap", "estimators", "baseline")
 _PROBLEMS = ("gasoline", "corn", "illc1033", "mpg7", "a9a", "reuters")
 _MUS = {"mu=1e-2": 1e-2, "mu=1e-4": 1e-4, "mu=1e-6": 1e-6}
 _WAYS = ("path", "vmap", "jit(vmap)")
@@ -39,13 +42,18 @@ _NOTE = (
 
 def _cells(options: argparse.Namespace) -> Iterator[tuple[str, str, Record]]:
     """The label, job and arguments of each measurement that is made on every problem."""
-    if "jit" in options.use or "mu" in options.use:
+    if {"jit", "mu", "positive", "written"} & set(options.use):
         yield "eager", "single", {}
     if "jit" in options.use:
         yield "jit, matrix", "single", {"jit": True}
         yield "jit, loss", "prebuilt", {}
     if "mu" in options.use:
         yield from ((label, "single", {"mu": mu}) for label, mu in _MUS.items())
+    if "positive" in options.use:
+        yield "positive", "single", {"bounds": (0, None)}
+        yield "sklearn's", "positive_by_sklearn", {}
+    if "written" in options.use:
+        yield from ((way, "rewritten", {"way": way}) for way in WAYS)
     for count in options.taus if "vmap" in options.use else ():
         yield from ((f"{way} {count}", "grid", {"way": way, "count": count}) for way in _WAYS)
 
@@ -95,7 +103,7 @@ def _compared(results: Record, base: str, labels: Sequence[str]) -> str:
     rows = [
         [name, field.cell(row[base]), *(ratio(row.get(label), row[base]) for label in labels)]
         for name, row in results.items()
-        if base in row
+        if base in row and any(label in row for label in labels)
     ]
     return (
         cli.table(["problem", f"{base} (s)", *(f"{x} (x)" for x in labels)], rows) if rows else ""
@@ -136,6 +144,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         raise SystemExit(f"There are no results in {options.out}.")
     results = {name: results[name] for name in [*PROBLEMS, *results] if name in results}
     tables = [_compared(results, "eager", ["jit, matrix", "jit, loss", *_MUS])]
+    tables += [_compared(results, "eager", own) for own in (["positive", "sklearn's"], WAYS)]
     for count in options.taus:
         base, *others = (f"{way} {count}" for way in _WAYS)
         tables.append(_compared(results, base, others))

@@ -14,20 +14,51 @@ import pdncg_jax
 from benchmarks.harness import forms, ours
 from benchmarks.harness.cli import FINISH
 from benchmarks.harness.isolate import Record, best_time, timed
-from benchmarks.problems import Problem, restore
+from benchmarks.problems import LOGISTIC, Problem, restore
 
 UNCONVERGED = "unconverged"
+WIDEST_FORM = 5000  # columns
 _restored = functools.lru_cache(maxsize=1)(restore)
 
 
 def single(file: str, cap: float, **options: Any) -> Iterator[Record]:
-    """One solve. A smoothed problem has another optimum, so only its own proof speaks for it."""
+    """One solve. With mu or bounds the optimum is another, so only its own proof speaks for it."""
     problem = _restored(file)
 
     def describe(result: Any) -> Record:
-        return {"error": 0.0 if "mu" in options else problem.error(result.x)}
+        return {"error": 0.0 if {"mu", "bounds"} & set(options) else problem.error(result.x)}
 
     yield from _measure(ours.solver(problem, "lambda", tol=FINISH, **options), describe, cap)
+
+
+def rewritten(file: str, cap: float, way: str) -> Iterator[Record]:
+    """One solve of a loss that is written in one of `forms.WAYS`."""
+    problem = _restored(file)
+    if way == "quadratic form" and (problem.loss == LOGISTIC or problem.A.shape[1] > WIDEST_FORM):
+        yield {"stopped": "no such form"}
+        return
+    phi, x0 = forms.rewritten(problem, way), np.zeros(problem.A.shape[1])
+    solve = functools.partial(pdncg_jax.pdncg, phi, x0, problem.tau, tol=FINISH)
+    yield from _measure(solve, lambda result: {"error": problem.error(result.x)}, cap)
+
+
+def positive_by_sklearn(file: str, cap: float) -> Iterator[Record]:
+    """scikit-learn's positive lasso, with the loosest tolerance that comes within the finish."""
+    from sklearn.linear_model import Lasso
+
+    problem = _restored(file)
+    if problem.loss == LOGISTIC:
+        yield {"stopped": "no such form"}
+        return
+    least = float(ours.solver(problem, bounds=(0, None))().objective)
+    options = {"fit_intercept": False, "positive": True, "max_iter": 10**9}
+    A = problem.A.tocsc() if scipy.sparse.issparse(problem.A) else np.asfortranarray(problem.A)
+    for tol in 10.0 ** -np.arange(2, 15):
+        model = Lasso(problem.tau / len(problem.b), tol=tol, **options)
+        seconds, _ = timed(functools.partial(model.fit, A, problem.b), cap)
+        if (error := problem.objective(model.coef_) / least - 1) <= FINISH:
+            yield {"seconds": seconds, "error": error}
+            return
 
 
 def prebuilt(file: str, cap: float) -> Iterator[Record]:

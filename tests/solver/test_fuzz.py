@@ -146,7 +146,7 @@ def test_the_search_does_not_stop_short_of_a_hinge():
     def change(move):
         return 1e6 * jnp.maximum(move[0] - 0.3, 0) ** 2 - move[0]
 
-    line = change, jnp.zeros(1), jnp.ones(1), -jnp.ones(1), None
+    line = change, jnp.zeros(1), jnp.ones(1), -jnp.ones(1), None, None
     assert backtrack(*line)[1] == 0.25
     x = backtrack(*line, hinges=True)[0]
     assert x[0] > 0.3 and change(x) < 0

@@ -134,8 +134,8 @@ def test_any_order_of_a_sparse_matrix_gets_an_exact_factor(ones):
 
 
 def test_a_shuffled_band_gets_that_factor_once_cg_falls_short(monkeypatch):
-    random, offsets = np.random.default_rng(1), np.arange(-6, 7)
-    blur = scipy.sparse.diags_array(np.exp(-(offsets**2) / 8), offsets=offsets, shape=(2500, 2500))
+    random, offsets = np.random.default_rng(1), np.arange(-9, 10)
+    blur = scipy.sparse.diags_array(np.exp(-(offsets**2) / 16), offsets=offsets, shape=(2500, 2500))
     matrix = blur.tocsr()[:, random.permutation(2500)]
     b = matrix @ (10 * (random.random(2500) < 0.1)) + random.normal(size=2500) / 10
     run, kinds = driver.run_in_bursts, []
@@ -145,6 +145,6 @@ def test_a_shuffled_band_gets_that_factor_once_cg_falls_short(monkeypatch):
         return run(task, state, *rest)
 
     monkeypatch.setattr(driver, "run_in_bursts", record)
-    x = np.asarray(pdncg(least_squares(matrix, b), np.zeros(2500), 0.01).x)
+    x = np.asarray(pdncg(least_squares(matrix, b), np.zeros(2500), 1e-3).x)
     assert kinds[0] is not Multifrontal and kinds[-1] is Multifrontal
-    assert reference.violation(Squares(matrix.toarray(), b), x, np.full(2500, 0.01)) < 1e-5
+    assert reference.violation(Squares(matrix.toarray(), b), x, np.full(2500, 1e-3)) < 1e-5
