@@ -102,12 +102,11 @@ def race(model: str, shape: str, cap: float) -> Iterator[Record]:
 
     yield {"support": int(np.count_nonzero(proved.x)), "error": error(ours())}
     yield {"seconds": best_time(ours, cap, enough=1)}
-    peer: Callable[[float], np.ndarray] = partial(
-        _skglm if model == "cox" else _glum,
-        data if scipy.sparse.issparse(data.A) else data._replace(A=np.asfortranarray(data.A)),
-        tau,
-    )
-    peer(1e3)  # compiles
+    fit = _skglm if model == "cox" else _glum
+    A = data.A if scipy.sparse.issparse(data.A) else np.asfortranarray(data.A)
+    peer: Callable[[float], np.ndarray] = partial(fit, data._replace(A=A), tau)
+    corner = A[:100, :20] if scipy.sparse.issparse(A) else np.asfortranarray(A[:100, :20])
+    fit(Data(corner, data.y[:100], data.event[:100]), tau / 1000, 0.1)  # compiles all that a real fit needs
     for tol in 10.0 ** np.arange(0, -9, -1):
         seconds, x = timed(partial(peer, tol), cap)
         if error(x) <= FINISH:
