@@ -106,7 +106,7 @@ def race(model: str, shape: str, cap: float) -> Iterator[Record]:
     A = data.A if scipy.sparse.issparse(data.A) else np.asfortranarray(data.A)
     peer: Callable[[float], np.ndarray] = partial(fit, data._replace(A=A), tau)
     corner = A[:100, :20] if scipy.sparse.issparse(A) else np.asfortranarray(A[:100, :20])
-    fit(Data(corner, data.y[:100], data.event[:100]), tau / 1000, 0.1)  # compiles all that a real fit needs
+    fit(Data(corner, data.y[:100], data.event[:100]), tau / 1000, 0.1)  # compiles it all
     for tol in 10.0 ** np.arange(0, -9, -1):
         seconds, x = timed(partial(peer, tol), cap)
         if error(x) <= FINISH:
