@@ -27,12 +27,12 @@ Y = reference.classification()[1]
     [
         (least_squares(A, B), {}, "linear", "built-in"),
         (linear_model(A, jnp.cosh), {}, "linear", "linear_model"),
-        (linear_model(A, jax.nn.logsumexp), {}, "general", "sum over rows"),
+        (linear_model(A, jax.nn.logsumexp), {}, "linear", "may be coupled"),
         (squares(A, B), {}, "linear", "60 x 12"),
         (lambda x, A: squares(A, B)(x), {"args": (A,)}, "linear", "60 x 12"),
         (squares(A, B), {"recognise": False}, "general", "recognise"),
         (squares(A, B), {"hessian_diagonal": jnp.ones_like}, "general", "diagonal"),
-        (lambda x: jax.nn.logsumexp(A @ x), {}, "general", "sum over rows"),
+        (lambda x: jax.nn.logsumexp(A @ x), {}, "linear", "may be coupled"),
         (lambda x: jnp.sum(jnp.cumsum(x) ** 2), {}, "general", ""),
     ],
 )
