@@ -2,18 +2,14 @@
 
 import zlib
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from benchmarks.fuzz.data import MARGINS, OUTPUTS, Dice, draw_matrix, draw_targets, draw_weights
 from benchmarks.fuzz.forms import SHAPES, Form
 from benchmarks.fuzz.layouts import JAX, LAYOUTS, MULTIPLIABLE
 from benchmarks.fuzz.rewritten import EXPANDED, coarse
-from benchmarks.fuzz.survival import TIES, Risks, draw_times
-
-OUTPUTS = {"tasks": 2, "multinomial": 3}
-# The losses `z - b * log(z + margin)`, which are infinite or steep at zero, and their margins.
-MARGINS = {"rate": 0.0, "steep": 1e-10}
+from benchmarks.fuzz.survival import TIES, Risks
 
 
 @dataclass
@@ -45,40 +41,15 @@ class Case:
     l1_ratio: float = 0.0  # of a sparse group
 
 
-class _Dice:
-    def __init__(self, *seeds: int) -> None:
-        self.rng = np.random.default_rng(seeds)
-        self.traits: list[str] = []
-
-    def pick(self, topic: str, **odds: float) -> str:
-        shares = np.array(list(odds.values()))
-        choice = list(odds)[self.rng.choice(len(odds), p=shares / shares.sum())]
-        if choice != next(iter(odds)):
-            self.traits.append(f"{topic}={choice}")
-        return choice
-
-    def happens(self, trait: str, chance: float) -> bool:
-        happened = self.rng.random() < chance
-        self.traits += [trait] * happened
-        return happened
-
-    def power(self, low: float, high: float, size: Any = None) -> Any:
-        return 10 ** self.rng.uniform(low, high, size)
-
-    def scale(self, size: Any = None) -> Any:
-        """From 1e-8 to 1e8. Powers of two keep dependent columns exactly dependent."""
-        return 2.0 ** self.rng.integers(-27, 28, size)
-
-
 def draw(form: Form, seed: int, number: int) -> Case:
-    dice = _Dice(seed, zlib.crc32(form.name.encode()), number)
+    dice = Dice(seed, zlib.crc32(form.name.encode()), number)
     rng, dtype = dice.rng, np.float32 if form.float32 else np.float64
     rows, columns = SHAPES.get(form.shape) or (int(rng.integers(3, 33)), int(rng.integers(1, 31)))
     if form.loss == "tasks":
         columns = min(columns, 12)
     intercept = form.intercept or (form.shape == "any" and dice.happens("intercept", 0.4))
     intercept &= form.loss not in TIES
-    plain = _matrix(dice, rows, columns, sparse="sparse" in form.route)
+    plain = draw_matrix(dice, rows, columns, sparse="sparse" in form.route)
     if form.loss in MARGINS:  # every score is positive wherever x is
         plain = abs(plain)
         plain[~plain.any(axis=1), 0] = 1
@@ -88,9 +59,9 @@ def draw(form: Form, seed: int, number: int) -> Case:
         A[rng.integers(rows), rng.integers(columns)] *= 2.0 ** rng.integers(7, 28)
     if intercept:
         A, plain = (np.column_stack([matrix, np.ones(rows)]) for matrix in (A, plain))
-    b, unit = _targets(dice, form.loss, plain)
+    b, unit = draw_targets(dice, form.loss, plain)
     delta = unit * dice.power(-3, 1)
-    weights = _weights(dice, rows)
+    weights = draw_weights(dice, rows)
     if form.loss in MARGINS:  # `0 * log(z)` would leave a wall at z = 0 that the judge cannot see
         weights[weights == 0] = 1
     if form.way:  # so that the rewriting is exact
@@ -158,7 +129,7 @@ def draw(form: Form, seed: int, number: int) -> Case:
     return case
 
 
-def _add_family(dice: _Dice, case: Case) -> None:
+def _add_family(dice: Dice, case: Case) -> None:
     """The offset, and the trials or the power. `case.b` holds shares of the trials, or amounts."""
     rng, rows, real = dice.rng, len(case.b), case.b.dtype.type
     case.offset = (rng.normal(size=rows) * 3 * dice.happens("offset", 0.5)).astype(real)
@@ -177,7 +148,7 @@ def _add_family(dice: _Dice, case: Case) -> None:
         case.b[case.b == 0] = 0.1
 
 
-def _bounds(dice: _Dice, sizes: np.ndarray, columns: int) -> np.ndarray:
+def _bounds(dice: Dice, sizes: np.ndarray, columns: int) -> np.ndarray:
     """Bounds on all but the intercept. They may be infinite, and may exclude zero."""
     count, far = len(sizes), np.full(len(sizes), np.inf)
     down, up = sizes * dice.power(-2, 1, (2, count))
@@ -196,7 +167,7 @@ def _bounds(dice: _Dice, sizes: np.ndarray, columns: int) -> np.ndarray:
     return bounds
 
 
-def _add_means(dice: _Dice, case: Case) -> None:
+def _add_means(dice: Dice, case: Case) -> None:
     """Shift some columns, and the start's intercept with them, as a timestamp is shifted."""
     rng, count = dice.rng, case.A.shape[1]
     ratios = dice.power(*((1, 3.7) if case.form.float32 else (3, 9)), count)
@@ -205,87 +176,6 @@ def _add_means(dice: _Dice, case: Case) -> None:
     case.means = np.where(chosen, means, 0).astype(case.A.dtype)
     case.A += case.means
     case.x0[-1] -= case.means @ case.x0
-
-
-def _matrix(dice: _Dice, rows: int, columns: int, sparse: bool) -> np.ndarray:
-    rng = dice.rng
-    A: np.ndarray = rng.normal(size=(rows, columns))
-    kind = dice.pick("A", normal=8, deficient=3, correlated=3, binary=2, diagonal=1, zero=0.1)
-    if kind == "deficient":
-        rank = rng.integers(1, max(min(rows, columns), 2))
-        A = rng.integers(-3, 4, (rows, rank)) @ rng.integers(-2, 3, (rank, columns)) / 4
-    elif kind == "correlated":
-        A = rng.normal(size=(rows, 1)) + dice.power(-5, -0.5) * A
-    elif kind == "binary":
-        A = 1.0 * (A > 0.3)
-    elif kind == "diagonal":
-        A = np.eye(rows, columns)
-    elif kind == "zero":
-        A = 0 * A
-    if sparse:
-        A = A * (rng.random(A.shape) < rng.uniform(0.1, 0.7))
-
-    def some() -> np.ndarray:
-        return rng.integers(0, columns, rng.integers(1, 4))
-
-    if dice.happens("repeated", 0.25):
-        A[:, some()] = A[:, [rng.integers(columns)]] * rng.choice([1, 1, -1, 2])
-    if dice.happens("ones", 0.15):
-        A[:, some()] = 1
-    if dice.happens("empty", 0.15):
-        A[:, some()] = 0
-    return A
-
-
-def _targets(dice: _Dice, loss: str, A: np.ndarray) -> tuple[np.ndarray, float]:
-    """Targets or labels, and the natural size of a score."""
-    rng, columns = dice.rng, A.shape[1]
-    shape = (columns, OUTPUTS[loss]) if loss in OUTPUTS else (columns,)
-    z = A @ (rng.integers(-2, 3, shape) * (rng.random(shape) < max(0.1, min(0.5, 4 / columns))))
-    noise = rng.normal(size=z.shape)
-    if loss in ("squares", "tasks", "huber"):
-        kind = dice.pick("b", noisy=6, exact=1.5, nearly=1.5, whole=1, offset=1, zero=0.2)
-        b = {
-            "noisy": z + noise,
-            "exact": z,
-            "nearly": z + dice.power(-8, -2) * noise,
-            "whole": np.sign(noise),
-            "offset": z + noise + dice.power(1, 5),
-            "zero": 0 * z,
-        }[kind]
-        unit = dice.scale() if dice.happens("b=scaled", 0.3) else 1.0
-        return unit * b, unit
-    if loss in ("poisson", "tweedie", *MARGINS):
-        level = dice.power(-1, 6) if dice.happens("b=scaled", 0.3) else 2.0
-        counts = 1.0 * rng.poisson(level * np.exp(z / (1 + z.std())))
-        if loss in MARGINS:
-            return counts + 1, level + 1
-        return (counts if loss == "poisson" else rng.gamma(counts)), 1.0
-    if loss == "binomial":
-        return np.round(4 / (1 + np.exp(-(z + noise).clip(-30, 30)))) / 4, 1.0
-    z = z + (1e-9 if dice.happens("separable", 0.3) else 2) * noise
-    if loss in TIES:
-        ticks = {"none": len(z), "some": len(z) // 2, "many": 2}[
-            dice.pick("ties", none=3, some=3, many=1)
-        ]
-        return draw_times(rng, z, ticks, rng.choice([0, 0.3, 0.8])), 1.0
-    labels = z.argmax(axis=1) if loss == "multinomial" else np.where(z > 0, 1, -1)
-    if loss == "multinomial" and len(set(labels)) < 3 and not dice.happens("absent", 0.1):
-        labels[:3] = 0, 1, 2
-    if loss != "multinomial" and labels.min() == labels.max():
-        labels[0] *= -1
-    return 1.0 * labels, 1.0
-
-
-def _weights(dice: _Dice, rows: int) -> np.ndarray:
-    weights = {
-        "one": np.ones(rows),
-        "whole": 1.0 * dice.rng.integers(0, 5, rows),
-        "spread": dice.power(-3, 3, rows),
-        "scaled": np.full(rows, dice.scale()),
-    }[dice.pick("weights", one=6, whole=2, spread=1, scaled=1)]
-    weights[0] += not weights.any()
-    return weights
 
 
 def _first_slope(loss: str, b: np.ndarray, delta: float) -> np.ndarray:
@@ -301,7 +191,7 @@ def _first_slope(loss: str, b: np.ndarray, delta: float) -> np.ndarray:
     return slopes.get(loss, b)
 
 
-def _operator(dice: _Dice, penalty: str, columns: int) -> np.ndarray | None:
+def _operator(dice: Dice, penalty: str, columns: int) -> np.ndarray | None:
     if penalty == "tv":
         return np.diff(np.eye(columns), axis=0)
     if penalty != "analysis":
@@ -319,7 +209,7 @@ def _operator(dice: _Dice, penalty: str, columns: int) -> np.ndarray | None:
     return W
 
 
-def _tau_shape(dice: _Dice, norms: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+def _tau_shape(dice: Dice, norms: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     kind = dice.pick("tau", even=6, by_norm=2, spread=1)
     shape = {"even": np.ones(len(norms)), "by_norm": norms.copy()}.get(kind)
     shape = dice.power(-2, 2, len(norms)) if shape is None else shape
@@ -328,7 +218,7 @@ def _tau_shape(dice: _Dice, norms: np.ndarray, groups: np.ndarray | None) -> np.
     return shape if groups is None else shape[groups]
 
 
-def _tau(dice: _Dice, force: np.ndarray, shape: np.ndarray) -> np.ndarray:
+def _tau(dice: Dice, force: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """A multiple of `shape`, placed against the thresholds at which columns leave zero."""
     thresholds = force[shape > 0] / shape[shape > 0]
     if not thresholds.any():
@@ -346,7 +236,7 @@ def _tau(dice: _Dice, force: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 
 def _start(
-    dice: _Dice, loss: str, A: np.ndarray, b: np.ndarray, sizes: np.ndarray
+    dice: Dice, loss: str, A: np.ndarray, b: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, float | None]:
     if loss in MARGINS:
         inside = sizes * dice.power(-2, 0, len(sizes))

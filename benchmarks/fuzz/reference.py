@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from benchmarks.fuzz.cases import MARGINS, Case
+from benchmarks.fuzz.cases import Case
+from benchmarks.fuzz.data import MARGINS
 from benchmarks.fuzz.rewritten import EXPANDED
 from benchmarks.fuzz.survival import TIES, Risks
 

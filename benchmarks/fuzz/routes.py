@@ -12,7 +12,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import pdncg_jax as lib
-from benchmarks.fuzz.cases import MARGINS, Case
+from benchmarks.fuzz.cases import Case
+from benchmarks.fuzz.data import MARGINS
 from benchmarks.fuzz.forms import Form
 from benchmarks.fuzz.layouts import LAYOUTS
 from benchmarks.fuzz.rewritten import EXPANDED, rewritten

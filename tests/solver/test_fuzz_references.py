@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks.fuzz.cases import MARGINS, draw
+from benchmarks.fuzz.cases import draw
+from benchmarks.fuzz.data import MARGINS
 from benchmarks.fuzz.forms import FORMS
 from benchmarks.fuzz.judge import RIGHT, WRONG, Judge
 from benchmarks.fuzz.reference import EPS
