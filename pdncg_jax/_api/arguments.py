@@ -123,8 +123,8 @@ def bind_penalty(
     """The penalty on the flat `x`, and whether its traced values are valid."""
     if spec is not None and not isinstance(spec, PenaltySpec):
         raise TypeError(
-            f"penalty must be None, group_norm(...), total_variation() or analysis(...), but it is "
-            f"{spec!r}."
+            "penalty must be None, or the result of group_norm, sparse_group, mcp, scad, "
+            f"total_variation or analysis, but it is {spec!r}."
         )
     if tau is None:
         raise TypeError(f"{name} must be a number or an array of weights, but it is None.")
