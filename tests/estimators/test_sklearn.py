@@ -47,7 +47,7 @@ def assert_same(model, expected, names, atol):
 @pytest.mark.parametrize("name", [n for n in ours.__all__ if n[0].isupper() and n != "GroupLasso"])
 def test_parameters_and_defaults(name):
     model, expected = (getattr(module, name)().get_params() for module in (ours, theirs))
-    changed = set()
+    changed = {"l1_ratio", "solver"} if name == "PoissonRegressor" else set()
     if name.startswith("Logistic"):
         changed = {"penalty", "l1_ratio", "l1_ratios", "solver"}
         # From 1.10, C gives way to its reciprocal. The default is 1, or a count, either way.

@@ -100,7 +100,7 @@ def test_poisson_with_the_l1_penalty():
 
 def test_poisson_with_the_l2_penalty_is_scikit_learns():
     expected = theirs.PoissonRegressor(alpha=0.2, tol=1e-12).fit(X, COUNTS, weights)
-    model = ours.PoissonRegressor(l1_ratio=0, **expected.get_params())
+    model = ours.PoissonRegressor(**expected.get_params() | {"l1_ratio": 0})
     model.fit(scipy.sparse.csr_array(X), COUNTS, weights)
     assert_allclose(model.predict(X), expected.predict(X), rtol=1e-5)
     assert_allclose(model.score(X, COUNTS, weights), expected.score(X, COUNTS, weights), rtol=1e-5)

@@ -2,10 +2,11 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 import sklearn
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from sklearn import linear_model as theirs
 from sklearn import metrics
 from sklearn.feature_selection import SelectFromModel
@@ -26,6 +27,18 @@ SAGA = {"solver": "saga", "tol": 1e-10, "max_iter": 10**5, "random_state": 0}
 SEARCH = {"Cs": [0.5, 1.0, 3.0], "l1_ratios": [1.0], "use_legacy_attributes": False}
 
 
+def their_classifier(name, **options):
+    made = getattr(theirs, name)
+    if {"penalty", "l1_ratio"} & set(options) and "penalty" not in made().get_params():
+        pytest.skip("scikit-learn 1.10 has no penalty, and its l1_ratio cannot be None")
+    return made(**options, **SAGA).fit(X, TWO)
+
+
+def parameters(model):
+    """Without those that scikit-learn 1.10 offers in place of C."""
+    return {key: value for key, value in model.get_params().items() if not key.startswith("alpha")}
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -38,18 +51,19 @@ SEARCH = {"Cs": [0.5, 1.0, 3.0], "l1_ratios": [1.0], "use_legacy_attributes": Fa
     ids=str,
 )
 def test_scikit_learns_parameters_give_its_fit(options):
-    expected = theirs.LogisticRegression(C=0.2, **options, **SAGA).fit(X, TWO)
-    model = ours.LogisticRegression(**expected.get_params()).fit(X, TWO)
+    expected = their_classifier("LogisticRegression", C=0.2, **options)
+    model = ours.LogisticRegression(**parameters(expected)).fit(X, TWO)
     assert_allclose(model.coef_, expected.coef_, atol=1e-6)
-    assert model.get_params() == expected.get_params()
+    assert parameters(expected).items() <= model.get_params().items()
 
 
 @pytest.mark.parametrize("options", [{}, {"penalty": "l1"}], ids=str)
 def test_scikit_learns_parameters_give_its_search(options):
-    expected = theirs.LogisticRegressionCV(Cs=SEARCH["Cs"], cv=3, **options, **SAGA).fit(X, TWO)
-    model = ours.LogisticRegressionCV(**expected.get_params()).fit(X, TWO)
+    expected = their_classifier("LogisticRegressionCV", Cs=SEARCH["Cs"], cv=3, **options)
+    model = ours.LogisticRegressionCV(**parameters(expected)).fit(X, TWO)
     assert_allclose(model.coef_, expected.coef_, atol=1e-5)
-    assert_allclose(model.scores_["yes"], expected.scores_["yes"], strict=True)
+    assert_equal(*(jax.tree.map(np.shape, own.scores_) for own in (model, expected)))
+    assert_allclose(*(jax.tree.leaves(own.scores_) for own in (model, expected)))
 
 
 def test_an_l1_penalty_overrides_the_ratio_and_says_so():
