@@ -32,6 +32,10 @@ class Coupled(Penalty):
         """How far each computed entry of `W x` may be from the truth, beyond its own rounding."""
         return 0.0
 
+    def levelled(self, x: Array, held: Array) -> Array:
+        """`x`, rounded so that the `held` entries of `W x` are exactly zero, where it can be."""
+        return x
+
 
 @pytree
 class Differences(Coupled):
@@ -72,6 +76,14 @@ class Differences(Coupled):
         tops = [jnp.max(abs(inside[part]), initial=0) for part, _ in self._parts()]
         each = [jnp.full(prod(shape), top) for shape, top in zip(self.shapes, tops, strict=True)]
         return jnp.finfo(x.dtype).eps * jnp.concatenate(each)
+
+    def levelled(self, x: Array, held: Array) -> Array:
+        """Newton's steps can leave two entries of a run on either side of a rounding for ever."""
+        if len(self.tau) > 1:
+            return x
+        z, gaps = self.apply(x)[0, :-1], jnp.diff(x)
+        joined = held[0, :-1] & (gaps == z) & (abs(gaps) <= 4 * self.grain(x)[:-1])
+        return x[lax.cummax(jnp.where(jnp.pad(joined, (1, 0)), 0, jnp.arange(len(x))))]
 
     def unflatten(self, y: Array) -> Any:
         return self.structure.unflatten(

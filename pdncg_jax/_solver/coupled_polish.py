@@ -97,7 +97,7 @@ def advanced(
     finished = taken & settled & exact & (seen.proof.error <= task.tol)
     finished |= (lingered >= PATIENCE) | (old.polish >= MOST) | ~sound
     return at._replace(
-        x=penalty.clip(_flushed(task, phi, step.x)),
+        x=penalty.clip(penalty.levelled(_flushed(task, phi, step.x), held)),
         y=y,
         kept_y=jnp.where(taken, dual, at.kept_y),
         best_x=jnp.where(taken, at.x, at.best_x),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, is_concrete, resident
-from pdncg_jax._losses.model import Local, Model
+from pdncg_jax._losses.model import Local, Model, perturbation
 from pdncg_jax._newton.probing import probed
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._programs import bounded_jit
@@ -110,5 +110,18 @@ def _conclude(task: Task, state: State) -> Entry:
     proved = (not task.penalty.separable) & (control.least_error <= task.tol)  # before its polish
     cut_short = jnp.where(proved, Status.CONVERGED, Status.OUT_OF_STEPS)
     status = jnp.where(control.status == RUNNING, cut_short, control.status).astype("i4")
+    if task.model.user_defined and not task.model.has_rows:
+        doubted = (status == Status.CONVERGED) & _unresolved(task, x, objective)
+        status = jnp.where(doubted, Status.STALLED, status).astype("i4")
     outcome = Outcome(x, y, objective, status, gap, residual, control.steps, state.history, mu)
     return Entry(outcome, state.last.corrected)
+
+
+def _unresolved(task: Task, x: Array, objective: Array) -> Array:
+    """Whether the perturbation of a user's zeros could hide a gain that matters.
+
+    That takes a solution whose natural size is below the perturbation.
+    """
+    share = jnp.where((x == 0) & ~task.pinned, jnp.sqrt(task.metric) * perturbation(x.dtype), 0)
+    hidden = jnp.finfo(x.dtype).eps * jnp.sum(share) ** 2
+    return (objective != 0) & (hidden > task.tol * abs(objective))

@@ -246,3 +246,11 @@ def test_smoothing_far_wider_than_the_differences():
     A, b = gaussian()
     differences = np.diff(np.eye(12), axis=0)
     assert_solved(posed("dense-squares-tv-tall", A, b, 1e9, mu=1e3, W=differences))
+
+
+def test_a_solution_smaller_than_the_perturbation_of_zeros_is_not_claimed():
+    A, b = gaussian()
+    assert (
+        examine(posed("opaque-squares-l1-tall-f32", 1e8 * A, 1e-13 * b, 1e-7)).kind
+        not in trial.FAULTS
+    )
