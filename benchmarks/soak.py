@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 from pdncg_jax import least_squares, logistic, pdncg
 
@@ -92,7 +93,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     flat &= growth.arrays <= 0 and growth.programs <= 0
     print(f"Each later solve added {growth.resident:.0f} bytes and {growth.objects:.2f} objects.")
 
-    with ThreadPoolExecutor(options.threads) as pool:
+    # Only the main thread holds BLAS to one thread by itself, and the count changes the rounding.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(options.threads) as pool:
         together = list(pool.map(run, range(tenth)))
     differing = sum(not np.array_equal(x, run(number)) for number, x in enumerate(together))
     print(f"Of {tenth} solves on {options.threads} threads, {differing} differ from one thread's.")
