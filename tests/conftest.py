@@ -27,6 +27,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("thorough") and not os.environ.get("PDNCG_ALL_CHECKS"):
+        pytest.skip("set PDNCG_ALL_CHECKS=1 to run it")
+
+
 @pytest.fixture
 def standard_promotion():
     """JAX's default rules, for code that mixes ranks and types on purpose, as users' code does."""

@@ -180,6 +180,7 @@ def test_sparse_groups_have_zeros_at_both_levels(ratio, weights):
     assert not above.any() and below.any()
 
 
+@pytest.mark.thorough
 def test_wide_sparse_groups_with_positivity():
     (wide, y), groups, positive = regression(1, 60, 300), np.arange(300) % 50, (0, np.inf)
     expected = reference(lambda x: 3 * (cp.norm1(x) + blocks(x, groups)), positive, wide, y)

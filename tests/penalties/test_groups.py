@@ -70,6 +70,7 @@ def test_smoothed_solution_is_stationary():
     assert abs(gradient).max() < 1e-4
 
 
+@pytest.mark.thorough
 def test_sparse_logistic_with_an_intercept():
     matrix, signs = scipy.sparse.csr_array(A * (abs(A) > 2)), np.where(B > -10, 1.0, -1.0)
     phi, x0 = logistic(matrix, signs, intercept=True), np.zeros(SIZE + 1)

@@ -25,7 +25,7 @@ SAMPLE = [
     "dense-squares-group-any",
     "dense-huber-l1-any",
     "dense-hinge-l1-any",
-    "dense-multinomial-group-wide-intercept",
+    pytest.param("dense-multinomial-group-wide-intercept", marks=pytest.mark.thorough),
     "lambda-squares-l1-tall",
     "opaque-squares-l1-tall-f32",
     "opaque-logistic-l1-tall",

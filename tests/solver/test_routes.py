@@ -79,6 +79,7 @@ def test_recognised_losses(name, no_general_route):
 
 
 @pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.thorough
 def test_recognised_equals_general_for_a_matrix_of_unknowns():
     labels = np.digitize(B, [-1, 1])
 
@@ -223,6 +224,7 @@ def test_a_text_like_problem_with_a_large_support(rounds):
     assert len(rounds) > 1 and "Jacobi" in rounds
 
 
+@pytest.mark.thorough
 def test_near_copies_among_rare_columns_are_clustered(rounds):
     random = np.random.default_rng(0)
     common = scipy.sparse.random_array(

@@ -59,6 +59,7 @@ def test_a_given_mu_on_wide_data(layout, mu):
     assert x.all() and abs(reference.gradient(Squares(WIDE, B), x, tau, mu)).max() < 1e-2 * tau
 
 
+@pytest.mark.thorough
 def test_groups_enter_whole_under_jit():
     labels, tau = np.arange(600) % 86, 0.2 * TOP  # scattered, and they do not fill a set evenly
     solve = jax.jit(lambda A: pdncg(least_squares(A, B), ZERO, tau, penalty=group_norm(labels)))
@@ -83,6 +84,7 @@ def test_a_shuffled_bcoo_with_repeats_and_an_intercept_under_jit():
     assert reference.violation(Logistic(dense, y), np.asarray(result.x), weights) < 1e-4
 
 
+@pytest.mark.thorough
 def test_clusters_under_jit_find_a_planted_solution():
     matrix, b, tau, x = generate(1400, 1e10, sparsity=0.3)
     solve = jax.jit(lambda A: pdncg(least_squares(A, b), 0 * x, tau))
@@ -133,6 +135,7 @@ def test_any_order_of_a_sparse_matrix_gets_an_exact_factor(ones):
     np.testing.assert_allclose(hessian @ solve(plan), right, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_shuffled_band_gets_that_factor_once_cg_falls_short(monkeypatch):
     random, offsets = np.random.default_rng(1), np.arange(-9, 10)
     blur = scipy.sparse.diags_array(np.exp(-(offsets**2) / 16), offsets=offsets, shape=(2500, 2500))
