@@ -90,6 +90,14 @@ def padded(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     return result
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros on a 64-byte boundary, which JAX's CPU back end takes without a copy."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
 def gathered(array: Array, places: Array, fill: Any = 0) -> Array:
     """`array[places]`, with `fill` for the places past its end."""
     at = jnp.asarray(array).at[places]

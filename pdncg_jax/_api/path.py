@@ -120,7 +120,7 @@ def path(
     taus = _grid(problem, n_taus, min_ratio) if taus is None else checked_taus(taus, layout.dtype)
     valid = problem.valid & (taus >= 0) & (taus < np.inf)
     scales = taus.reshape(-1, *problem.scales.shape[1:])
-    problem = replace(problem, scales=scales, valid=valid, progress="lanes" if progress else "")
+    problem = replace(problem, scales=scales, valid=valid, progress="points" if progress else "")
     return report(solve(problem), problem, layout)
 
 
@@ -155,7 +155,7 @@ def _tau_max(problem: Problem) -> tuple[Array, Array]:
     warn_of_failure(outcome.status, stacklevel=4)
     force = outcome.y[0]
     if aloof:
-        gradient = penalty.box.unresisted(origin, plain_model(problem).gradient(outcome.x[0]))
+        gradient = penalty.box.net_gradient(origin, plain_model(problem).gradient(outcome.x[0]))
         force = jnp.where(away, gradient if penalty.scalar_blocks else jnp.nan, force)
         if not penalty.scalar_blocks and is_concrete(away):
             raise ValueError("Groups have no tau_max if bounds exclude zero. Pass taus instead.")

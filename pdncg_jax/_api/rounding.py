@@ -9,14 +9,14 @@ from pdncg_jax._solver.status import Status
 
 
 def rounding_advice(problem: Problem, outcome: Outcome) -> str | None:
-    """For a known `outcome` that is stacked by lane. None unless rounding explains each failure."""
+    """For a known `outcome` that is stacked by path point. None unless rounding explains each failure."""
     penalty, failed = problem.penalty, np.flatnonzero(outcome.status != Status.CONVERGED)
     if not isinstance(penalty, Coupled) or problem.smoothed or not len(failed):
         return None
     if np.any(outcome.status[failed] != Status.STALLED):
         return None
     weights = np.asarray(penalty.tau) * np.asarray(problem.scales)[failed]
-    grains = (np.asarray(penalty.grain(outcome.x[lane])) for lane in failed)
+    grains = (np.asarray(penalty.grain(outcome.x[point])) for point in failed)
     floor = np.array([np.sum(tau * grain) for tau, grain in zip(weights, grains, strict=True)])
     size = abs(outcome.objective[failed])
     error = np.where(np.isnan(outcome.gap), outcome.residual, outcome.gap)[failed]

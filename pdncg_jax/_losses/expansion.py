@@ -4,15 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import row_curvature, unperturbed, value_and_slope
 from pdncg_jax._losses.rows import Rows
-from pdncg_jax._matrices.operators import EXACT, Operator, dense_entries, take_columns
 from pdncg_jax._staging import piece
-
-BATCH = 32  # columns that are multiplied by the Hessian at once
 
 
 class Expansion(NamedTuple):
@@ -46,26 +42,6 @@ def expand(z: Array, rows: Any) -> Expansion:
 def predict(anchor: Array, dz: Array, here: Expansion, rows: Any) -> tuple[Array, Array]:
     """The slope predicted for `anchor + dz`, and the energy between it and the slope `here`."""
     _, slope, bend = _linearised(anchor, rows)
-    bent = bend(dz)
-    beyond = jnp.sum((dz - (here.z - anchor)) * (slope + bent - here.slope))
-    return slope + bent, jnp.sum(dz * bent) + abs(beyond)
-
-
-@piece
-def exact_gram(x: Array, operator: Operator, rows: Any) -> Array:
-    """The Hessian of `rows(A @ x)` in `x`, for rows that are coupled."""
-    size, entries = len(x), dense_entries(operator)
-    bend = _linearised(operator.push(x), rows)[2]
-
-    def bent(columns: Array) -> Array:
-        if entries is not None:
-            return jax.vmap(bend, 1)(take_columns(entries, columns))
-        units = (jnp.arange(size)[:, None] == columns).astype(x.dtype)
-        return operator.pull(jax.vmap(bend, 1, 1)(operator.push(units))).T
-
-    batches = jnp.resize(jnp.arange(size), (-(-size // BATCH), BATCH))
-    gram = jnp.vstack(lax.map(bent, batches))[:size]
-    if entries is not None:
-        columns = entries if entries.shape[1] == size else take_columns(entries, jnp.arange(size))
-        gram = jnp.matmul(gram, columns, precision=EXACT)
-    return (gram + gram.T)[None] / 2
+    image = bend(dz)
+    beyond = jnp.sum((dz - (here.z - anchor)) * (slope + image - here.slope))
+    return slope + image, jnp.sum(dz * image) + abs(beyond)

@@ -34,7 +34,7 @@ class LinearLoss:
     by_row: bool = static(True)  # `rows` is known to be a sum over rows
     wide_rows: Any = None  # a user's `rows` traced in float64, if `rows` takes float32
     absorbed: int = static(0)  # intercepts that have become the last columns of the matrix
-    tilt: Array | None = None  # the flat coefficients of a user's linear term
+    linear_term: Array | None = None  # the flat coefficients of a user's linear term
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,7 +65,7 @@ class LinearLoss:
         x, flat = self._checked(x)
         if isinstance(self.matrix, LinearMap):
             return self.matrix.scores(x, self.intercept)
-        z = self.for_type(x.dtype).model(flat.dtype).push(flat)
+        z = self.for_type(x.dtype).model(flat.dtype).matvec(flat)
         pairs = self.complex or is_complex(x)
         return joined(z.ravel(), (self.matrix.shape[0], *self.outputs)) if pairs else z
 
@@ -118,7 +118,7 @@ class LinearLoss:
         operator = WithIntercept(operator) if self.intercept else operator
         user_defined = not isinstance(self.rows, Rows)
         rows, l2 = self.rows_as(dtype), self.flat_l2(dtype)
-        return Model(operator, rows, l2, self.outputs, self.by_row, user_defined, self.tilt)
+        return Model(operator, rows, l2, self.outputs, self.by_row, user_defined, self.linear_term)
 
     def rows_as(self, dtype: Any) -> Any:
         return self.rows.astype(dtype) if isinstance(self.rows, Rows) else self.rows

@@ -106,7 +106,7 @@ class LinearMap:
 
 @bounded_jit()
 def _keeps_zero(function: Function, zeros: Array) -> Array:
-    return jnp.all(function.push(zeros) == 0)
+    return jnp.all(function.matvec(zeros) == 0)
 
 
 @entry_point

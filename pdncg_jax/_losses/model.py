@@ -1,7 +1,7 @@
 """The smooth part of a problem as the Newton step sees it: `outer(A @ x) + l2 / 2 * |x|^2`.
 
 A function of unknown structure is the case where `A` is the identity. A user's function may also
-have a linear term, `tilt @ x`.
+have a linear term, `linear_term @ x`.
 
 An `outer` that is `coupled` is no sum over rows, but has a method `curvature(z, bend)` that gives
 each row one for the preconditioners. Products and proofs use its exact Hessian. If the curvature
@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from pdncg_jax._arrays import Array, pytree, static
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.chunks import Chunked
-from pdncg_jax._matrices.operators import EXACT, Operator
+from pdncg_jax._matrices.grams import BandGram, DenseGram
+from pdncg_jax._matrices.operators import Operator
 
 
 @pytree
@@ -29,7 +30,7 @@ class Model:
     outputs: tuple[int, ...] = static(())  # the shape of one row of scores
     by_row: bool = static(False)  # `outer` is a sum of functions of one row each
     user_defined: bool = static(False)  # `outer` is the user's, so its derivatives may have holes
-    tilt: Array | None = None  # flat, like x
+    linear_term: Array | None = None  # flat, like x
 
     @property
     def expanded(self) -> bool:
@@ -52,24 +53,24 @@ class Model:
         """Whether `Local` has a curvature for each row."""
         return self.by_row or is_coupled(self.outer)
 
-    def push(self, x: Array) -> Array:
-        return self.operator.push(x.reshape(-1, *self.outputs))
+    def matvec(self, x: Array) -> Array:
+        return self.operator.matvec(x.reshape(-1, *self.outputs))
 
-    def pull(self, r: Array) -> Array:
-        return self.operator.pull(r).ravel()
+    def rmatvec(self, r: Array) -> Array:
+        return self.operator.rmatvec(r).ravel()
 
     def ridge(self, x: Array) -> Array | float:
         return 0.0 if self.l2 is None else self.l2 * x
 
     def direct(self, x: Array) -> Array | float:
         """The gradient of the terms that do not pass through the matrix."""
-        return self.ridge(x) if self.tilt is None else self.ridge(x) + self.tilt
+        return self.ridge(x) if self.linear_term is None else self.ridge(x) + self.linear_term
 
     def __call__(self, x: Array) -> Array:
-        return self.outer(self.push(x)).astype(x.dtype) + jnp.sum(self.direct(x / 2) * x)
+        return self.outer(self.matvec(x)).astype(x.dtype) + jnp.sum(self.direct(x / 2) * x)
 
     def gradient(self, x: Array) -> Array:
-        return self.pull(self.value_and_slope(self.push(x))[1]) + self.direct(x)
+        return self.rmatvec(self.value_and_slope(self.matvec(x))[1]) + self.direct(x)
 
     def value_and_slope(self, z: Array) -> tuple[Array, Array]:
         return value_and_slope(self.outer, z, self.user_defined)
@@ -79,7 +80,7 @@ class Local:
     """A model expanded to second order at `x`."""
 
     def __init__(self, model: Model, x: Array) -> None:
-        self.model, self.x, self.z = model, x, model.push(x)
+        self.model, self.x, self.z = model, x, model.matvec(x)
         (self.outer_value, self.slope), linear = jax.linearize(model.value_and_slope, self.z)
         self.bend: Callable[[Array], Array] = lambda dz: linear(dz)[1]
         if model.has_rows:
@@ -90,10 +91,10 @@ class Local:
         if model.user_defined:
             value, slope = unperturbed(self.z, value, slope, self.bend)
         self.value = value + jnp.sum(model.direct(x / 2) * x)
-        self.gradient = model.pull(slope) + model.direct(x)
+        self.gradient = model.rmatvec(slope) + model.direct(x)
 
     def hvp(self, v: Array) -> Array:
-        return self.model.pull(self.bend(self.model.push(v))) + self.model.ridge(v)
+        return self.model.rmatvec(self.bend(self.model.matvec(v))) + self.model.ridge(v)
 
     def cheap_hvp(self) -> Callable[[Array], Array]:
         """The product for CG: rows that the operator marks as light count by their diagonal."""
@@ -101,12 +102,12 @@ class Local:
         if not (isinstance(operator, Chunked) and model.by_row):
             return self.hvp
         heavy = replace(model, operator=operator.heavy())
-        rest = operator.light().squared().pull(self.curvature).ravel()
-        return lambda v: heavy.pull(self.bend(heavy.push(v))) + rest * v + model.ridge(v)
+        rest = operator.light().squared().rmatvec(self.curvature).ravel()
+        return lambda v: heavy.rmatvec(self.bend(heavy.matvec(v))) + rest * v + model.ridge(v)
 
     def diagonal(self) -> Array:
         """The Hessian's diagonal, for a model that `has_rows`."""
-        diagonal = self.model.operator.squared().pull(self.curvature).ravel()
+        diagonal = self.model.operator.squared().rmatvec(self.curvature).ravel()
         return diagonal + self.model.ridge(jnp.ones_like(self.x))
 
     def ceiling(self, remembered: Array, scale: Array) -> Array:
@@ -125,9 +126,11 @@ class Local:
         reach, squared = self.slope / jnp.sqrt(jnp.maximum(scale, tiny)), model.operator.squared()
         if not model.by_row:
             # Not `self.curvature`, which every step would then have to work out.
-            own = squared.pull(row_curvature(model.outer, self.bend, self.z)).ravel()
-            return jnp.fmin(own + model.ridge(1.0), probed) + squared.pull(reach**2).ravel()
-        return squared.pull(self.curvature + reach**2).ravel() + model.ridge(jnp.ones_like(self.x))
+            own = squared.rmatvec(row_curvature(model.outer, self.bend, self.z)).ravel()
+            return jnp.fmin(own + model.ridge(1.0), probed) + squared.rmatvec(reach**2).ravel()
+        return squared.rmatvec(self.curvature + reach**2).ravel() + model.ridge(
+            jnp.ones_like(self.x)
+        )
 
     def change(self, move: Array, magnitude: Array | float) -> Array:
         """The rise from `x` to `x + move`.
@@ -135,7 +138,7 @@ class Local:
         Near a solution a difference of values is rounding noise, of a size set by `magnitude`.
         The trapezoid rule on the slopes is then accurate, and is used wherever the two agree.
         """
-        dz = self.model.push(move)
+        dz = self.model.matvec(move)
         z, eps = self.z + dz, jnp.finfo(move.dtype).eps
         if self.model.user_defined:  # a score that has cancelled is zero, where a loss may end
             z = jnp.where(abs(z) <= 64 * eps * abs(self.z), 0, z)
@@ -166,7 +169,7 @@ class Local:
         model = self.model
         if not model.conjugate:
             return None
-        shift = t * self.bend(model.push(d)) + (t - 1) * self.slope
+        shift = t * self.bend(model.matvec(d)) + (t - 1) * self.slope
         miss = t * d + (t - 1) * self.x
         return model.outer.divergence(self.z, shift) + jnp.sum(model.ridge(miss) * miss) / 2
 
@@ -177,28 +180,26 @@ class Quadratic:
 
     value: Array
     slope: Array
-    curvature: Array  # like `slope`, or one matrix for each output
+    curvature: Any  # an array like `slope`, or a Gram matrix
     centre: Array
-    full: bool = static(False)
+
+    @property
+    def full(self) -> bool:
+        return isinstance(self.curvature, DenseGram | BandGram)
 
     def __call__(self, z: Array) -> Array:
         return self.value_and_slope(z)[0]
 
     def value_and_slope(self, z: Array) -> tuple[Array, Array]:
         dz = z - self.centre
-        if not self.full:
-            bent = self.curvature * dz
-        elif dz.ndim == 1:
-            bent = jnp.matmul(self.curvature[0], dz, precision=EXACT)
-        else:
-            bent = jnp.einsum("kij,jk->ik", self.curvature, dz, precision=EXACT)
-        return self.value + jnp.sum((self.slope + bent / 2) * dz), self.slope + bent
+        image = self.curvature.matvec(dz) if self.full else self.curvature * dz
+        return self.value + jnp.sum((self.slope + image / 2) * dz), self.slope + image
 
     def travel(self, z: Array) -> Array:
         """The squared distance from the centre, in the units that the diagonal gives."""
-        diagonal = jnp.diagonal(self.curvature, axis1=1, axis2=2).T if self.full else self.curvature
         dz = z - self.centre
-        return jnp.sum((diagonal.reshape(dz.shape) if self.full else diagonal) * dz * dz)
+        diagonal = self.curvature.diagonal().reshape(dz.shape) if self.full else self.curvature
+        return jnp.sum(diagonal * dz * dz)
 
 
 def perturbation(dtype: Any) -> float:

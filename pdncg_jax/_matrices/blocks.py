@@ -38,22 +38,22 @@ class Blocks:
     def columns(self) -> Array:
         return self.indices[..., -1]
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         own = jax.typeof(self.values).sharding
         if not own.mesh.explicit_axes:
-            return self._push(v)
+            return self._matvec(v)
         with jax.sharding.use_abstract_mesh(own.mesh):
             out = _by_row(own)
-            return jax.sharding.auto_axes(Blocks._push, out_sharding=out)(self, v)
+            return jax.sharding.auto_axes(Blocks._matvec, out_sharding=out)(self, v)
 
-    def _push(self, v: Array) -> Array:
+    def _matvec(self, v: Array) -> Array:
         def block(terms: Array, rows: Array) -> Array:
             return jnp.zeros((self.height, *v.shape[1:]), v.dtype).at[rows].add(terms, mode="drop")
 
         terms = self._scaled(_gather(jnp.asarray(v), self.columns))
         return jax.vmap(block)(terms, self.rows).reshape(self.shape[0], *v.shape[1:])
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         blocks = jnp.reshape(r, (len(self.values), self.height, *r.shape[1:]))
         terms = self._scaled(jax.vmap(_gather)(blocks, self.rows))
         total = jnp.zeros((self.shape[1], *r.shape[1:]), r.dtype)
@@ -85,7 +85,7 @@ product = Primitive("blocks_product")
 
 
 def _product(values: Array, indices: Array, x: Array, *, shape: tuple[int, int]) -> Array:
-    return Blocks(values, indices, shape).push(x.astype(jnp.result_type(values.dtype, x.dtype)))
+    return Blocks(values, indices, shape).matvec(x.astype(jnp.result_type(values.dtype, x.dtype)))
 
 
 def _result(values: Any, indices: Any, x: Any, *, shape: tuple[int, int]) -> ShapedArray:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, along_rows, pytree, static
+from pdncg_jax._arrays import Array, aligned_zeros, along_rows, pytree, static
 from pdncg_jax._threads import in_parts
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -65,10 +65,10 @@ class Chunked:
     by_row: Chunks
     by_column: Any  # `Chunks` too, unless a subclass does without
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         return self.by_row.times(v)
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self.by_column.times(r)
 
     def squared(self) -> "Chunked":
@@ -142,11 +142,3 @@ def _cut(parts: list[tuple[Any, np.ndarray]], room: tuple[int, int, int], length
             np.multiply(matrix.data.take(entries, mode="clip"), real, out=values[k])
         bounds.append(bounds[-1] - (-len(rows) // tile))
     return Chunks(values, sources, targets, np.array(bounds, np.int32), length, (0, 2))
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros on a 64-byte boundary, which JAX's CPU back end takes without a copy."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)

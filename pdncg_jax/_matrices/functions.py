@@ -22,10 +22,10 @@ class Function:
     def shape(self) -> tuple[int, int]:
         return prod(self.function.out.shape), self.size
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         return self.function(v)
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return jax.vjp(self.function, jnp.zeros(self.size, r.dtype))[1](r)[0]
 
     def squared(self) -> Any:
@@ -49,11 +49,11 @@ class Sampled:
 
     matrix: Function
 
-    def push(self, v: Array) -> Array:
-        return jnp.mean(jax.vmap(self.matrix.push)(noise(v) * jnp.sqrt(v)) ** 2, axis=0)
+    def matvec(self, v: Array) -> Array:
+        return jnp.mean(jax.vmap(self.matrix.matvec)(noise(v) * jnp.sqrt(v)) ** 2, axis=0)
 
-    def pull(self, r: Array) -> Array:
-        return jnp.mean(jax.vmap(self.matrix.pull)(noise(r) * jnp.sqrt(r)) ** 2, axis=0)
+    def rmatvec(self, r: Array) -> Array:
+        return jnp.mean(jax.vmap(self.matrix.rmatvec)(noise(r) * jnp.sqrt(r)) ** 2, axis=0)
 
 
 def noise(like: Array, count: int = PROBES) -> Array:

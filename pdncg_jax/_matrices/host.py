@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pdncg_jax._arrays import Array, bucket, padded
-from pdncg_jax._matrices.chunks import aligned_zeros, chunked
+from pdncg_jax._arrays import Array, aligned_zeros, bucket, padded, resident
+from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
+from pdncg_jax._matrices.grams import BandGram, band_gram, find_band
 from pdncg_jax._matrices.operators import Dense, Operator
-from pdncg_jax._matrices.row_plans import LONGEST_LINE, RowPlan, dissect_any, dissect_band
-from pdncg_jax._matrices.stores import CLUSTER, RARE
+from pdncg_jax._matrices.row_plans import LONGEST_LINE, MOST_FLOPS, RowPlan, dissect
+from pdncg_jax._matrices.stores import CLUSTER, RARE, Profile
 from pdncg_jax._threads import in_parts
 
 
@@ -22,9 +23,9 @@ class HostMatrix:
         self.matrix, self.intercept, self.shape = matrix, intercept, shape
         self.dense = isinstance(matrix, np.ndarray)
         self.rows: Any = slice(matrix.shape[0])  # where the matrix's rows lie
-        self._last: tuple[np.ndarray, Any] | None = None
+        self._last: tuple[Any, Any] | None = None
 
-    def push(self, v: Array) -> np.ndarray:
+    def matvec(self, v: Array) -> np.ndarray:
         v, count = np.asarray(v), self.matrix.shape[1]
         scores = aligned_zeros((self.shape[0], *v.shape[1:]), v.dtype)
         scores[self.rows] = times(self.matrix, v[:count])
@@ -32,36 +33,47 @@ class HostMatrix:
             scores[self.rows] += v[count]
         return scores
 
-    def pull(self, r: Array) -> np.ndarray:
+    def rmatvec(self, r: Array) -> np.ndarray:
         r = np.asarray(r)[self.rows]
         return self._by_column(times(self.matrix.T, r), r.sum(axis=0) if self.intercept else 0)
 
-    def squared_norms(self) -> np.ndarray:
-        return self._by_column(squared_norms(self.matrix), self.matrix.shape[0])
-
-    def plan(self, most: float, per_entry: float, thorough: bool) -> RowPlan | None:
-        A, budget = self.matrix, min(most, per_entry * self.matrix.nnz)
-        if A.nnz > self.shape[0] * (budget / self.shape[1]) ** 0.5:
-            return None  # the rows are too long, wherever their entries lie
-        if thorough and self._longest_line > LONGEST_LINE:
-            return None
-        dissect = dissect_any if thorough else dissect_band
-        return dissect(A.tocsr(), self.intercept, self.shape[1], budget)
+    def column_norms(self) -> np.ndarray:
+        return self._by_column(column_norms(self.matrix), self.matrix.shape[0])
 
     @cached_property
-    def _longest_line(self) -> int:
-        longest = np.diff(self.matrix.indptr).max()
-        return (
-            longest if longest > LONGEST_LINE else np.bincount(self.matrix.indices).max(initial=0)
-        )
+    def profile(self) -> Profile:
+        A, (rows, columns) = self.matrix, self.shape
+        if self.dense:
+            return Profile.of_dense(rows, columns)
+        if A.format == "csc" and not find_band(A.T):  # its rows could only be found by a copy
+            return Profile(rows, columns, A.nnz, A.nnz**2 / A.shape[0], dense=False)
+        A = A.tocsr()
+        if (band := find_band(A)) and self.intercept:
+            band = band._replace(columns=np.append(band.columns, A.shape[1]))
+        return Profile(rows, columns, A.nnz, _pairs(A), dense=False, band=band)
+
+    @property
+    def is_dissected(self) -> bool:
+        return "dissection" in vars(self)
+
+    def dissected(self) -> Profile:
+        """Search for a sparse factor of the whole Gram matrix, and add its cost to the profile."""
+        A, size = self.matrix, self.shape[1]
+        self.dissection: RowPlan | None = None
+        if np.diff(A.indptr).max() <= LONGEST_LINE >= np.bincount(A.indices).max(initial=0):
+            budget = min(size**3 / 3, MOST_FLOPS * size)
+            self.dissection = resident(dissect(A.tocsr(), self.intercept, size, budget))
+        self.profile = self.profile._replace(flops=self.dissection and self.dissection.flops)
+        return self.profile
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:
         columns, count = np.asarray(columns), self.matrix.shape[1]
-        if self._last is None or not np.array_equal(self._last[0], columns):
+        key = columns.tobytes(), quadratic
+        if self._last is None or self._last[0] != key:
             self._last = None  # free the old layout before making the new
             ones, shape = self.intercept and count in columns, (self.shape[0], len(columns))
             own = self.matrix, columns[columns < count], ones, shape
-            self._last = columns, DensePart(*own) if self.dense else SparsePart(*own, quadratic)
+            self._last = key, DensePart(*own) if self.dense else SparsePart(*own, quadratic)
         return self._last[1]
 
     def entries(self) -> np.ndarray:
@@ -99,7 +111,7 @@ class HostPart(HostMatrix):
 
 
 class DensePart(HostPart):
-    cost, costly = 0.0, False
+    costly = False
 
     def __init__(self, A: np.ndarray, columns: np.ndarray, ones: bool, shape: Any) -> None:
         if len(columns) < A.shape[1]:
@@ -131,17 +143,35 @@ class SparsePart(HostPart):
             A = scipy.sparse.hstack([A, type(A)(np.ones((A.shape[0], 1), A.dtype))], format="csr")
         self.costly = not touched or A.nnz > A.shape[0]
         super().__init__(A, False, shape)
-        self.height, self.cost, self._light = shape[0], _gram_cost(A), None
+        self.height, self._light = shape[0], None
         if touched:
             self.rows = np.flatnonzero(A.indptr[1:] != A.indptr[:-1])
             arrays = A.data, A.indices, np.append(A.indptr[self.rows], A.indptr[-1])
             self.matrix = type(A)(arrays, shape=(len(self.rows), A.shape[1]))
             self.height = bucket(max(len(self.rows), 4 * shape[1]))
 
+    @cached_property
+    def profile(self) -> Profile:
+        A = self.matrix
+        return Profile(A.shape[0], self.shape[1], A.nnz, _pairs(A), dense=False, band=find_band(A))
+
+    @property
+    def row_length(self) -> np.ndarray:
+        return np.asarray(self.profile.row_length)
+
+    def band_gram(self, weights: Array) -> BandGram:
+        A, band, weights = self.matrix, self.profile.band, np.asarray(weights)[self.rows, 0]
+        assert band is not None
+        across = A[band.rows].toarray() * np.sqrt(weights[band.rows, None])
+        if len(across):
+            kept = np.delete(np.arange(A.shape[0]), band.rows)
+            A, weights = A[kept], weights[kept]
+        return band_gram(_sparse_gram(A, weights), across, band, self.shape[1])
+
     def laid_out(self, light: Array | None) -> "SparsePart":
-        if light is not None or self._light is not None:
+        if (light is not None and np.any(light)) or self._light is not None:
             vars(self).pop("operator", None)
-        self._light = None if light is None else np.asarray(light)[self.rows]  # type: ignore
+        self._light = None if light is None or not np.any(light) else np.asarray(light)[self.rows]  # type: ignore
         return self
 
     @cached_property
@@ -161,7 +191,7 @@ class SparsePart(HostPart):
         return _sparse_gram(self.matrix, weights).toarray()
 
 
-def squared_norms(A: Any) -> np.ndarray:
+def column_norms(A: Any) -> np.ndarray:
     """Of the columns of a NumPy or SciPy matrix."""
     if not isinstance(A, np.ndarray):
         squares = type(A)((np.square(A.data), A.indices, A.indptr), shape=A.shape)
@@ -180,13 +210,13 @@ def _rare_columns(A: Any, among: np.ndarray) -> Any:
     while True:
         kept = np.flatnonzero((among & (counts <= most))[A.indices])
         part = type(A)((A.data[kept], A.indices[kept], np.searchsorted(kept, A.indptr)), A.shape)
-        if _gram_cost(part) * len(kept) <= 4 * A.nnz:
+        if _pairs(part) <= 4 * A.nnz:
             return part
         most //= 2
 
 
-def _gram_cost(csr: Any) -> float:
-    return float(np.square(np.diff(csr.indptr), dtype=float).sum()) / max(csr.nnz, 1)
+def _pairs(csr: Any) -> float:
+    return float(np.square(np.diff(csr.indptr), dtype=float).sum())
 
 
 def _sparse_gram(csr: Any, weights: np.ndarray) -> Any:
@@ -197,7 +227,7 @@ def _sparse_gram(csr: Any, weights: np.ndarray) -> Any:
         data = own.data * weights[own.indices]
         return type(own)((data, own.indices, own.indptr), shape=own.shape) @ csr
 
-    parts = in_parts(part, csr.shape[1], csr.nnz * _gram_cost(csr))
+    parts = in_parts(part, csr.shape[1], _pairs(csr))
     return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts)
 
 

@@ -12,7 +12,7 @@ from jax import lax
 
 from pdncg_jax._arrays import Array
 
-MOST_COST = 64  # of the Gram matrix, in products, for which clusters are sought
+LONGEST_ROW = 64  # the typical length, in entries, up to which clusters are sought
 LINKS = 16  # the partners that each column remembers
 ROUNDS = 10
 WEAKEST = 0.03  # the least correlation that joins two clusters

@@ -1,7 +1,7 @@
 """Matrices as the compiled loop sees them.
 
-`push` is `A @ v` and `pull` is `A.T @ r`, for a vector or for one column per output.
-`squared()` is the matrix of squared entries, whose `pull` gives the Hessian's diagonal.
+`matvec` is `A @ v` and `rmatvec` is `A.T @ r`, for a vector or for one column per output.
+`squared()` is the matrix of squared entries, whose `rmatvec` gives the Hessian's diagonal.
 """
 
 from typing import Protocol
@@ -15,8 +15,8 @@ EXACT = lax.Precision.HIGHEST  # accelerators otherwise multiply float32 at lowe
 
 
 class Operator(Protocol):
-    def push(self, v: Array) -> Array: ...
-    def pull(self, r: Array) -> Array: ...
+    def matvec(self, v: Array) -> Array: ...
+    def rmatvec(self, r: Array) -> Array: ...
     def squared(self) -> "Operator": ...
 
 
@@ -24,10 +24,10 @@ class Operator(Protocol):
 class Identity:
     """What stands before a function whose structure is unknown."""
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         return v
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return r
 
     def squared(self) -> "Identity":
@@ -38,10 +38,10 @@ class Identity:
 class Dense:
     entries: Array
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         return jnp.matmul(self.entries.astype(v.dtype), v, precision=EXACT)
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return jnp.tensordot(r, self.entries.astype(r.dtype), (0, 0), precision=EXACT).T
 
     def squared(self) -> "Dense":
@@ -57,10 +57,10 @@ class Triplets:
     columns: Array
     shape: tuple[int, int] = static()
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         return self._product(v, self.columns, self.rows, self.shape[0])
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self._product(r, self.rows, self.columns, self.shape[1])
 
     def squared(self) -> "Triplets":
@@ -78,11 +78,11 @@ class WithIntercept:
 
     matrix: Operator
 
-    def push(self, v: Array) -> Array:
-        return self.matrix.push(v[:-1]) + v[-1:]
+    def matvec(self, v: Array) -> Array:
+        return self.matrix.matvec(v[:-1]) + v[-1:]
 
-    def pull(self, r: Array) -> Array:
-        return jnp.concatenate([self.matrix.pull(r), r.sum(axis=0, keepdims=True)])
+    def rmatvec(self, r: Array) -> Array:
+        return jnp.concatenate([self.matrix.rmatvec(r), r.sum(axis=0, keepdims=True)])
 
     def squared(self) -> "WithIntercept":
         return WithIntercept(self.matrix.squared())
@@ -97,3 +97,15 @@ def dense_entries(operator: Operator) -> Array | None:
 def take_columns(entries: Array, columns: Array) -> Array:
     """Columns of `dense_entries`. The one past the end is the intercept's."""
     return jnp.asarray(entries).at[:, columns].get(mode="fill", fill_value=1)
+
+
+def dense_gram(operator: Operator, weights: Array) -> Array:
+    """`A.T @ diag(w) @ A` of a dense operator, for each column `w` of `weights`."""
+    A = dense_entries(operator)
+    assert A is not None
+    A = take_columns(A, jnp.arange(A.shape[1] + 1)) if isinstance(operator, WithIntercept) else A
+
+    def gram(w: Array) -> Array:
+        return jnp.matmul(A.T * w, A, precision=EXACT)
+
+    return gram(weights[:, 0])[None] if weights.shape[1] == 1 else lax.map(gram, weights.T)

@@ -1,7 +1,7 @@
 """Plans the sparse Cholesky factor of `A' diag(w) A`, by grouping the rows of `A`.
 
-Rows that share columns go into one element. A band's rows are grouped in their own order. Those of
-any other matrix are halved again and again, each time where the fewest columns are cut.
+Rows that share columns go into one element. The rows are halved again and again, each time where the
+fewest columns are cut.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from pdncg_jax._arrays import Array
 from pdncg_jax._matrices.dissection import Level, levels_of, listed
 
-NARROWEST_BAND = 8  # smaller fronts would cost more in calls than they save in work
-LEAF = 32  # an element of a matrix that is no band has up to twice this many rows
+MOST_FLOPS = 10**6  # for each column, beyond which no factor is sought
+LEAF = 32  # an element has up to twice this many rows
 LONGEST_LINE = 512  # entries in one row or column, beyond which no small cut is to be expected
 LANDMARKS = 4  # rows whose distances from the others serve as coordinates
 
@@ -26,42 +26,21 @@ class RowPlan(NamedTuple):
     pieces: Array  # (elements, rows in each, members)
     levels: tuple[Level, ...]
 
+    @property
+    def flops(self) -> float:
+        return _flops(self.rows.size, self.pieces.shape[2], self.levels)
 
-def dissect_band(csr: Any, ones: bool, size: int, budget: float) -> RowPlan | None:
-    """The plan for a matrix whose rows each span few columns, if it needs under `budget` flops.
+
+def _flops(rows: int, members: int, levels: tuple[Level, ...]) -> float:
+    fronts = (a.inner.size * (a.inner.shape[1] + a.outer.shape[1]) ** 2.0 for a in levels)
+    return float(rows) * members**2 + sum(fronts)
+
+
+def dissect(csr: Any, ones: bool, size: int, budget: float) -> RowPlan | None:
+    """The plan for a SciPy matrix, if it needs under `budget` flops.
 
     With `ones`, the matrix is followed by a column of them, and then by zeros up to `size`.
     """
-    (height, count), filled = csr.shape, np.flatnonzero(np.diff(csr.indptr))
-    if not len(filled) or (ones and len(filled) < height):
-        return None
-    first, last = csr.indices[csr.indptr[filled]], csr.indices[csr.indptr[filled + 1] - 1]
-    span = max(int((last - first).max()), NARROWEST_BAND)
-    if (16.0 * count + 8 * len(filled)) * span**2 > budget:
-        return None
-
-    # Rows that begin in the same `span` columns share their elements, and end within the next span.
-    order = np.argsort(first // span, kind="stable")
-    filled, stretch = filled[order], first[order] // span
-    depth = -(-len(filled) * span // count)
-    rank = np.arange(len(filled)) - np.searchsorted(stretch, stretch)
-    element, slot = np.cumsum(rank % depth == 0) - 1, rank % depth
-    own = stretch[slot == 0]
-    rows = np.full((len(own), depth), np.iinfo(np.int32).max, np.int32)
-    rows[element, slot] = filled
-    pieces, entries = np.zeros((*rows.shape, 2 * span + ones), csr.dtype), csr[filled].tocoo()
-    row = entries.row
-    pieces[element[row], slot[row], entries.col - span * stretch[row]] = entries.data
-    members = span * own[:, None] + np.arange(2 * span + ones)
-    members[members >= count] = size
-    if ones:
-        pieces[..., -1], members[:, -1] = 1, count
-    hierarchy = (own >> k for k in range(1, int(own.max()).bit_length() + 2))
-    return RowPlan(rows, pieces, levels_of(members, hierarchy, size, capped=False))
-
-
-def dissect_any(csr: Any, ones: bool, size: int, budget: float) -> RowPlan | None:
-    """As `dissect_band`, whatever the order of rows and columns. It takes longer to find."""
     height, count = csr.shape
     halvings = max(int(np.log2(height / LEAF)), 0)
     if (element := _bisected(csr.tocsc(), halvings, budget)) is None:
@@ -74,8 +53,7 @@ def dissect_any(csr: Any, ones: bool, size: int, budget: float) -> RowPlan | Non
     members = np.pad(members, ((0, 0), (0, int(ones))), constant_values=count)
     hierarchy = (np.arange(len(rows)) >> k for k in range(0, halvings + 2, 2))
     levels = levels_of(members, hierarchy, size, capped=False)
-    fronts = (a.inner.size * (a.inner.shape[1] + a.outer.shape[1]) ** 2.0 for a in levels)
-    if float(rows.size) * members.shape[1] ** 2 + sum(fronts) > budget:
+    if _flops(rows.size, members.shape[1], levels) > budget:
         return None
     pieces = np.zeros((*rows.shape, members.shape[1]), csr.dtype)
     pieces[element[entries.row], slot[entries.row], place[pair_of]] = entries.data

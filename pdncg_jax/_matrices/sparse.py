@@ -18,7 +18,7 @@ from pdncg_jax._arrays import Array, bucket, gathered, is_concrete, pytree, stat
 from pdncg_jax._matrices import matching
 from pdncg_jax._matrices.chunks import SMALL_TILE, TILE, Chunked, Chunks
 from pdncg_jax._matrices.operators import Triplets
-from pdncg_jax._matrices.stores import CLUSTER, RARE
+from pdncg_jax._matrices.stores import CLUSTER, RARE, Profile
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._staging import known
 
@@ -56,23 +56,25 @@ class DeviceSparse:
         return len(self.pointers) * self.blocks.shape[0], self.blocks.shape[1]
 
     @bounded_jit(inline=True)
-    def push(self, v: Array) -> Array:
-        return _joined(_by_block(lambda own: own.push(v), self.blocks))
+    def matvec(self, v: Array) -> Array:
+        return _joined(_by_block(lambda own: own.matvec(v), self.blocks))
 
     @bounded_jit(inline=True)
-    def pull(self, r: Array) -> Array:
-        return _by_block(Triplets.pull, self.blocks, _split(r, self.pointers)).sum(axis=0)
+    def rmatvec(self, r: Array) -> Array:
+        return _by_block(Triplets.rmatvec, self.blocks, _split(r, self.pointers)).sum(axis=0)
 
     @bounded_jit(inline=True)
-    def squared_norms(self) -> Array:
+    def column_norms(self) -> Array:
         squares = replace(self, blocks=self.blocks.squared())
-        return squares.pull(jnp.ones(self.shape[0], self.blocks.values.dtype))
+        return squares.rmatvec(jnp.ones(self.shape[0], self.blocks.values.dtype))
 
-    def plan(self, most: float, per_entry: float, thorough: bool) -> None:
-        """The shape of a plan would depend on the pattern, which is not on hand."""
+    @property
+    def profile(self) -> Profile:
+        entries = self.blocks.values.size
+        return Profile(*self.shape, entries, entries**2 / self.shape[0], dense=False)
 
     @bounded_jit(static_argnames="quadratic", inline=True)
-    def restrict(self, columns: Array, quadratic: bool) -> "SparsePart":
+    def restrict(self, columns: Array, quadratic: bool) -> "SparseColumns":
         numbers = jnp.full(self.shape[1], -1, np.int32)
         numbers = numbers.at[columns].set(jnp.arange(len(columns), dtype=np.int32), mode="drop")
         return _selected(self, numbers, len(columns), quadratic)
@@ -117,27 +119,33 @@ class RowChunked(Chunked):
         own = self.by_row
         return _by_block(block, own.values, own.sources, own.targets, *stacks)
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         return _joined(self.each(lambda own: own.times(v)))
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         blocks = _split(r, self.by_row.values)
         return self.each(lambda own, r: own.transposed_times(r, self.width), blocks).sum(axis=0)
 
 
 @pytree
-class SparsePart:
+class SparseColumns:
     store: DeviceSparse
     numbers: Array  # each column's place in the part, or -1
     before: Array  # how many of a block's entries are kept before each one
     counts: Array  # of the kept entries in each row of each block
-    cost: Array
+    row_length: Array
     costly: Array
     size: int = static()
     operator: Any = None
     starts: Array = None  # the first chunk of each row
 
-    def laid_out(self, light: Array | None) -> "SparsePart":
+    @property
+    def profile(self) -> Profile:
+        entries = int(known(_most_kept(self.before))) * len(self.before)
+        pairs = entries * float(known(self.row_length))
+        return Profile(self.store.shape[0], self.size, entries, pairs, dense=False)
+
+    def laid_out(self, light: Array | None) -> "SparseColumns":
         """Known counts get the room that they need, and traced ones the most that they could."""
         entries, height = self.before.shape[1] - 1, self.counts.shape[1]
         width = 4 if entries > 3 * height else 2
@@ -154,12 +162,12 @@ class SparsePart:
         return array
 
     @bounded_jit(inline=True)
-    def push(self, v: Array) -> Array:
-        return self.operator.push(v)
+    def matvec(self, v: Array) -> Array:
+        return self.operator.matvec(v)
 
     @bounded_jit(inline=True)
-    def pull(self, r: Array) -> Array:
-        return self.operator.pull(r)
+    def rmatvec(self, r: Array) -> Array:
+        return self.operator.rmatvec(r)
 
     @bounded_jit(inline=True)
     def gram(self, weights: Array) -> Array:
@@ -208,7 +216,7 @@ class SparsePart:
         return self.operator.each(block, firsts, _split(weights, firsts))
 
 
-def _selected(store: DeviceSparse, numbers: Array, size: int, quadratic: bool) -> SparsePart:
+def _selected(store: DeviceSparse, numbers: Array, size: int, quadratic: bool) -> SparseColumns:
     def block(own: DeviceSparse) -> tuple[Array, Array]:
         before = _running(gathered(numbers, own.blocks.columns, -1) >= 0)
         return before, jnp.diff(before[own.pointers])
@@ -218,7 +226,7 @@ def _selected(store: DeviceSparse, numbers: Array, size: int, quadratic: bool) -
     cost = jnp.sum(lengths**2) / jnp.maximum(lengths.sum(), 1)
     cost = jnp.where(jnp.sum(lengths**2) < 2.0**33, cost, jnp.inf)  # or the pairs overflow int32
     costly = (lengths.mean() > 1) | (not quadratic)
-    return SparsePart(store, numbers, before, counts, cost, costly, size)
+    return SparseColumns(store, numbers, before, counts, cost, costly, size)
 
 
 @bounded_jit()
@@ -227,7 +235,9 @@ def _most_kept(before: Array) -> Array:
 
 
 @bounded_jit(static_argnames="room", inline=True)
-def _laid_out(part: SparsePart, light: Array | None, room: tuple[int, int, int]) -> SparsePart:
+def _laid_out(
+    part: SparseColumns, light: Array | None, room: tuple[int, int, int]
+) -> SparseColumns:
     tiles, width, tile = room
     chunks = -(-part.counts // width)
     light = jnp.zeros(chunks.shape, bool) if light is None else _split(light, chunks)
@@ -255,20 +265,20 @@ def _laid_out(part: SparsePart, light: Array | None, room: tuple[int, int, int])
 
 
 @bounded_jit(inline=True)
-def _rare_columns(part: SparsePart, among: Array, rare: Any) -> SparsePart:
+def _rare_columns(part: SparseColumns, among: Array, rare: Any) -> SparseColumns:
     own = part.operator.by_row
     pattern = replace(own, values=(own.values != 0).astype(own.values.dtype))
     ones = jnp.ones(part.counts.size, own.values.dtype)
-    kept = ~rare | (among & (replace(part.operator, by_row=pattern).pull(ones) <= RARE))
+    kept = ~rare | (among & (replace(part.operator, by_row=pattern).rmatvec(ones) <= RARE))
     numbers = jnp.where(kept[part.numbers], part.numbers, -1)
     return _selected(part.store, numbers, part.size, False)
 
 
 @bounded_jit(inline=True)
-def _clusters(part: SparsePart, weights: Array) -> tuple[Array, Array]:
-    weights = jnp.where(part.cost <= matching.MOST_COST, weights.mean(axis=1), 0)
-    part = replace(part, counts=jnp.where(part.cost <= matching.MOST_COST, part.counts, 0))
-    diagonal = part.operator.squared().pull(weights)
+def _clusters(part: SparseColumns, weights: Array) -> tuple[Array, Array]:
+    weights = jnp.where(part.row_length <= matching.LONGEST_ROW, weights.mean(axis=1), 0)
+    part = replace(part, counts=jnp.where(part.row_length <= matching.LONGEST_ROW, part.counts, 0))
+    diagonal = part.operator.squared().rmatvec(weights)
     short = part.before.shape[1] <= 2 * part.counts.shape[1] + 1  # two entries in a mean row
 
     def over_pairs(add: Callable[..., Any], start: Any) -> Any:

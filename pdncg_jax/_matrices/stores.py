@@ -4,28 +4,62 @@ An intercept is one more column, of ones. A store may be padded with zeros, so t
 similar size share compiled programs.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pdncg_jax._arrays import Array
+from pdncg_jax._matrices.grams import Band, BandGram
 from pdncg_jax._matrices.operators import Operator
-from pdncg_jax._matrices.row_plans import RowPlan
 
 CLUSTER = 16  # the most columns in a cluster
 RARE = 256  # the most entries in a column that counts as rare
+LONG_ROWS = 16  # entries, beyond which only the rare columns are clustered
 
 
-class Part(Protocol):
+class Profile(NamedTuple):
+    """What the costs of using a matrix depend on."""
+
+    rows: int
+    columns: int
+    entries: float
+    pairs: float  # of entries that share a row
+    dense: bool
+    has_rows: bool = True  # whether the compiled loop can read the entries of a dense matrix
+    band: Band | None = None
+    flops: float | None = None  # of a sparse factor, if one has been planned
+
+    @classmethod
+    def of_dense(cls, rows: int, columns: int) -> "Profile":
+        return cls(rows, columns, rows * columns, rows * columns**2, True)
+
+    @property
+    def row_length(self) -> float:
+        return self.pairs / max(self.entries, 1)
+
+    def restricted(self, columns: int) -> "Profile":
+        """A guess for some of the columns. The sparse ones that a solve needs tend to be full."""
+        if columns == self.columns:
+            return self
+        share = (columns / self.columns) ** (1 if self.dense or self.band else 0.5)
+        entries, pairs = share * self.entries, share**2 * self.pairs
+        return self._replace(columns=columns, entries=entries, pairs=pairs, flops=None)
+
+
+class Submatrix(Protocol):
     """Some columns of a store."""
 
     @property
-    def cost(self) -> Any:
-        """The work of a sparse Gram matrix, counted in products with a vector."""
+    def profile(self) -> Profile:
+        """Only for known values."""
+
+    @property
+    def row_length(self) -> Any:
+        """The length of the row in which a typical entry of a sparse matrix lies."""
 
     @property
     def costly(self) -> Any:
         """Whether a Newton step on these columns costs more than a pass over the store."""
 
-    def laid_out(self, light: Array | None) -> "Part":
+    def laid_out(self, light: Array | None) -> "Submatrix":
         """Made ready for what follows. CG may leave the `light` rows out of its products."""
 
     @property
@@ -38,12 +72,15 @@ class Part(Protocol):
     def on_rows(self, array: Array) -> Array:
         """The rows of `array` that `operator` has."""
 
-    def push(self, v: Array) -> Array: ...
+    def matvec(self, v: Array) -> Array: ...
 
-    def pull(self, r: Array) -> Array: ...
+    def rmatvec(self, r: Array) -> Array: ...
 
     def gram(self, weights: Array) -> Array:
         """`A.T @ diag(w) @ A` for each column `w` of `weights`."""
+
+    def band_gram(self, weights: Array) -> BandGram:
+        """The same, if the profile shows a band."""
 
     def clusters(self, weights: Array, among: Array, rare: Any) -> tuple[Array, Array]:
         """The members and Gram blocks of clusters of correlated sparse columns.
@@ -57,21 +94,18 @@ class Store(Protocol):
     def dense(self) -> bool: ...
 
     @property
+    def profile(self) -> Profile: ...
+
+    @property
     def shape(self) -> tuple[int, int]: ...
 
-    def push(self, v: Array) -> Array: ...
+    def matvec(self, v: Array) -> Array: ...
 
-    def pull(self, r: Array) -> Array: ...
+    def rmatvec(self, r: Array) -> Array: ...
 
-    def squared_norms(self) -> Array: ...
+    def column_norms(self) -> Array: ...
 
-    def plan(self, most: float, per_entry: float, thorough: bool) -> RowPlan | None:
-        """A plan for factorising the whole Gram matrix within both limits on flops, if any.
-
-        Unless the search is `thorough`, it finds only that of a band matrix.
-        """
-
-    def restrict(self, columns: Array, quadratic: bool) -> Part:
+    def restrict(self, columns: Array, quadratic: bool) -> Submatrix:
         """These columns, which rise. Any past the last are zero.
 
         A `quadratic` loss needs no rows but those that the columns touch.

@@ -2,7 +2,7 @@
 
 With `root` the square root of H's diagonal, the scores are `root * x` followed by `H @ x / root`,
 and the loss is half the inner product of those two halves. By symmetry the halves of its slope
-pull back to the same vector, so `pull` takes the first twice and never reads the matrix.
+pull back to the same vector, so `rmatvec` takes the first twice and never reads the matrix.
 """
 
 from collections.abc import Callable
@@ -19,10 +19,11 @@ from pdncg_jax._matrices import matching
 from pdncg_jax._matrices.assembly import Piece, assembled
 from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
+from pdncg_jax._matrices.grams import Band, BandGram, band_gram, find_band
 from pdncg_jax._matrices.host import times
 from pdncg_jax._matrices.inputs import Matrix, Sparse
 from pdncg_jax._matrices.operators import EXACT, Dense, Operator, Triplets
-from pdncg_jax._matrices.stores import CLUSTER
+from pdncg_jax._matrices.stores import CLUSTER, Profile
 
 Side = tuple[Array, Array]  # the positions and the factors of the entries of x on one side
 
@@ -69,11 +70,11 @@ class Paired:
     block: Operator
     diagonal: Array
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         root = _root(self.diagonal)
-        return jnp.concatenate([root * v, self.block.push(v) / root])
+        return jnp.concatenate([root * v, self.block.matvec(v) / root])
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return 2 * _root(self.diagonal) * r[: len(self.diagonal)]
 
     def squared(self) -> Any:
@@ -84,7 +85,7 @@ class Paired:
 class _FirstHalf:
     diagonal: Array
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self.diagonal * r[: len(self.diagonal)]
 
 
@@ -108,7 +109,7 @@ class SymmetricStore:
         self.Q = Q
         if isinstance(Q, Triplets):
             Q = replace(Q, values=jnp.where(Q.rows == Q.columns, Q.values, 0))
-            self.diagonal = self.gain * Q.push(jnp.ones(self.shape[1], dtype))
+            self.diagonal = self.gain * Q.matvec(jnp.ones(self.shape[1], dtype))
         else:
             self.diagonal = self.gain * Q.diagonal()
         self.root = _root(self.diagonal)
@@ -116,24 +117,36 @@ class SymmetricStore:
     def scores(self, x: Array, product: Array) -> Array:
         return self.xp.concatenate([self.root * x, self.gain * product / self.root])
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         v = self.xp.asarray(v)
         if self.host:
             return self.scores(v, times(self.Q, v))
-        return self.scores(v, (Dense(self.Q) if self.dense else self.Q).push(v))
+        return self.scores(v, (Dense(self.Q) if self.dense else self.Q).matvec(v))
 
-    def pull(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return 2 * self.root * self.xp.asarray(r)[: self.shape[1]]
 
-    def squared_norms(self) -> Array:
+    def column_norms(self) -> Array:
         return self.diagonal
 
-    def plan(self, most: float, per_entry: float, thorough: bool) -> None:
-        return None
+    @cached_property
+    def profile(self) -> Profile:
+        size = self.shape[1]
+        entries = size**2 if self.dense else self.Q.nnz if self.host else self.Q.values.size
+        band = _band(self.Q) if self.host and not self.dense else None
+        return Profile(size, size, entries, entries, self.dense, False, band)
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:
         kind = _DensePart if self.dense else _HostPart if self.host else _TripletPart
         return kind(self, self.xp.asarray(columns))
+
+
+def _band(Q: Any) -> Band | None:
+    """Its dense rows must be its dense columns too."""
+    band = find_band(Q.sorted_indices())
+    return (
+        band._replace(rows=band.rows[:0]) if band and set(band.rows) <= set(band.columns) else None
+    )
 
 
 def _is_symmetric(Q: Any) -> bool:
@@ -148,8 +161,7 @@ def _is_symmetric(Q: Any) -> bool:
 class _Part:
     """Some columns, of which those past the last are padding."""
 
-    cost: Array = 0.0
-    costly = False
+    row_length, costly = np.zeros(()), False
 
     def __init__(self, store: SymmetricStore, columns: Array) -> None:
         self.store, self.xp, self.size = store, store.xp, len(columns)
@@ -165,6 +177,10 @@ class _Part:
         raise NotImplementedError
 
     @property
+    def profile(self) -> Profile:
+        return self.store.profile.restricted(self.size)
+
+    @property
     def operator(self) -> Operator:
         return Paired(self.block(), self._own(self.store.diagonal))
 
@@ -174,7 +190,7 @@ class _Part:
     def read(self, array: Array) -> Array:
         return self.xp.asarray(array)
 
-    def push(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         v, count = self.xp.where(self.real, self.read(v), 0), self.store.shape[1]
         x: Array
         if self.xp is np:
@@ -183,8 +199,8 @@ class _Part:
             x = jnp.zeros(count, v.dtype).at[self.columns].add(v)
         return self.store.scores(x, self.product(v))
 
-    def pull(self, r: Array) -> Array:
-        return self._own(self.store.pull(r))
+    def rmatvec(self, r: Array) -> Array:
+        return self._own(self.store.rmatvec(r))
 
     def _own(self, array: Array) -> Array:
         return self.xp.where(self.real, array[self.columns], 0)
@@ -212,7 +228,15 @@ class _HostPart(_Part):
         own = columns[self.real]
         self.rows = store.Q if len(own) == store.shape[1] else store.Q[own]
         self.entries = (self.rows if self.rows is store.Q else self.rows[:, own]) * store.gain
-        self.cost = min(self.entries.nnz / max(len(own), 1), CLUSTER)
+
+    @cached_property
+    def profile(self) -> Profile:
+        count = self.entries.nnz
+        return Profile(self.size, self.size, count, count, False, False, _band(self.entries))
+
+    def band_gram(self, weights: Array) -> BandGram:
+        assert self.profile.band is not None
+        return band_gram(self.entries, self.entries[:0].toarray(), self.profile.band, self.size)
 
     def product(self, v: Array) -> Array:
         return times(self.rows.T, v[self.real])
@@ -241,10 +265,9 @@ class _TripletPart(_Part):
         inside = (i < size) & (j < size)
         values = jnp.where(inside, store.gain * Q.values, 0)
         self.entries = Triplets(values, i % size, j % size, (size, size))
-        self.cost = jnp.minimum(inside.sum() / size, CLUSTER)
 
     def product(self, v: Array) -> Array:
-        return self.columns_of_Q.push(v)
+        return self.columns_of_Q.matvec(v)
 
     def gram(self, weights: Array) -> Array:
         own = self.entries

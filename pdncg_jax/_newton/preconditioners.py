@@ -1,30 +1,28 @@
 """Preconditioners for the Newton system.
 
-Each holds an approximation of the loss's Hessian. At every step `inverse` adds the penalty's
-exact curvature to it, restricts the sum to the free coordinates, and factorises.
+Each holds a copy of the loss's Hessian, or of a part of it. At every step `inverse` adds the
+penalty's exact curvature to that, restricts the sum to the free coordinates, and factorises.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
-from pdncg_jax._arrays import Array, pytree
-from pdncg_jax._compat import is_tracer
+from pdncg_jax._arrays import Array, pytree, static
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.fronts import factorise, row_elements
+from pdncg_jax._matrices.grams import BandGram, DenseGram
 from pdncg_jax._matrices.meshes import mesh_of
-from pdncg_jax._matrices.operators import EXACT, dense_entries
+from pdncg_jax._matrices.operators import EXACT, dense_entries, dense_gram
 from pdncg_jax._matrices.row_plans import RowPlan
 from pdncg_jax._penalties.smoothing import Smoothed
 
 Linear = Callable[[Array], Array]
-FEW_ROWS = 256  # up to this many, `ShortSide` is cheap enough to factorise at every step
 
 
 class System(NamedTuple):
@@ -34,80 +32,196 @@ class System(NamedTuple):
     extra: Array  # the diagonal of the penalty's matrix, plus damping
     diagonal: Array  # the whole diagonal
     free: Array
-    strong: Array  # whether a factorisation has proved worth its cost
+    strong: Array  # whether more than the diagonal has proved worth its cost
+
+
+class Preconditioner:
+    is_factor = True  # it factorises the whole Newton matrix
+    measured: tuple[str, ...] = ()  # the fields that `update` may change
+
+    def update(self, phi: Local, psi: Smoothed, free: Array, stale: Array) -> Self:
+        """With its copy of the Hessian brought up to date, if that is cheap or it is `stale`."""
+        return self
+
+    def diagonal(self, phi: Local) -> Array:
+        """Of the loss's Hessian."""
+        raise NotImplementedError
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        """A positive definite function that roughly solves the Newton system."""
+        raise NotImplementedError
+
+    def is_inexact(self, strong: Array, active: Array) -> Array:
+        """Whether CG is left to resolve the coupling between the `active` coordinates."""
+        return jnp.bool_(not self.is_factor)
 
 
 @pytree
-class Jacobi:
-    """The diagonal, as in the paper."""
+class Diagonal(Preconditioner):
+    """The paper's preconditioner. Those that hold no Gram matrix take their diagonal from it."""
+
+    estimate: Array
+
+    is_factor = False
+    measured = ("estimate",)
+
+    def update(self, phi: Local, psi: Smoothed, free: Array, stale: Array) -> Self:
+        if phi.model.quadratic:
+            return replace(self, estimate=lax.cond(stale, phi.diagonal, lambda: self.estimate))
+        return replace(self, estimate=phi.diagonal())
 
     def diagonal(self, phi: Local) -> Array:
-        return phi.diagonal()
-
-    def refreshed(self, phi: Local, psi: Smoothed, free: Array, wanted: Array) -> Any:
-        return self
-
-    def is_rough(self, strong: Array, active: Array) -> Array:
-        """Whether CG is left to resolve the coupling between the `active` coordinates."""
-        return jnp.bool_(True)
+        return self.estimate
 
     def inverse(self, phi: Local, system: System) -> Linear:
         return lambda r: r / system.diagonal
 
 
 @pytree
-class Gram(Jacobi):
-    """The whole Hessian of a small working set, one block for each output."""
+class Cholesky(Preconditioner):
+    """The factor of a dense Gram matrix, which has one block for each output."""
 
-    blocks: Array  # (outputs, size, size), without the ridge term
+    gram: DenseGram
+    cheap: bool = static(False)  # to form anew at each step, from a dense matrix
 
-    def is_rough(self, strong: Array, active: Array) -> Array:
-        return ~strong
+    @property
+    def measured(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("gram",) * self.cheap
+
+    def update(self, phi: Local, psi: Smoothed, free: Array, stale: Array) -> "Cholesky":
+        if not self.cheap:
+            return self
+        return Cholesky(DenseGram(dense_gram(phi.model.operator, _row_weights(phi))), True)
 
     def diagonal(self, phi: Local) -> Array:
-        diagonal = jnp.diagonal(self.blocks, axis1=1, axis2=2).T.ravel()
-        return diagonal + phi.model.ridge(jnp.ones_like(diagonal))
+        return self.gram.diagonal() + phi.model.ridge(1.0)
 
     def inverse(self, phi: Local, system: System) -> Linear:
-        outputs, size, _ = self.blocks.shape
-        members = jnp.arange(size * outputs).reshape(size, outputs).T
-        whole = system.diagonal.reshape(size, outputs).T
+        blocks, root = self.gram.blocks, lax.rsqrt(system.diagonal)
+        members = jnp.arange(root.size).reshape(-1, len(blocks)).T
 
-        def factor_of(block: Array, members: Array, own: Array) -> tuple[Array, Array]:
-            return cholesky(lambda: unit_matrix(block, members, own, system), system.strong)
+        def factor_of(block: Array, members: Array) -> Array:
+            return cholesky(lambda: unit_matrix(block, members, root[members], system))
 
-        if outputs == 1:  # XLA would transpose a batch of one
-            factor = factor_of(self.blocks[0], members[0], whole[0])
-            return lambda r: substitute(factor, r * lax.rsqrt(whole[0])) * lax.rsqrt(whole[0])
-        # Batched LAPACK waits for XLA's threads, for ever if each is running a CPU device.
-        each: Any = _one_by_one if mesh_of(self.blocks) else jax.vmap
-        factors = each(factor_of)(self.blocks, members, whole)
+        each = _each_output(blocks)
+        factors = each(factor_of)(blocks, members)
+        return lambda r: root * each(substitute)(factors, _by_output(root * r, blocks)).T.ravel()
+
+
+@pytree
+class ShortSide(Diagonal):
+    """For a wide dense matrix: the Woodbury identity, which factorises a matrix of its rows."""
+
+    is_factor = True
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        model, A, roots = (
+            phi.model,
+            dense_entries(phi.model.operator),
+            jnp.sqrt(_row_weights(phi)).T,
+        )
+        assert A is not None
+        count, eye = A.shape[1], jnp.eye(len(A), dtype=A.dtype)  # an intercept comes after these
+        added = system.extra + model.ridge(1.0)
+        added += jnp.finfo(A.dtype).eps ** 0.7 * system.diagonal  # or the identity cancels
+        spread = jnp.where(system.free, 1 / added, 0)
+
+        def factor_of(spread: Array, roots: Array) -> tuple[Array, Array]:
+            inner = jnp.matmul(A * spread[:count], A.T, precision=EXACT) + spread[count:].sum()
+            unit = roots * lax.rsqrt(roots**2 * jnp.diagonal(inner) + 1)
+            return cholesky(lambda: jnp.where(eye > 0, 1, inner * unit[:, None] * unit)), unit
+
+        each = _each_output(roots)
+        factors, units = each(factor_of)(_by_output(spread, roots), roots)
 
         def apply(r: Array) -> Array:
-            scaled = r.reshape(size, outputs).T * lax.rsqrt(whole)
-            return (each(substitute)(factors, scaled) * lax.rsqrt(whole)).T.ravel()
+            scores = model.matvec(spread * r)
+            solved = units * each(substitute)(factors, units * _by_output(scores, roots))
+            return spread * (r - model.rmatvec(solved.T.reshape(scores.shape)))
 
         return apply
 
 
 @pytree
-class Clusters(Jacobi):
+class BandCholesky(Preconditioner):
+    """The block tridiagonal factor of a band, with its border added by the Woodbury identity."""
+
+    gram: BandGram
+
+    def diagonal(self, phi: Local) -> Array:
+        return self.gram.diagonal() + phi.model.ridge(1.0)
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        gram, whole = self.gram, system.diagonal
+        added = system.extra + phi.model.ridge(1.0) + shift(whole) * whole
+        mask = gram.split(system.free.astype(whole.dtype))
+        added = gram.split(jnp.where(system.free, added, 1), 1)
+        eye = jnp.eye(mask.shape[1], dtype=whole.dtype)
+        blocks = gram.blocks * mask[:, :, None] * mask[:, None] + added[:, :, None] * eye
+        below = gram.below * mask[:, :, None] * jnp.roll(mask, 1, axis=0)[:, None]
+
+        def eliminate(inverse: Array, row: tuple[Array, Array]) -> tuple[Array, Any]:
+            link = row[1] @ inverse.T
+            lower = lax.linalg.cholesky((row[0] - link @ link.T).T, symmetrize_input=False)
+            inverse = solve_triangular(lower, eye, lower=True)
+            return inverse, (inverse, link)
+
+        inverses, links = lax.scan(eliminate, eye, (blocks, below))[1]
+
+        def down(z: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            z = row[0] @ (row[2] - row[1] @ z)
+            return z, z
+
+        def up(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            x = (row[2] - carried) @ row[0]
+            return x @ row[1], x
+
+        def solve(r: Array) -> Array:
+            z = lax.scan(down, 0 * eye[0], (inverses, links, gram.split(r)))[1]
+            return lax.scan(up, 0 * eye[0], (inverses, links, z), reverse=True)[1].ravel()[: len(r)]
+
+        if not len(gram.core):
+            return solve
+        border = jnp.where(system.free[:, None], gram.border, 0)
+        images = jax.vmap(solve, 1, 1)(border)
+        small = jnp.linalg.inv(gram.core + border.T @ images)
+        return lambda r: solve(r) - images @ (small @ (r @ images))
+
+
+@pytree
+class Multifrontal(Diagonal):
+    """The sparse Cholesky factor of the whole Hessian."""
+
+    plan: RowPlan
+
+    is_factor = True
+
+    def inverse(self, phi: Local, system: System) -> Linear:
+        whole = system.diagonal
+        added = system.extra + phi.model.ridge(1.0) + shift(whole) * whole
+        added = jnp.where(system.free, added, whole / jnp.finfo(whole.dtype).eps)  # too stiff
+        return factorise(self.plan, row_elements(self.plan, phi.curvature.clip(0)), added, whole)
+
+
+@pytree
+class Clusters(Diagonal):
     """Many small blocks of correlated columns, inverted side by side.
 
-    The blocks give their correlations, and each step its own diagonal.
+    The blocks give their correlations, and each step its whole diagonal.
     """
 
     members: Array  # (width, count); a member past the end marks an empty place
     blocks: Array  # (width, width, count)
     rare: Array  # they hold only the columns with few entries, where near copies are most common
+    used: Array  # under `jit`, they hold nothing until they are needed
 
-    def is_rough(self, strong: Array, active: Array) -> Array:
-        return jnp.asarray(self.rare)
+    def is_inexact(self, strong: Array, active: Array) -> Array:
+        return jnp.asarray(self.rare | ~self.used)
 
     def inverse(self, phi: Local, system: System) -> Linear:
-        members = self.members
+        members = jnp.where(self.used, self.members, len(system.free))
         inverses = lax.cond(
-            system.strong, lambda: self._inverted(phi, system), lambda: jnp.zeros_like(self.blocks)
+            self.used, lambda: self._inverted(phi, system), lambda: jnp.zeros_like(self.blocks)
         )
 
         def apply(r: Array) -> Array:
@@ -117,18 +231,18 @@ class Clusters(Jacobi):
         return apply
 
     def _inverted(self, phi: Local, system: System) -> Array:
-        members, width, own = self.members, len(self.members), system.diagonal[self.members]
+        members, width, whole = self.members, len(self.members), system.diagonal[self.members]
         then = jnp.diagonal(self.blocks).T
         now = jnp.maximum(system.diagonal - system.extra - phi.model.ridge(1.0), 0)[members]
         growth = jnp.where(then > 0, jnp.sqrt(now) * lax.rsqrt(then), 0)
-        root = jnp.where((members < len(system.free)) & system.free[members], lax.rsqrt(own), 0)
+        root = jnp.where((members < len(system.free)) & system.free[members], lax.rsqrt(whole), 0)
         coupled = self.blocks * growth[:, None] * growth[None]
         coupled += system.psi.coupling(members[:, None], members[None])
         eye = jnp.eye(width, dtype=bool)[:, :, None]
-        matrices = jnp.where(eye, 1 + shift(own), coupled * root[:, None] * root[None])
+        matrices = jnp.where(eye, 1 + shift(whole), coupled * root[:, None] * root[None])
 
         def eliminate(k: Array, a: Array) -> Array:  # Gauss-Jordan, in place
-            pivot, hot = jnp.maximum(a[k, k], shift(own)), jnp.arange(width)[:, None] == k
+            pivot, hot = jnp.maximum(a[k, k], shift(whole)), jnp.arange(width)[:, None] == k
             row, column = jnp.where(hot, 1, a[k]) / pivot, a[:, k]
             a = jnp.where(hot[None], 0, a) - column[:, None] * row[None]
             return jnp.where(hot[:, None], row[None], a)
@@ -136,124 +250,57 @@ class Clusters(Jacobi):
         return lax.fori_loop(0, width, eliminate, matrices) * root[:, None] * root[None]
 
 
-@pytree
-class Multifrontal(Jacobi):
-    """The sparse Cholesky factor of the whole Hessian."""
-
-    plan: RowPlan
-
-    def is_rough(self, strong: Array, active: Array) -> Array:
-        return jnp.bool_(False)
-
-    def inverse(self, phi: Local, system: System) -> Linear:
-        whole = system.diagonal
-        own = system.extra + phi.model.ridge(1.0) + shift(whole) * whole
-        own = jnp.where(system.free, own, whole / jnp.finfo(whole.dtype).eps)  # too stiff to move
-        return factorise(self.plan, row_elements(self.plan, phi.curvature.clip(0)), own, whole)
+def _row_weights(phi: Local) -> Array:
+    return phi.curvature.clip(0).reshape(len(phi.curvature), -1)
 
 
-@pytree
-class Either(Jacobi):
-    """One of the above, when the choice is traced."""
-
-    kind: Array
-    options: tuple[Jacobi, ...]
-
-    def diagonal(self, phi: Local) -> Array:
-        return lax.switch(self.kind, [partial(own.diagonal, phi) for own in self.options])
-
-    def is_rough(self, strong: Array, active: Array) -> Array:
-        return jnp.stack([own.is_rough(strong, active) for own in self.options])[self.kind]
-
-    def inverse(self, phi: Local, system: System) -> Linear:
-        systems = (system._replace(strong=self.kind == k) for k in range(len(self.options)))
-        inverses = [own.inverse(phi, next(systems)) for own in self.options]
-        return lambda r: lax.switch(self.kind, inverses, r)
+def _by_output(flat: Array, stack: Array) -> Array:
+    return flat.reshape(-1, len(stack)).T
 
 
-@pytree
-class ShortSide:
-    """For a wide dense matrix: the Woodbury identity, which factorises a matrix of its rows."""
+def _each_output(stack: Array) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.vmap`, but for two cases.
 
-    estimate: Array  # of the Hessian's diagonal
-    spread: Array  # one over the diagonal that is added to it
-    roots: Array  # of the rows' curvatures
-    lower: Array
+    XLA would transpose a batch of one. And batched LAPACK waits for XLA's threads, for ever if
+    each is running a CPU device.
+    """
 
-    @classmethod
-    def unmeasured(cls, rows: int, like: Array) -> "ShortSide":
-        zeros = jnp.zeros if is_tracer(like) else np.zeros
-        return cls(like, like, zeros(rows, like.dtype), zeros((rows, rows), like.dtype))
+    def single(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *stacks: jax.tree.map(lambda a: a[None], function(*(a[0] for a in stacks)))
 
-    def diagonal(self, phi: Local) -> Array:
-        return self.estimate
+    def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *stacks: lax.map(lambda entries: function(*entries), stacks)
 
-    def is_rough(self, strong: Array, active: Array) -> Array:
-        return jnp.bool_(False)
-
-    def refreshed(self, phi: Local, psi: Smoothed, free: Array, wanted: Array) -> "ShortSide":
-        def measure() -> ShortSide:
-            A, estimate = dense_entries(phi.model.operator), phi.diagonal()
-            assert A is not None
-            added = psi.diagonal() + phi.model.ridge(1.0)
-            added += jnp.finfo(A.dtype).eps ** 0.65 * estimate  # or the identity cancels to nothing
-            if len(A) <= FEW_ROWS:  # a factor that is kept must still suit those that come free
-                added = jnp.where(free, added, added + estimate / jnp.finfo(A.dtype).eps ** 0.5)
-            spread, roots = jnp.where(added > 0, 1 / added, 1), jnp.sqrt(phi.curvature.clip(0))
-            count = A.shape[1]  # an intercept comes after these
-            inner = jnp.matmul(A * spread[:count], A.T, precision=EXACT) + spread[count:].sum()
-            inner = inner * roots[:, None] * roots + jnp.eye(len(A), dtype=A.dtype)
-            unit = lax.rsqrt(jnp.diagonal(inner))
-            lower, found = cholesky(lambda: inner * unit[:, None] * unit, jnp.bool_(True))
-            lower = jnp.where(found, lower, jnp.eye(len(A), dtype=A.dtype))
-            return ShortSide(estimate, spread, jnp.where(found, roots * unit, 0), lower)
-
-        return measure() if len(self.roots) <= FEW_ROWS else lax.cond(wanted, measure, lambda: self)
-
-    def inverse(self, phi: Local, system: System) -> Linear:
-        def apply(r: Array) -> Array:
-            scores = self.roots * phi.model.push(self.spread * r)
-            return self.spread * (
-                r - phi.model.pull(self.roots * cho_solve((self.lower, True), scores))
-            )
-
-        return apply
-
-
-def _one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *stacks: lax.map(lambda entries: function(*entries), stacks)
+    return single if len(stack) == 1 else in_turn if mesh_of(stack) else jax.vmap
 
 
 def shift(like: Array) -> float:
     """What is added to a unit diagonal so that dependent columns still factorise."""
-    return 1e-5 if like.dtype == jnp.float32 else 1e-13
+    return 1e-6 if like.dtype == jnp.float32 else 1e-14
 
 
-def unit_matrix(block: Array, members: Array, diagonal: Array, system: System) -> Array:
-    """The Newton matrix on `members`, whose diagonal is `diagonal`, scaled to a unit one."""
-    root = jnp.where(system.free[members], lax.rsqrt(diagonal), 0)
+def unit_matrix(block: Array, members: Array, root: Array, system: System) -> Array:
+    """The Newton matrix on `members`, scaled by `root` on both sides to have a unit diagonal."""
+    root = jnp.where(system.free[members], root, 0)
     coupled = block + system.psi.coupling(members[:, None], members[None])
     eye = jnp.eye(len(members), dtype=bool)
     return jnp.where(eye, 1 + shift(block), coupled * root[:, None] * root[None])
 
 
-def cholesky(matrix: Callable[[], Array], wanted: Array) -> tuple[Array, Array]:
-    """The Cholesky factor, and whether it exists. Rounding errors get a larger shift."""
+def cholesky(matrix: Callable[[], Array], wanted: Array | bool = True) -> Array:
+    """The factor of a matrix with a unit diagonal. If rounding defeats it, it is shifted further."""
     shape = jax.eval_shape(matrix)
     eye = jnp.eye(shape.shape[0], dtype=shape.dtype)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        extra = state[1]
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Transposed, the symmetric matrix is already in the order that LAPACK reads.
-        lower = lax.linalg.cholesky((matrix() + extra * eye).T, symmetrize_input=False)
-        return lower, 100 * (extra + shift(eye)), jnp.isfinite(lower[-1, -1])
+        lower = lax.linalg.cholesky((matrix() + state[1] * eye).T, symmetrize_input=False)
+        return lower, jnp.where(jnp.isfinite(lower[-1, -1]), jnp.inf, 30 * (state[1] + shift(eye)))
 
-    start = jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype), jnp.bool_(False)
-    lower, _, found = lax.while_loop(lambda s: wanted & ~s[2] & (s[1] < 1), attempt, start)
-    return lower, found
+    start = jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype)
+    return lax.while_loop(lambda state: wanted & (state[1] < 1), attempt, start)[0]
 
 
-def substitute(factor: tuple[Array, Array], r: Array) -> Array:
-    """Solve with the result of `cholesky`, or leave `r` alone if there is none."""
-    lower, found = factor
-    return jnp.where(found, cho_solve((lower, True), r), r)
+def substitute(lower: Array, r: Array) -> Array:
+    """Solve with the result of `cholesky`, or leave `r` alone if it found no factor."""
+    return jnp.where(lower[-1, -1] > 0, cho_solve((lower, True), r), r)

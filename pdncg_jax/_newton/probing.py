@@ -5,36 +5,50 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import PROBES, Array, pytree, random_signs
+from pdncg_jax._arrays import PROBES, Array, namespace, pytree, random_signs
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.operators import EXACT, dense_entries, take_columns
 from pdncg_jax._newton.coupled import coupled_inverse
-from pdncg_jax._newton.preconditioners import Linear, System, cholesky, substitute, unit_matrix
+from pdncg_jax._newton.preconditioners import (
+    Diagonal,
+    Linear,
+    System,
+    cholesky,
+    substitute,
+    unit_matrix,
+)
 from pdncg_jax._penalties.coupled import WHOLE
-from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
 
-BLOCK = 512
+BLOCK = 512  # coordinates, when the block cannot hold them all
+BATCH = 32  # products that are taken at once
 
 
 @pytree
-class Probed:
-    """A Cholesky block on the most active coordinates, and the diagonal on the rest."""
+class Probed(Diagonal):
+    """A Cholesky block on the most active coordinates, or on all, and the diagonal on the rest."""
 
-    estimate: Array  # of the Hessian's diagonal
     members: Array
     block: Array
     known_diagonal: Any = None  # the user's function of x
     known_inverse: Any = None  # the user's function of (x, shift, r), stacked
 
-    def effort(self) -> tuple[int, bool]:
-        """The CG iterations that cost as much as a new block, and whether to start with one."""
-        count = len(self.members)
-        return max(count // 16, 10), count <= 128
+    measured = ("estimate", "members", "block")
 
-    def is_rough(self, strong: Array, active: Array) -> Array:
+    @classmethod
+    def unmeasured(cls, estimate: Array, count: int, *hints: Any) -> "Probed":
+        """With room for a block of `count` coordinates."""
+        block = namespace(estimate).zeros((count, count), estimate.dtype)
+        return cls(estimate, np.arange(count, dtype=np.int32), block, *hints)
+
+    @property
+    def is_factor(self) -> bool:
+        return len(self.members) == len(self.estimate)
+
+    def is_inexact(self, strong: Array, active: Array) -> Array:
         if self.known_inverse is not None:
             return jnp.bool_(False)
         return ~strong | (active.sum() > 2 * len(self.members))
@@ -44,7 +58,7 @@ class Probed:
             return self.known_diagonal(phi.x)
         return self.estimate
 
-    def refreshed(self, phi: Local, psi: Smoothed, free: Array, wanted: Array) -> "Probed":
+    def update(self, phi: Local, psi: Smoothed, free: Array, stale: Array) -> "Probed":
         size, count = len(self.estimate), len(self.members)
 
         def measure() -> tuple[Array, Array, Array]:
@@ -58,7 +72,8 @@ class Probed:
             return estimate.at[members].set(jnp.diagonal(block)), members, block
 
         kept = self.estimate, self.members, self.block
-        estimate, members, block = lax.cond(wanted | (0 < count <= PROBES), measure, lambda: kept)
+        cheap = 0 < count <= BATCH and not phi.model.quadratic
+        estimate, members, block = measure() if cheap else lax.cond(stale, measure, lambda: kept)
         return replace(self, estimate=estimate, members=members, block=block)
 
     def inverse(self, phi: Local, system: System) -> Linear:
@@ -68,29 +83,22 @@ class Probed:
         if not len(members) and not psi.penalty.separable:
             return coupled_inverse(system, jnp.maximum(self.diagonal(phi), 0))
         if not len(members):
-            return lambda r: r / system.diagonal
-        own = jnp.maximum(jnp.diagonal(block), 0) + system.extra[members]
+            return super().inverse(phi, system)
+        extra = system.extra[members]
         if not psi.penalty.separable:  # the block covers everything; `psi.diagonal` is an estimate
             block = block + _block(psi.times, phi.x, members)
-            own = jnp.maximum(jnp.diagonal(block), 0) + jnp.maximum(
-                system.extra - psi.diagonal(), 0
-            )
-        factors = cholesky(lambda: unit_matrix(block, members, own, system), system.strong)
+            extra = jnp.maximum(system.extra - psi.diagonal(), 0)
+        root = lax.rsqrt(jnp.maximum(jnp.diagonal(block), 0) + extra)
+        lower = cholesky(lambda: unit_matrix(block, members, root, system), system.strong)
 
         def apply(r: Array) -> Array:
-            solved = substitute(factors, r[members] * lax.rsqrt(own)) * lax.rsqrt(own)
-            return (r / system.diagonal).at[members].set(solved)
+            return (
+                (r / system.diagonal).at[members].set(root * substitute(lower, root * r[members]))
+            )
 
+        if self.is_factor:
+            return apply
         return lambda r: lax.cond(system.strong, apply, lambda r: r / system.diagonal, r)
-
-
-def probed(phi: Local, penalty: Penalty, known_diagonal: Any, known_inverse: Any) -> Probed:
-    """The preconditioner with its diagonal measured, and its block yet to be."""
-    size, dtype = phi.x.size, phi.x.dtype
-    count = 0 if known_inverse is not None else size if size <= WHOLE else BLOCK * penalty.separable
-    estimate = estimate_diagonal(phi, known_diagonal, jnp.ones(size, dtype), rounds=6)
-    members, block = jnp.arange(count, dtype=jnp.int32), jnp.zeros((count, count), dtype)
-    return Probed(estimate, members, block, known_diagonal, known_inverse)
 
 
 def estimate_diagonal(phi: Local, known: Any, guess: Array, rounds: int) -> Array:
@@ -142,7 +150,7 @@ def _block(product: Linear, x: Array, members: Array) -> Array:
         return product((jnp.arange(x.size) == member).astype(x.dtype))[members]
 
     # Whole batches only, so that the product is compiled once.
-    batch = min(len(members), 32 if x.size < 2**16 else 8)
+    batch = min(len(members), BATCH if x.size < 2**16 else 8)
     filled = jnp.resize(members, (-(-len(members) // batch), batch))
     block = lax.map(jax.vmap(column), filled).reshape(-1, len(members))[: len(members)]
     return (block + block.T) / 2

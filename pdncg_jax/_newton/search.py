@@ -39,15 +39,16 @@ def backtrack(
     box: Box | None,
     hinges: bool = False,
 ) -> tuple[Array, Array, Array]:
-    """Halve the step until the objective falls enough. Returns the point, length and bentness.
+    """Halve the step until the objective falls enough. Returns the point, the length, and
+    whether a corner or a bound clipped the move.
 
     Each trial is projected on the `box`. Unlike the paper's search this one stays put when it
     runs out, so the objective never rises. With `hinges` it also bisects until the step has passed
     the place where curvature sets in, as at a hinge. Stopping short would hide that place from the
     next Newton step too, and zigzag.
     """
-    levels = [] if corners is None else [own for own in (corners.within, corners) if own]
-    reaches = [_reach(own, x, d) for own in levels] + ([box.reach(x, d)] if box else [])
+    levels = [] if corners is None else [level for level in (corners.within, corners) if level]
+    reaches = [_reach(level, x, d) for level in levels] + ([box.reach(x, d)] if box else [])
     reach: Array = reduce(jnp.minimum, reaches) if reaches else None
     first: Array = jnp.inf
     if corners is not None:  # a coordinate that is already on its bound just stays there
@@ -55,9 +56,9 @@ def backtrack(
 
     def point(length: Array) -> Array:
         trial = x + length * d
-        for own, reached in zip(levels, reaches, strict=False):
-            size = own.penalty.norm(trial)
-            kept = jnp.where(size > own.pull, 1 - own.pull / size, 0)
+        for level, reached in zip(levels, reaches, strict=False):
+            size = level.penalty.norm(trial)
+            kept = jnp.where(size > level.pull, 1 - level.pull / size, 0)
             trial = jnp.where(length >= reached, kept * trial, trial)
         return box.clip(trial) if box else trial
 
@@ -80,8 +81,8 @@ def backtrack(
 
     start = jnp.zeros((), x.dtype), jnp.full((), 2, x.dtype), jnp.int32(0), jnp.bool_(False)
     length = lax.while_loop(lambda s: ~s[3] & (s[2] < MAX_TRIALS), attempt, start)[0]
-    bent = jnp.bool_(False) if reach is None else (length > 0) & jnp.any(length >= reach)
-    return jnp.where(length > 0, point(length), x), length, bent
+    clipped = jnp.bool_(False) if reach is None else (length > 0) & jnp.any(length >= reach)
+    return jnp.where(length > 0, point(length), x), length, clipped
 
 
 def _reach(corners: Corners, x: Array, d: Array) -> Array:

@@ -1,7 +1,8 @@
 """The Newton step of pdNCG. Every solve, penalty and route goes through `newton_step`.
 
 The symbols are the paper's. With `D = 1 / sqrt(mu**2 + x**2)` and `T = D * (1 - D * x * y)`,
-the primal-dual matrix is `H(x, y) = tau * diag(T) + hess(phi)`.
+the primal-dual matrix is `H(x, y) = tau * diag(T) + hess(phi)`. The corrected step is this one too,
+with the `T` and the slope that `_penalties/interior.py` gives the penalty.
 """
 
 from collections.abc import Callable
@@ -35,7 +36,7 @@ class Step(NamedTuple):
     d: Array
     decrement: Array  # d'Hd
     length: Array  # 0 if no step lowers the objective
-    bent: Array  # whether the step stopped a block at a corner of the penalty, or at a bound
+    clipped: Array  # whether a corner of the penalty, or a bound, stopped a part of the step
 
 
 def newton_step(
@@ -64,8 +65,9 @@ def newton_step(
     def change(move: Array) -> Array:
         return phi.change(move, magnitude) + psi.change(move)
 
-    x, length, bent = backtrack(change, phi.x, d, gradient, corners, psi.penalty.box, hinges)
-    return Step(x, y, d, decrement, length, bent)
+    longest, box = psi.longest(d), psi.penalty.box
+    x, share, clipped = backtrack(change, phi.x, longest * d, gradient, corners, box, hinges)
+    return Step(x, y, d, decrement, share * longest, clipped | ((share == 1) & (longest < 1)))
 
 
 def primal_dual_product(phi: Local, psi: Smoothed, v: Array) -> Array:
@@ -86,10 +88,13 @@ def solve(matrix: Linear, right: Array, solver: Solver) -> Array:
     def precondition(r: Array) -> Array:
         return inverse * solver.precondition(inverse * r)
 
+    # CG would multiply its start of zero, and precondition the residual on which it stops.
+    b = units * right / size
+    enough = 0.99 * solver.eta**2 * jnp.sum(b * b)
     scaled, _ = cg(
-        lambda v: lax.cond(jnp.any(v != 0), product, jnp.zeros_like, v),  # the start is free
-        units * right / size,
-        M=precondition,
+        lambda v: lax.cond(jnp.any(v != 0), product, jnp.zeros_like, v),
+        b,
+        M=lambda r: lax.cond(jnp.sum(r * r) > enough, precondition, jnp.zeros_like, r),
         tol=solver.eta,
         maxiter=solver.limit,
     )

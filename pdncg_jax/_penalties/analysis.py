@@ -60,7 +60,7 @@ class MatrixAnalysis(PenaltySpec):
             if layout.size > WHOLE and isinstance(matrix, Sparse):
                 plan = _dissected(matrix.to_scipy(layout.dtype), copies, seen, layout.size)
         else:
-            lengths = as_operator(matrix).squared().push(jnp.ones(columns, layout.dtype))
+            lengths = as_operator(matrix).squared().matvec(jnp.ones(columns, layout.dtype))
         lengths = namespace(lengths).repeat(lengths, copies)
         operator = as_operator(matrix)
         penalty = Transform(weigh(output), operator, lengths, plan, output, outputs, intercepts)
@@ -175,5 +175,5 @@ def _dissected(matrix: Any, copies: int, seen: Layout, size: int) -> Dissection 
 @bounded_jit()
 def _measure(operator: Function, ones: Array) -> tuple[Array, Array]:
     """The squared length of each row, and whether the operator is finite and zero at zero."""
-    lengths = operator.squared().push(ones)
-    return lengths, jnp.all((operator.push(jnp.zeros_like(ones)) == 0) & (lengths < jnp.inf))
+    lengths = operator.squared().matvec(ones)
+    return lengths, jnp.all((operator.matvec(jnp.zeros_like(ones)) == 0) & (lengths < jnp.inf))

@@ -29,7 +29,7 @@ class Box:
     def touches(self, x: Array) -> Array:
         return (x <= self.lower) | (x >= self.upper)
 
-    def unresisted(self, x: Array, gradient: Array, balance: Array | float = 0.0) -> Array:
+    def net_gradient(self, x: Array, gradient: Array, balance: Array | float = 0.0) -> Array:
         """The `gradient`, less any excess over `balance` that presses `x` against a bound."""
         xp = namespace(x, gradient, self.lower, self.upper)
         gradient = xp.where(x <= self.lower, xp.minimum(gradient, balance), gradient)

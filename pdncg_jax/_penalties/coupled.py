@@ -123,7 +123,7 @@ class Gradients(Differences):
 
 @pytree
 class Transform(Coupled):
-    """The l1 norm of `operator.push(x)`, which does not see the intercepts that end `x`."""
+    """The l1 norm of `operator.matvec(x)`, which does not see the intercepts that end `x`."""
 
     tau: Array
     operator: Any  # a matrix as the compiled loop sees it, or a `Function`
@@ -135,13 +135,15 @@ class Transform(Coupled):
     box: Any = None
 
     def apply(self, x: Array) -> Array:
-        return self.operator.push(x[: len(x) - self.intercepts].reshape(-1, *self.outputs)).ravel()
+        return self.operator.matvec(
+            x[: len(x) - self.intercepts].reshape(-1, *self.outputs)
+        ).ravel()
 
     def adjoint(self, z: Array) -> Array:
-        return self._pull(self.operator, z)
+        return self._rmatvec(self.operator, z)
 
     def diagonal(self, weights: Array) -> Array:
-        return self._pull(self.operator.squared(), weights)
+        return self._rmatvec(self.operator.squared(), weights)
 
     def blockwise(self, curvature: Array) -> Array:
         typical = curvature[: len(curvature) - self.intercepts].mean()
@@ -162,8 +164,8 @@ class Transform(Coupled):
     def unflatten(self, y: Array) -> Any:
         return self.output.unflatten(y)
 
-    def _pull(self, operator: Any, z: Array) -> Array:
-        return jnp.pad(operator.pull(z.reshape(-1, *self.outputs)).ravel(), (0, self.intercepts))
+    def _rmatvec(self, operator: Any, z: Array) -> Array:
+        return jnp.pad(operator.rmatvec(z.reshape(-1, *self.outputs)).ravel(), (0, self.intercepts))
 
 
 def _filled(array: Array, shape: tuple[int, ...], shifted: int | None = None) -> Array:

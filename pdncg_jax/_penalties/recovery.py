@@ -40,5 +40,5 @@ def _read(operator: Function, places: Array, period: int, dtype: Any) -> tuple[A
     combs = (places % period == jnp.arange(period)[:, None]).astype(dtype)
     probe = noise(combs[0], 1)
     inputs = jnp.concatenate([combs, combs * (places // period).astype(dtype), probe])
-    images = jax.lax.map(operator.push, inputs)
+    images = jax.lax.map(operator.matvec, inputs)
     return images[:period], images[period:-1], probe[0], images[-1]

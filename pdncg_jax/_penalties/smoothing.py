@@ -23,7 +23,7 @@ def direction(penalty: Penalty, z: Array, mu: Array | float) -> Array:
     return z / jnp.where(size > 0, size, 1)
 
 
-def unresisted(penalty: Penalty, x: Array, gradient: Array, mu: Array | float = 0.0) -> Array:
+def net_gradient(penalty: Penalty, x: Array, gradient: Array, mu: Array | float = 0.0) -> Array:
     """What is left of the loss's `gradient` for the blocks of a separable penalty to balance.
 
     The l1 norm within a sparse group takes its share first, and then any bound that `x` is on.
@@ -35,11 +35,11 @@ def unresisted(penalty: Penalty, x: Array, gradient: Array, mu: Array | float = 
     if penalty.box is None:
         return gradient
     balance = jnp.where(x == 0, 0, -penalty.tau * direction(penalty, x, mu))
-    return penalty.box.unresisted(x, gradient, balance)
+    return penalty.box.net_gradient(x, gradient, balance)
 
 
-def unresisted_at_zero(penalty: Penalty, gradient: Array) -> Array:
-    return unresisted(penalty, jnp.zeros_like(gradient), gradient)
+def net_gradient_at_zero(penalty: Penalty, gradient: Array) -> Array:
+    return net_gradient(penalty, jnp.zeros_like(gradient), gradient)
 
 
 def pseudo_huber(penalty: Penalty, x: Array, mu: Array) -> Array:
@@ -122,6 +122,10 @@ class Smoothed:
             return jnp.clip(self.T * w + self.Dz, -1, 1)
         y = self.D * (w - self.y * penalty.inner(self.Dz, w)) + self.Dz
         return y / jnp.maximum(penalty.norm(y), 1)
+
+    def longest(self, d: Array) -> Array | float:
+        """The longest step along `d` that this expansion allows."""
+        return 1.0
 
     def change(self, move: Array) -> Array:
         """The rise of the smoothed penalty from `x` to `x + move`, free of cancellation."""

@@ -40,8 +40,8 @@ def centred(loss: LinearLoss, problem: Problem) -> tuple[LinearLoss, Array | Non
         shift = known(shift)
     if is_concrete(shift) and not shift.any():
         return loss, None
-    tilt = None if loss.tilt is None else unshifted_gradient(loss.tilt, -shift)
-    return replace(loss, matrix=matrix, tilt=tilt), None if invariant else shift
+    linear_term = None if loss.linear_term is None else unshifted_gradient(loss.linear_term, -shift)
+    return replace(loss, matrix=matrix, linear_term=linear_term), None if invariant else shift
 
 
 def _has_free_intercept(loss: LinearLoss, problem: Problem) -> Array:
@@ -114,7 +114,7 @@ def _on_devices(matrix: Matrix, counted: Array, like: Array) -> tuple[Matrix, Ar
         return A - shift, shift
 
     def pull(values: Array, r: Array) -> Array:
-        return as_operator(replace(matrix, values=values)).pull(r)
+        return as_operator(replace(matrix, values=values)).rmatvec(r)
 
     values = matrix.values.astype(like.dtype)
     first, columns = pull(values, leading.astype(like.dtype)), matrix.triplets().columns

@@ -13,7 +13,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._penalties.norms import Penalty
-from pdncg_jax._penalties.smoothing import direction, radius, unresisted
+from pdncg_jax._penalties.smoothing import direction, radius, net_gradient
 
 NEAR = 100  # a decrement of more than this many tolerances is too far off for a proof
 
@@ -109,7 +109,7 @@ def certify(
     """
     x, corrected, energy, curvature, scale = evidence
     tau, limits = penalty.tau, np.finfo(x.dtype)
-    corrected = unresisted(penalty, x, corrected, mu)
+    corrected = net_gradient(penalty, x, corrected, mu)
 
     # No shrinking makes an unpenalised coordinate feasible, so a violation is forgiven when it
     # could not matter even along the flattest direction that the float type resolves. A weight
@@ -140,6 +140,11 @@ def certify(
     return Certificate(gap, residual, gap)
 
 
+def crude_gap(shrink: Array, penalty: Array, scale: Array) -> Array:
+    """About what it adds to the gap that the dual point must `shrink` to be feasible."""
+    return (1 - shrink) * (penalty + (1 - shrink) * scale)
+
+
 def foreseen(actual: Array, gradient: Array, tol: Array, evidence: Evidence, free: Array) -> Array:
     """Whether the `actual` gradient at `x + d` is the one predicted from the `gradient` at `x`.
 
@@ -156,13 +161,13 @@ def foreseen(actual: Array, gradient: Array, tol: Array, evidence: Evidence, fre
 def pinning_force(penalty: Penalty, gradient: Array) -> Array:
     """What an infinite weight must bear to hold a coordinate at zero."""
     zero = jnp.zeros_like(gradient)
-    return gradient if penalty.box is None else penalty.box.unresisted(zero, gradient)
+    return gradient if penalty.box is None else penalty.box.net_gradient(zero, gradient)
 
 
 def dual_variable(penalty: Penalty, x: Array, gradient: Array, mu: Array) -> Array:
     """A separable penalty's dual: the direction of a block, or what balances a zero one."""
     size, tiny = radius(penalty, x, mu), np.finfo(x.dtype).tiny
-    gradient = unresisted(penalty, x, gradient, mu)
+    gradient = net_gradient(penalty, x, gradient, mu)
     balance = -gradient / jnp.maximum(jnp.maximum(penalty.tau, penalty.norm(gradient)), tiny)
     y = jnp.where(size > 0, x / jnp.maximum(size, tiny), jnp.where(penalty.tau > 0, balance, 0))
     y = jnp.clip(y, -1, 1)  # the norm of a group is too small if its squares underflow

@@ -18,9 +18,10 @@ from jax import lax
 from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import Local, Model
 from pdncg_jax._newton.preconditioners import System
-from pdncg_jax._newton.probing import probed
+from pdncg_jax._newton.probing import BLOCK, Probed, estimate_diagonal
 from pdncg_jax._newton.step import Solver, primal_dual_product, solve
-from pdncg_jax._penalties.smoothing import Smoothed, radius, unresisted_at_zero
+from pdncg_jax._penalties.coupled import WHOLE
+from pdncg_jax._penalties.smoothing import Smoothed, radius, net_gradient_at_zero
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.problem import Problem
@@ -34,22 +35,26 @@ from pdncg_jax._solver.structure import find_structure
 def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tuple[Array, ...]:
     """The tangents of `x`, `y` and the objective, given those of some of the problem's leaves.
 
-    They are stacked by lane, and are NaN unless both the solve and the linear system converged.
+    They are stacked by path point, and are NaN unless both the solve and the linear system converged.
     """
     leaves, structure = jax.tree.flatten(problem)
     scales = jax.tree.unflatten(structure, range(len(leaves))).scales
 
-    def lane(own: tuple[Array, Outcome, Array | None]) -> tuple[Array, ...]:
-        dots = moving if own[2] is None else moving | {scales: own[2]}
-        return _lane_tangents(replace(problem, scales=own[0]), own[1], dots)
+    def point(given: tuple[Array, Outcome, Array | None]) -> tuple[Array, ...]:
+        dots = moving if given[2] is None else moving | {scales: given[2]}
+        return _point_tangents(replace(problem, scales=given[0]), given[1], dots)
 
-    lanes = problem.scales, outcome, moving.get(scales)
+    points = problem.scales, outcome, moving.get(scales)
     if len(problem.scales) > 1:
-        return lax.map(lane, lanes)
-    return jax.tree.map(lambda leaf: leaf[None], lane(jax.tree.map(lambda stack: stack[0], lanes)))
+        return lax.map(point, points)
+    return jax.tree.map(
+        lambda leaf: leaf[None], point(jax.tree.map(lambda stack: stack[0], points))
+    )
 
 
-def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -> tuple[Array, ...]:
+def _point_tangents(
+    given: Problem, outcome: Outcome, moving: dict[int, Array]
+) -> tuple[Array, ...]:
     (leaves, structure), ones = jax.tree.flatten(given), np.ones(1, given.x0.dtype)
 
     def posed(data: dict[int, Any]) -> Problem:
@@ -99,7 +104,7 @@ def _lane_tangents(given: Problem, outcome: Outcome, moving: dict[int, Array]) -
         size = jnp.where(nonzero, norm.norm(jnp.where(nonzero, z, 1)), 0)
         y = direction(problem, x)
         if norm.separable and not problem.smoothed:
-            force = unresisted_at_zero(norm, plain_model(problem).gradient(x))
+            force = net_gradient_at_zero(norm, plain_model(problem).gradient(x))
             balance = -force / jnp.where(norm.tau > 0, norm.tau, 1)
             y = jnp.where(nonzero, y, jnp.where(norm.tau > 0, balance, 0))
         objective = problem.phi(x) + norm.total(norm.tau * size) + problem.relief(x)
@@ -179,8 +184,10 @@ def _plain_inverse(
 ) -> Any:
     eps = jnp.finfo(x.dtype).eps
     phi, psi = Local(model, x), Smoothed(problem.penalty, x, y, mu, _lasso(problem, x))
-    preconditioner = probed(phi, problem.penalty, *problem.hints)
-    preconditioner = preconditioner.refreshed(phi, psi, free, jnp.bool_(True))
+    count = x.size if x.size <= WHOLE else BLOCK * problem.penalty.separable
+    estimate = estimate_diagonal(phi, problem.hints[0], jnp.ones_like(x), rounds=6)
+    preconditioner = Probed.unmeasured(estimate, count * (not problem.hints[1]), *problem.hints)
+    preconditioner = preconditioner.update(phi, psi, free, jnp.bool_(True))
     curvature = jnp.maximum(preconditioner.diagonal(phi), 0)
     damping = 8 * eps * curvature + jnp.where(curvature + psi.diagonal() > 0, 0, 1)
     extra = psi.diagonal() + damping

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,9 +12,7 @@ from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.step import Solver, Step, newton_step
-from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
-from pdncg_jax._solver import coupled, separable
 from pdncg_jax._solver.certificate import (
     NEAR,
     Evidence,
@@ -23,8 +20,21 @@ from pdncg_jax._solver.certificate import (
     problem_scale,
     with_flat_floor,
 )
-from pdncg_jax._solver.stage import Observation, Stage
-from pdncg_jax._solver.state import Control, History, Iterate, Linearisation, State, Task, magnitude
+from pdncg_jax._solver.schedules.continuation import Continuation
+from pdncg_jax._solver.schedules.corrected import Corrected
+from pdncg_jax._solver.schedules.coupled import CoupledContinuation
+from pdncg_jax._solver.schedules.stage import Observation, Stage
+from pdncg_jax._solver.state import (
+    READY,
+    RECENTRE,
+    Control,
+    History,
+    Iterate,
+    Linearisation,
+    LoopState,
+    Task,
+    magnitude,
+)
 from pdncg_jax._solver.status import RUNNING
 
 STEEPER = 1e6  # the most by which the metric may exceed the present curvature
@@ -33,32 +43,36 @@ RETREATS = 6  # in a row, before a value that is not finite ends the solve
 DAMPED = 80  # roundings of the diagonal that would hold a step back, if they were its decrement
 
 
-def schedule(penalty: Penalty) -> ModuleType:
-    """The module whose `begin`, `Pass` and `conclude` steer a solve with this penalty."""
-    return separable if penalty.separable else coupled
+def schedule(task: Task) -> type[Stage]:
+    if not task.penalty.separable:
+        return CoupledContinuation
+    return Corrected if task.corrected else Continuation
 
 
-def run(task: Task, state: State, until: Array) -> State:
+def run(task: Task, state: LoopState, until: Array) -> LoopState:
     """Take steps until the solve ends, pauses, or has taken `until` of them in all."""
 
-    def running(state: State) -> Array:
+    def running(state: LoopState) -> Array:
         return (state.control.status == RUNNING) & (state.control.steps < until)
 
     return lax.while_loop(running, partial(iterate, task), state)
 
 
-def iterate(task: Task, state: State) -> State:
-    penalty, control, x = task.penalty, state.control, state.iterate.x
+def iterate(task: Task, state: LoopState) -> LoopState:
+    waiting, prepare = state.control.pending != READY, partial(schedule(task).prepared, task, state)
+    at, control = lax.cond(waiting, prepare, lambda: (state.iterate, state.control))
+    state = state._replace(iterate=at, control=control._replace(pending=jnp.int32(READY)))
+    penalty, control, x = task.penalty, state.control, at.x
     eps = jnp.finfo(x.dtype).eps
     phi = Local(task.model, x)
     slope, phi.gradient = phi.gradient, jnp.where(task.pinned, 0, phi.gradient)
     if not task.model.quadratic:
         task = replace(task, metric=_metric(task, phi, state.preconditioner.diagonal(phi)))
-    stage: Stage = schedule(penalty).Pass(task, state, phi)
+    stage = schedule(task)(task, state, phi)
     psi, free = stage.psi, stage.free
 
     # Pose the Newton system, and take the step.
-    preconditioner = state.preconditioner.refreshed(phi, psi, free, control.stale)
+    preconditioner = state.preconditioner.update(phi, psi, free, control.stale)
     diagonal = preconditioner.diagonal(phi)
     curvature = jnp.maximum(diagonal, 0)
     damping = 8 * eps * curvature + (control.damping + eps**2) * task.metric
@@ -67,16 +81,17 @@ def iterate(task: Task, state: State) -> State:
     system = System(psi, extra, curvature + extra, free, control.strong)
     units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
     solver = Solver(preconditioner.inverse(phi, system), control.eta, control.limit, units, damping)
+    stage.correct(solver.precondition)
     step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not task.model.expanded)
 
     # Check the linear solve, which CG does not report on.
-    image = phi.hvp(step.d)
-    bent = jnp.where(task.pinned, 0, image)
-    corrected, energy = phi.gradient + bent, jnp.sum(step.d * bent)
+    unmasked = phi.hvp(step.d)
+    image = jnp.where(task.pinned, 0, unmasked)
+    corrected, energy = phi.gradient + image, jnp.sum(step.d * image)
     gradient = units * (phi.gradient + psi.gradient)
-    miss = gradient + units * (bent + psi.times(step.d) + damping * step.d)
+    miss = gradient + units * (image + psi.times(step.d) + damping * step.d)
     solved = jnp.linalg.norm(miss) <= 2 * control.eta * jnp.linalg.norm(gradient)
-    evidence = Evidence(x, corrected, energy, *_yardsticks(task, phi, step, curvature))
+    evidence = Evidence(x, corrected, energy, *_curvature_and_scale(task, phi, step, curvature))
     # Even if CG coped, a diagonal is out of date if it is far too small, or damps for no reason.
     solved &= energy <= 1e3 * x.size * jnp.sum((curvature + damping) * step.d**2)
     vanished = jnp.where(evidence.curvature < 1e-3 * curvature, curvature, 0)
@@ -90,11 +105,12 @@ def iterate(task: Task, state: State) -> State:
         proof = proof._replace(error=jnp.where(sound, proof.error, jnp.inf))
 
     objective, curvature, scale = phi.value + penalty(x), evidence.curvature, evidence.scale
-    concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2 + abs(step.d * bent))
+    concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2 + abs(step.d * image))
     concave |= jnp.any(diagonal < -jnp.sqrt(eps) * (task.metric + jnp.max(curvature)))
     seen = Observation(
         step=step,
         objective=objective,
+        image=image,
         scale=scale,
         noise=16 * eps * scale + (2 * eps) ** 2 * jnp.sum(curvature * x * x),
         proof=proof,
@@ -109,16 +125,18 @@ def iterate(task: Task, state: State) -> State:
         following, decided = either(lost, _retreat(state), (following, decided))
     control = jax.tree.map(lambda new, old: new.astype(old.dtype), decided, control)
     history = state.history and _record(task, state, step, stage.mu)
-    last = Linearisation(x, step.d, slope + image, curvature)
-    return State(following, control, last, preconditioner, history)
+    last = Linearisation(x, step.d, slope + unmasked, curvature)
+    return LoopState(following, control, last, preconditioner, history)
 
 
-def _retreat(state: State) -> tuple[Iterate, Control]:
+def _retreat(state: LoopState) -> tuple[Iterate, Control]:
     """Halfway back to the best point, once rounding or exact zeros have left the loss's domain."""
     at, old = state.iterate, state.control
     x = (at.x + at.best_x) / 2
     control = old._replace(steps=old.steps + 1, idle=old.idle + 1, stale=jnp.bool_(True))
-    return at._replace(x=x, kept_x=x), control
+    return at._replace(x=x, kept_x=x), control._replace(
+        pending=jnp.int32(RECENTRE * bool(at.pairs))
+    )
 
 
 def _metric(task: Task, phi: Local, curvature: Array) -> Array:
@@ -132,7 +150,9 @@ def _metric(task: Task, phi: Local, curvature: Array) -> Array:
     return jnp.where(curvature > limits.tiny, jnp.fmin(task.metric, most), task.metric)
 
 
-def _yardsticks(task: Task, phi: Local, step: Step, remembered: Array) -> tuple[Array, Array]:
+def _curvature_and_scale(
+    task: Task, phi: Local, step: Step, remembered: Array
+) -> tuple[Array, Array]:
     """The curvature and the scale by which a proof tells rounding from error.
 
     A preconditioner may remember curvature that has vanished, as an outlying row's does once it is
@@ -201,12 +221,12 @@ def _creeping(task: Task, phi: Local, psi: Smoothed, free: Array, scale: Array) 
     return phi.change(move, magnitude(task)) + psi.change(move) < -allowed
 
 
-def _record(task: Task, state: State, step: Step, mu: Array) -> History:
+def _record(task: Task, state: LoopState, step: Step, mu: Array) -> History:
     penalised = jnp.broadcast_to((task.penalty.tau > 0) & ~task.pinned, mu.shape)
     mean = jnp.sum(jnp.where(penalised, mu, 0)) / jnp.maximum(penalised.sum(), 1)
     row = History(
         objective=task.model(step.x) + task.penalty(step.x),
-        mu=jnp.where(state.control.polish > 0, 0, mean),
+        mu=jnp.where(state.control.polish > 0, task.mu, mean),
         decrement=step.decrement,
         step_length=step.length,
     )

@@ -27,7 +27,7 @@ from pdncg_jax._compat import (
 from pdncg_jax._matrices.meshes import auto_context, for_caller
 from pdncg_jax._solver.derivatives import tangents
 from pdncg_jax._solver.problem import Problem
-from pdncg_jax._solver.routes import solve_lanes
+from pdncg_jax._solver.routes import solve_path
 from pdncg_jax._solver.state import History, Outcome
 from pdncg_jax._staging import known
 from pdncg_jax._tracing.manual_axes import on_each_device, varying_alike
@@ -38,9 +38,9 @@ _solve.multiple_results = True
 
 
 def solve(problem: Problem) -> Outcome:
-    """The outcome of each lane, stacked along a first axis."""
+    """The outcome of each point of the path, stacked along a first axis."""
     if is_concrete(problem) and not is_staging():
-        return solve_lanes(problem)
+        return solve_path(problem)
     leaves, structure = jax.tree.flatten(varying_alike(problem))
     return _outcome(_solve.bind(*leaves, structure=structure))
 
@@ -56,21 +56,24 @@ def _run(*leaves: Any, structure: Any, eager: bool) -> list[Array]:
     problem = structure.unflatten(leaves)
     if not eager:
         refuse_ordered_effects(problem)
-        return jax.tree.leaves(on_each_device(solve_lanes, problem))
+        return jax.tree.leaves(on_each_device(solve_path, problem))
     problem = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else np.asarray(a), problem)
-    return jax.device_put(jax.tree.leaves(solve_lanes(problem)))
+    return jax.device_put(jax.tree.leaves(solve_path(problem)))
 
 
 def _shapes(*avals: Any, structure: Any) -> list[ShapedArray]:
     problem = structure.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals])
-    penalty, x, lanes = problem.penalty, problem.x0, problem.scales.shape[:1]
+    penalty, x, points = problem.penalty, problem.x0, problem.scales.shape[:1]
     z = jax.eval_shape(lambda penalty, x: penalty.apply(x), penalty, x)
     blocks = jax.eval_shape(lambda penalty, x: penalty.blockwise(x), penalty, x)
 
     def real(*shape: int) -> ShapedArray:
-        return ShapedArray((*lanes, *shape), x.dtype)
+        return ShapedArray((*points, *shape), x.dtype)
 
-    whole, history = ShapedArray(lanes, np.int32), [real(problem.max_steps)] * (4 * problem.history)
+    whole, history = (
+        ShapedArray(points, np.int32),
+        [real(problem.max_steps)] * (4 * problem.history),
+    )
     mu = real() if penalty.separable else real(*blocks.shape)
     out = [real(*x.shape), real(*z.shape), real(), whole, real(), real(), whole, *history, mu]
     return [with_varying_axes(aval, varying_axes(avals[0])) for aval in out]
@@ -94,7 +97,7 @@ def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tup
     only_tau = {places.penalty.tau} <= set(varying) <= {places.penalty.tau, places.valid}
     only_tau &= not problem.concave  # there the answer depends on the start
     if only_tau and len(problem.scales) == 1 and len(batch[0]):
-        stacks = jax.tree.leaves(solve(_as_lanes(problem, places.valid in varying)))
+        stacks = jax.tree.leaves(solve(_as_points(problem, places.valid in varying)))
         results = [stack[:, None] for stack in stacks]
     elif not is_staging() and len(batch[0]):
         outcomes = [one([stack[i] for stack in batch]) for i in range(len(batch[0]))]
@@ -107,8 +110,8 @@ def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tup
     return jax.device_put(results) if eager else results, [0] * len(results)
 
 
-def _as_lanes(batched: Problem, each_valid: bool) -> Problem:
-    """The problem with a lane for each row of its penalty's tau."""
+def _as_points(batched: Problem, each_valid: bool) -> Problem:
+    """The problem with a point for each row of its penalty's tau."""
     penalty = batched.penalty.scaled(batched.scales)
     ones = np.ones(penalty.tau.shape[1:], penalty.tau.dtype)
     valid = batched.valid.reshape(-1) if each_valid else batched.valid

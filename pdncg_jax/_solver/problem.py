@@ -19,20 +19,15 @@ class Problem:
     x0: Array
     mu: Array  # 0 for the exact problem
     tol: Array
-    valid: Array  # whether the traced values are: in all lanes, or in each
-    scales: Array  # (lanes, ...): each lane multiplies tau by its row
+    valid: Array  # whether the traced values are: at all points of the path, or at each
+    scales: Array  # (points, ...): each point multiplies tau by its row
     hints: tuple[Traced | None, Traced | None]  # the user's Hessian diagonal and preconditioner
     smoothed: bool = static()
     max_steps: int = static()
     history: bool = static()
-    progress: str = static()  # what to show: "steps", "lanes" or nothing
+    progress: str = static()  # what to show: "steps", "points" or nothing
     recognise: bool = static()
     concave: Concave | None = None  # bends `penalty`, which is then an l1 norm
-    spent: Array | None = None  # the steps that solves before this one have taken of `max_steps`
-
-    @property
-    def budget(self) -> Array:
-        return np.int32(self.max_steps) - (0 if self.spent is None else self.spent)
 
     def reordered(self, order: np.ndarray | None) -> "Problem":
         """In the order of a recognised matrix's columns. The penalty is separable."""

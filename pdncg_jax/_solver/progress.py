@@ -6,37 +6,37 @@ import jax
 import numpy as np
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._solver.state import Outcome, State
-from pdncg_jax._solver.status import RUNNING
+from pdncg_jax._solver.state import Control, Outcome
 
 
 class Progress:
-    """Shows the steps of each solve, or with a count of `lanes` a bar for them all."""
+    """Shows the steps of each solve, or with a count of `points` a bar for them all."""
 
-    def __init__(self, lanes: int | None) -> None:
-        self.lanes, self.gap = lanes, np.nan
+    def __init__(self, points: int | None) -> None:
+        self.points, self.gap, self.finished = points, np.nan, 0
 
-    def burst(self, state: State) -> None:
-        control, x = jax.device_get((state.control, state.iterate.x))
+    def steps(self, control: Control, x: Array) -> None:
+        control, x = jax.device_get((control, x))
         gap = np.fmin(control.gap, control.residual) if np.isfinite(control.residual) else self.gap
         threshold = 0 if control.polish > 0 else 1e-6 * np.abs(x).max()
         self._line(control.steps, control.objective, gap, np.sum(np.abs(x) > threshold))
 
     def round(self, outcome: Outcome, finished: Array) -> None:
-        """`outcome` is the best of a lane so far, and `finished` counts the lanes."""
+        """`outcome` is the best of a point so far, and `finished` counts the points."""
         outcome, finished = jax.device_get((outcome, finished))
         self.gap = np.fmin(np.fmin(outcome.gap, outcome.residual), 1)
-        if outcome.status == RUNNING:
+        if finished == self.finished:
             return
+        self.finished = int(finished)
         self._line(outcome.steps, outcome.objective, self.gap, np.count_nonzero(outcome.x), "\n")
-        if self.lanes:
-            bar = ("#" * (30 * int(finished) // self.lanes)).ljust(30)
-            _show(f"path [{bar}] {finished}/{self.lanes}", "\n" * int(finished == self.lanes))
+        if self.points:
+            bar = ("#" * (30 * int(finished) // self.points)).ljust(30)
+            _show(f"path [{bar}] {finished}/{self.points}", "\n" * int(finished == self.points))
 
     def _line(
         self, steps: Array, objective: Array, gap: Array, support: Array, end: str = ""
     ) -> None:
-        if not self.lanes:
+        if not self.points:
             shown = f"{gap:8.1e}" if np.isfinite(gap) else "       ?"
             text = (
                 f"step {int(steps):4d}  objective {objective:.10g}  gap {shown}  support {support}"

@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, namespace, pytree
+from pdncg_jax._arrays import Array, namespace, pytree, static
 from pdncg_jax._losses.model import Model, perturbation
+from pdncg_jax._penalties.interior import Pairs
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.status import RUNNING
+
+# What the schedule must do before the next step: nothing, adapt to a new set or level, or begin.
+READY, RECENTRE, BEGIN = range(3)
 
 
 class History(NamedTuple):
@@ -33,6 +37,10 @@ class Task:
     at_zero: Array  # the loss at x = 0, or at the point of the box that is nearest to it
     pause: Array  # hand back once the error left in this problem is below this
     renewable: Array  # hand back when CG needs a better preconditioner
+    prices: Array  # begins with the estimated seconds of a step without CG, and of a CG iteration
+    allowance: Array  # hand back once the solve has cost this much
+    corrected: bool = static()  # whether the steps are corrected ones
+    smoothed: bool = static()  # whether mu is positive
 
     @property
     def dtype(self) -> Any:
@@ -42,23 +50,27 @@ class Task:
 class Iterate(NamedTuple):
     x: Array
     y: Array
-    kept_x: Array  # the smoothed iterate, to which a failed polish returns
+    kept_x: Array  # where the polish began, to which it returns if it fails
     kept_y: Array
     best_x: Array
-    lasso_y: Array = None  # the dual variable of the l1 norm within a sparse group
-    multiplier: Array = None  # of the nearer bound: positive for the lower one
+    lasso_y: Array | None = None  # the dual variable of the l1 norm within a sparse group
+    multiplier: Array | None = None  # of the barrier's nearer bound: positive for the lower one
+    pairs: tuple[Pairs, ...] = ()  # those of the corrected step, which go with `kept_x`
 
     @classmethod
-    def of(cls, penalty: Penalty, *primal_dual: Array) -> "Iterate":
-        """With zeros for whichever of the last two the penalty needs."""
-        zeros = namespace(primal_dual[0]).zeros_like(primal_dual[0])
-        terms = (None if term is None else zeros for term in (penalty.l1_share, penalty.box))
-        return cls(*primal_dual, *terms)
+    def at(cls, penalty: Penalty, x: Array, y: Array) -> "Iterate":
+        """With zeros for whichever of `lasso_y` and `multiplier` the penalty needs."""
+        zeros = namespace(x).zeros_like(x)
+        lasso_y, multiplier = (
+            None if t is None else zeros for t in (penalty.l1_share, penalty.box)
+        )
+        return cls(x, y, x, y, x, lasso_y, multiplier)
 
 
 class Control(NamedTuple):
     level: Array  # of smoothing: mu is this over the square root of the metric
-    rising: Array  # whether the level may still be raised
+    pending: Array  # one of READY, RECENTRE and BEGIN
+    raised: Array  # how often the level has had to be raised
     polish: Array  # 0 while smoothing, else one more than the setbacks of this polish
     settled: Array  # whether the last step of the polish left the support alone
     eta: Array
@@ -74,6 +86,7 @@ class Control(NamedTuple):
     gap: Array
     residual: Array
     steps: Array
+    spent: Array  # estimated seconds
     status: Array
 
 
@@ -86,7 +99,7 @@ class Linearisation(NamedTuple):
     curvature: Array
 
 
-class State(NamedTuple):
+class LoopState(NamedTuple):
     iterate: Iterate
     control: Control
     last: Linearisation
@@ -111,10 +124,49 @@ class Entry(NamedTuple):
     gradient: Array | None  # of the loss, as the proof used it
 
 
+class Start(NamedTuple):
+    """Where a solve begins, and the units that it keeps."""
+
+    x: Array
+    gradient: Array
+    reported: Array | None  # the gradient again, if entries are to hold it
+    metric: Array
+    at_zero: Array
+    size: Array  # of the objective
+    redundancy: Array
+    curvature: Array | None  # of each row
+
+
+class Subproblem(NamedTuple):
+    """What lasts as long as a working set and its preconditioner do."""
+
+    part: Any  # the columns of the matrix, if there is one
+    preconditioner: Any
+    limit: Array  # of CG iterations
+    renewable: Array | bool = False  # whether another round could bring a better preconditioner
+    costly: Array | bool = False  # whether a step costs more than a pass over the whole matrix
+    excused: Array | bool = False  # whether CG leaves out the light rows
+    strong: bool = True  # whether to begin with more than the diagonal
+
+
+class Verdict(NamedTuple):
+    """What a look at the whole problem makes of a round."""
+
+    entry: Entry
+    status: Array  # RUNNING unless the solve has ended
+    latest: Array  # whether the entry replaces the best so far, whatever its objective
+    x: Array  # on the set
+    gradient: Array
+    error: Array
+    scale: Array
+    infeasibility: Array  # about how much of the gap the columns beyond the set cause
+    outside: Array  # whether any of them violates optimality
+
+
 class Solution(NamedTuple):
     """What a driver returns. The rest is for checking the proofs against the user's function."""
 
-    entries: Any  # an `Entry`, stacked by lane
+    entries: Any  # an `Entry`, stacked by path point
     metric: Array
     at_zero: Array
 
@@ -143,8 +195,7 @@ def start_scale(objective: Callable[[Array], Array], at_zero: Array) -> Array:
     return jnp.where(jnp.isfinite(at_zero) & ~(least <= at_zero), 0, best)
 
 
-def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: Any) -> Control:
-
+def first_control(dtype: Any) -> Control:
     def real(value: Any) -> Array:
         return jnp.asarray(value, dtype)
 
@@ -152,15 +203,16 @@ def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: 
         return jnp.asarray(value, np.int32)
 
     return Control(
-        level=real(level),
-        rising=jnp.asarray(True),
-        polish=whole(polish),
+        level=real(0),
+        pending=whole(BEGIN),
+        raised=whole(0),
+        polish=whole(0),
         settled=jnp.asarray(True),
         eta=real(0.1),
         damping=real(0),
-        limit=whole(limit),
-        strong=jnp.asarray(strong),
-        stale=jnp.asarray(strong),
+        limit=whole(0),
+        strong=jnp.asarray(True),
+        stale=jnp.asarray(True),
         idle=whole(0),
         lingered=whole(0),
         least_error=real(np.inf),
@@ -169,6 +221,7 @@ def first_control(level: Array, polish: Array, limit: int, strong: bool, dtype: 
         gap=real(np.nan),
         residual=real(np.inf),
         steps=whole(0),
+        spent=real(0),
         status=whole(RUNNING),
     )
 

@@ -66,7 +66,7 @@ def _linear_loss(found: Recognised) -> LinearLoss:
         rows = Pairing(rows) if isinstance(found.A, Symmetric) else CoupledRows(rows)
     l2 = None if found.l2 is None else found.l2.reshape(-1, *outputs)
     layout = outputs, found.intercept, found.separable
-    return LinearLoss(found.A, rows, l2, np.True_, *layout, tilt=found.tilt)
+    return LinearLoss(found.A, rows, l2, np.True_, *layout, linear_term=found.linear_term)
 
 
 def _description(found: Recognised) -> str:
@@ -74,7 +74,7 @@ def _description(found: Recognised) -> str:
         return "it is a quadratic form in a {0} x {0} matrix".format(found.A.shape[1])
     words = "x enters through a product with a {} x {} matrix".format(*found.A.shape)
     words += ", which is assembled from the function's data" * found.assembled
-    words += ", beside a linear term" * (found.tilt is not None)
+    words += ", beside a linear term" * (found.linear_term is not None)
     return words + ", and the rows may be coupled" * (not found.separable)
 
 

@@ -48,14 +48,14 @@ def flat(phi, x0, *args):
 def rebuilt(found, x):
     v, A = x if found.order is None else x[found.order], found.A
     direct = sum(
-        jnp.sum(c * u) for c, u in ((found.l2, v**2 / 2), (found.tilt, v)) if c is not None
+        jnp.sum(c * u) for c, u in ((found.l2, v**2 / 2), (found.linear_term, v)) if c is not None
     )
     if isinstance(A, Symmetric):
-        return found.rows + A.gain * v @ as_operator(A.matrix).push(v) / 2 + direct
+        return found.rows + A.gain * v @ as_operator(A.matrix).matvec(v) / 2 + direct
     v, width = v.reshape(-1, found.outputs) if found.outputs > 1 else v, A.shape[1]
     assert len(v) == width + found.intercept
     return (
-        found.rows(as_operator(A).push(v[:width]) + (v[width] if found.intercept else 0)) + direct
+        found.rows(as_operator(A).matvec(v[:width]) + (v[width] if found.intercept else 0)) + direct
     )
 
 

@@ -26,7 +26,7 @@ _BASE = 4096  # positions are read as two digits, each of which float32 holds wi
 
 
 class Recognised(NamedTuple):
-    """A loss of the form `rows(z) + sum(l2 * v**2) / 2 + sum(tilt * v)`.
+    """A loss of the form `rows(z) + sum(l2 * v**2) / 2 + sum(linear_term * v)`.
 
     Here `v = x[order].reshape(m + intercept, outputs)` and `z = A @ v[:m]`, plus `v[m]` if there
     is an intercept. With one output, v and z are vectors. If `A` is `Symmetric`, its quadratic
@@ -36,7 +36,7 @@ class Recognised(NamedTuple):
     A: Any  # as the user stores it, unless it is `assembled`
     rows: Any
     l2: Array | None
-    tilt: Array | None
+    linear_term: Array | None
     outputs: int
     intercept: bool
     order: np.ndarray | None  # None if x is in this order already
@@ -83,16 +83,18 @@ def _fill(plan: Plan, traced: Traced) -> Recognised:
         A = matrix and as_matrix(matrix.build([next(parts) for _ in matrix.parts]))
         pieces.append(Piece(A, start, columns, factors))
 
-    l2 = tilt = None
+    l2 = linear_term = None
     if plan.kinds & (Part.LINEAR | Part.RIDGE | Part.FORM):
-        rows, tilt, l2 = map(known, _direct_terms(bound(plan.direct)))
+        rows, linear_term, l2 = map(known, _direct_terms(bound(plan.direct)))
     if form := plan.quadratic:
         columns, factors = map(known, _partners(bound(plan.direct)))
         columns = form.partners if form.partners.max() < plan.shape[1] else columns
         sides = [(columns, factors), (pieces[0].columns, pieces[0].factors)]
         left, right = sides[::-1] if flipped else sides
         A = symmetric(pieces[0].matrix, left, right, plan.shape[1], dtype)
-        rows, tilt = map(known, _value_and_slope(traced)) if form.shifted else (rows, tilt)
+        rows, linear_term = (
+            map(known, _value_and_slope(traced)) if form.shifted else (rows, linear_term)
+        )
     else:
         A = pieces[0].matrix if plan.as_stored else assembled(pieces, plan.shape, dtype)
         if plan.gain:
@@ -106,9 +108,11 @@ def _fill(plan: Plan, traced: Traced) -> Recognised:
             return None
         return array if plan.order is None else array[plan.order]
 
-    l2, tilt = ordered(l2, Part.RIDGE), ordered(tilt, Part.LINEAR)
+    l2, linear_term = ordered(l2, Part.RIDGE), ordered(linear_term, Part.LINEAR)
     layout = plan.outputs, plan.intercept, plan.order, plan.separable
-    return Recognised(A, rows, l2, tilt, *layout, not plan.as_stored, bare_rows(plan.terms) > 0)
+    return Recognised(
+        A, rows, l2, linear_term, *layout, not plan.as_stored, bare_rows(plan.terms) > 0
+    )
 
 
 def _opened(traced: Traced) -> tuple[Callable[..., list[Array]], list[Array]]:

@@ -1,11 +1,11 @@
 """What surrounds one Newton step whatever the penalty: progress, CG's effort, and when to stop.
 
-A separable penalty ends with a polish and a coupled one by smoothing alone. `separable.py` and
-`coupled.py` each hold all that follows from that.
+Each schedule is a subclass of `Stage`. The corrected steps and the paper's continuation both end with
+the polish of a separable penalty, and a coupled penalty has a schedule of its own.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +13,13 @@ from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import Local
+from pdncg_jax._newton.preconditioners import Linear, Preconditioner
 from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Step
 from pdncg_jax._penalties.bounds import Barrier
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.certificate import Certificate, Evidence
-from pdncg_jax._solver.state import Control, Iterate, State, Task, magnitude
+from pdncg_jax._solver.state import Control, Iterate, LoopState, Task, magnitude
 from pdncg_jax._solver.status import PAUSED, RUNNING, Status
 
 LOWERING = 10.0  # the most that the smoothing is divided by at once
@@ -32,6 +33,7 @@ class Observation(NamedTuple):
 
     step: Step
     objective: Array  # before the step
+    image: Array  # the loss's Hessian times the direction
     scale: Array
     noise: Array  # the gain that rounding alone can promise
     proof: Certificate
@@ -41,7 +43,7 @@ class Observation(NamedTuple):
     drifted: Array  # whether the model must be expanded afresh
 
 
-class Progress(NamedTuple):
+class Headway(NamedTuple):
     ratio: Array  # of the distance from the nearest corner to its smoothing; 0 without a corner
     bias: Array  # what the present smoothing costs the objective
     idle: Array  # steps since the last sign of progress
@@ -55,7 +57,12 @@ class Stage(ABC):
     free: Array  # the coordinates that the step may move
     barred: Array = np.False_  # whether a barrier is in force
 
-    def __init__(self, task: Task, state: State, phi: Local) -> None:
+    @staticmethod
+    @abstractmethod
+    def prepared(task: Task, state: LoopState) -> tuple[Iterate, Control]:
+        """Do what is `pending`. `state.last.corrected` holds the loss's gradient."""
+
+    def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         self.task, self.at, self.old, self.phi = task, state.iterate, state.control, phi
         self.eps = jnp.finfo(phi.x.dtype).eps
         self.mu = smoothing(task, self.old.level)
@@ -75,10 +82,10 @@ class Stage(ABC):
         weight = jnp.where(wanted & ~task.pinned & (box.lower < box.upper), level**2, 0)
         weight = jnp.stack([weight, weight])
         if penalty.separable:  # at zero, the penalty's own smoothing does some or all of the work
-            own = penalty.tau if penalty.scalar_blocks else getattr(penalty.lasso, "tau", 0)
+            alone = penalty.tau if penalty.scalar_blocks else getattr(penalty.lasso, "tau", 0)
             force = penalty.tau * lax.rsqrt(penalty.inner(*jnp.ones((2, len(x)), x.dtype))) / 2
             gentler = jnp.where(force > 0, jnp.maximum(force * width, STIFF * level**2), jnp.inf)
-            gentler = jnp.where(own >= STIFF * self.mu * task.metric, 0, gentler)
+            gentler = jnp.where(alone >= STIFF * self.mu * task.metric, 0, gentler)
             at_zero = jnp.stack([box.lower, box.upper]) == 0
             weight = jnp.where(at_zero, jnp.minimum(weight, gentler[None]), weight)
         barrier = Barrier(box, x, self.at.multiplier, weight, width)
@@ -91,14 +98,18 @@ class Stage(ABC):
         box, x = self.task.penalty.box, self.phi.x
         if box is None:
             return jnp.bool_(False)
-        force = box.unresisted(x, self.phi.gradient + self.psi.gradient)
+        force = box.net_gradient(x, self.phi.gradient + self.psi.gradient)
         return box.touches(x) & ~(released & (abs(force) > margin))
 
     def restrain(
-        self, preconditioner: Any, curvature: Array, damping: Array
+        self, preconditioner: Preconditioner, curvature: Array, damping: Array
     ) -> tuple[Array, Corners | None]:
         """The damping of the Newton system, and the corners that bend the search."""
         return damping, None
+
+    def correct(self, inverse: Linear) -> None:
+        """Choose what the step aims at, given the `inverse` of the Newton matrix."""
+        return
 
     @abstractmethod
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
@@ -108,17 +119,24 @@ class Stage(ABC):
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
         """Where the next step starts, and how it is to be taken."""
 
-    def progress(self, seen: Observation, excused: Array = False) -> Progress:
-        """An `excused` step is not counted as idle."""
-        penalty, step, old = self.task.penalty, seen.step, self.old
+    @staticmethod
+    @abstractmethod
+    def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
+        """The dual variable, gap, residual and mu that go with the best point."""
+
+    def idle(self, seen: Observation, excused: Array = np.False_) -> Array:
+        """The steps since the last sign of progress. One that is `excused` is not counted."""
+        gained = seen.step.length * seen.step.decrement > seen.noise
+        gained |= seen.proof.error < 0.7 * self.old.least_error
+        return jnp.where(gained, 0, self.old.idle + ~excused)
+
+    def headway(self, seen: Observation, excused: Array = np.False_) -> Headway:
+        penalty, step, idle = self.task.penalty, seen.step, self.idle(seen, excused)
         ratio = jnp.where(penalty.tau > 0, penalty.norm(penalty.apply(step.x)) / self.mu, 0)
         bias = 2 * penalty.total(penalty.tau * self.mu * jnp.minimum(ratio, 1) ** 2)
         ratio, bias = self._with_terms(step.x, ratio, bias)
-        gained = step.length * step.decrement > seen.noise
-        gained |= seen.proof.error < 0.7 * old.least_error
-        idle = jnp.where(gained, 0, old.idle + jnp.logical_not(excused))
-        trusted = seen.solved | (old.limit >= MOST_CG)
-        return Progress(ratio, bias, idle, (trusted & (step.decrement <= bias)) | (idle >= 3))
+        trusted = seen.solved | (self.old.limit >= MOST_CG)
+        return Headway(ratio, bias, idle, (trusted & (step.decrement <= bias)) | (idle >= 3))
 
     def _with_terms(self, x: Array, ratio: Array, bias: Array) -> tuple[Array, Array]:
         """Count in the l1 norm within a sparse group, and the barrier."""
@@ -136,7 +154,11 @@ class Stage(ABC):
     ) -> tuple[Iterate, Control]:
         """The next iterate and control, with the smoothing and eta as they were."""
         task, at, old, step = self.task, self.at, self.old, seen.step
+        # CG does not say how many iterations it took, unless it took all.
+        iterations = old.limit.astype(task.dtype) / jnp.where(seen.solved, 4, 1)
+        spent = old.spent + task.prices[0] + task.prices[1] * iterations
         paused |= seen.drifted | (~seen.solved & old.strong & task.renewable)
+        paused |= spent > task.allowance
         status = jnp.select(
             [~seen.finite, seen.concave, converged, stalled, paused],
             [Status.NOT_FINITE, Status.NOT_CONVEX, Status.CONVERGED, Status.STALLED, PAUSED],
@@ -148,7 +170,7 @@ class Stage(ABC):
         best_x = jnp.where(converged, step.x, jnp.where(better, at.x, at.best_x))
 
         # Where the loss is flat the direction is far too long, and damping stands in for curvature.
-        overshot = (step.length < 1e-4) & ~step.bent
+        overshot = (step.length < 1e-4) & ~step.clipped
         overshot &= step.decrement > jnp.sqrt(self.eps) * seen.scale
         # A failure of CG first turns the factorisation on or renews it, and then raises the limit.
         exhausted = ~seen.solved & old.stale & old.strong
@@ -167,6 +189,7 @@ class Stage(ABC):
             gap=seen.proof.gap,
             residual=seen.proof.residual,
             steps=old.steps + (~converged | jnp.any(step.x != at.x)),
+            spent=spent,
             status=status,
         )
 

@@ -14,8 +14,8 @@ from pdncg_jax._losses.model import Local
 from pdncg_jax._penalties.bounds import Barrier
 from pdncg_jax._penalties.held import LOOSE, Held
 from pdncg_jax._penalties.smoothing import Smoothed
-from pdncg_jax._solver.coupled_certificate import CoupledProof
-from pdncg_jax._solver.stage import Observation
+from pdncg_jax._solver.schedules.coupled_certificate import CoupledProof
+from pdncg_jax._solver.schedules.stage import Observation
 from pdncg_jax._solver.state import Control, Iterate, Task
 from pdncg_jax._solver.status import RUNNING, Status
 

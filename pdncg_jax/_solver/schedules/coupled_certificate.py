@@ -53,7 +53,7 @@ def certify_coupled(
     # loss is flat, it is measured against the forces that cancel in it, or a rounding of `y`.
     miss = corrected + penalty.adjoint(tau * y)
     if penalty.box is not None:  # a bound takes any force, if `x` stays on it
-        miss = jnp.where(step.x == x, penalty.box.unresisted(x, miss), miss)
+        miss = jnp.where(step.x == x, penalty.box.net_gradient(x, miss), miss)
     reach = jnp.sqrt(penalty.diagonal(jnp.broadcast_to(tau**2, y.shape)))
     force = jnp.sqrt(penalty.diagonal((tau * y) ** 2))
     force += jnp.minimum(force.mean(), largest * reach) + limits.eps * reach

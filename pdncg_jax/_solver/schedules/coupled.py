@@ -13,29 +13,27 @@ from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.step import Step
 from pdncg_jax._penalties.held import Held
 from pdncg_jax._penalties.smoothing import Smoothed, radius
-from pdncg_jax._solver import coupled_polish
+from pdncg_jax._solver.schedules import coupled_polish
 from pdncg_jax._solver.certificate import Certificate, Evidence
-from pdncg_jax._solver.coupled_certificate import certify_coupled
-from pdncg_jax._solver.stage import LOWERING, Observation, Stage, smoothing
-from pdncg_jax._solver.state import Control, Iterate, State, Task, first_control
+from pdncg_jax._solver.schedules.coupled_certificate import certify_coupled
+from pdncg_jax._solver.schedules.stage import LOWERING, Observation, Stage, smoothing
+from pdncg_jax._solver.state import Control, Iterate, LoopState, Task
 
-FIRST_LIMIT = 100  # of CG iterations
 ETA = 0.1
 
 
-def begin(task: Task, phi: Local, effort: tuple[int, bool]) -> tuple[Array, Control]:
-    """The first dual variable and control. Only a factorisation copes, whatever the `effort`."""
-    penalty, dtype = task.penalty, phi.x.dtype
-    z = penalty.apply(phi.x)
-    sizes = penalty.norm(z) * jnp.sqrt(penalty.blockwise(task.metric))
-    level = 0.01 * jnp.maximum(jnp.max(abs(phi.gradient) / jnp.sqrt(task.metric)), jnp.max(sizes))
-    level = jnp.maximum(level, jnp.finfo(dtype).tiny ** 0.25)
-    y = z / radius(penalty, z, smoothing(task, level))
-    return y, first_control(level, False, FIRST_LIMIT, True, dtype)
+class CoupledContinuation(Stage):
+    @staticmethod
+    def prepared(task: Task, state: LoopState) -> tuple[Iterate, Control]:
+        penalty, x, root = task.penalty, state.iterate.x, jnp.sqrt(task.metric)
+        z = penalty.apply(x)
+        sizes = penalty.norm(z) * jnp.sqrt(penalty.blockwise(task.metric))
+        level = 0.01 * jnp.maximum(jnp.max(abs(state.last.corrected) / root), jnp.max(sizes))
+        level = jnp.maximum(level, jnp.finfo(x.dtype).tiny ** 0.25)
+        iterate = Iterate.at(penalty, x, z / radius(penalty, z, smoothing(task, level)))
+        return iterate, state.control._replace(level=level, polish=jnp.int32(0))
 
-
-class Pass(Stage):
-    def __init__(self, task: Task, state: State, phi: Local) -> None:
+    def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         super().__init__(task, state, phi)
         self.polishing = self.old.polish > 0
         barrier = self.barrier(phi.x, ~self.polishing)
@@ -64,7 +62,7 @@ class Pass(Stage):
     def _smoothed(self, seen: Observation) -> tuple[Iterate, Control]:
         task, old, error, imbalance = self.task, self.old, seen.proof.error, self.proof.imbalance
         seen = seen._replace(noise=seen.noise + self.proof.rounding)
-        _, _, idle, caught_up = self.progress(seen)
+        _, _, idle, caught_up = self.headway(seen)
         excess = self._excess(seen.step.x, seen.scale)
         # Only smoothing below rounding makes neighbours equal to the bit.
         spent = (task.mu == 0) & (old.level**2 <= self.eps**3 * seen.scale)
@@ -94,17 +92,17 @@ class Pass(Stage):
         allowed = jnp.maximum(task.tol * scale / 2, jnp.finfo(x.dtype).tiny)
         return jnp.where(task.mu == 0, gap / allowed, jnp.inf)
 
+    @staticmethod
+    def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
+        """The dual variable, gap, residual and mu that go with the best point.
 
-def conclude(task: Task, state: State) -> tuple[Array, Array, Array, Array]:
-    """The dual variable, gap, residual and mu that go with the best point.
-
-    Under that mu, the Hessian gives the exact problem's derivatives. A block at its corner becomes
-    as stiff as a linear solve can bear, and any other loses the curvature that smoothing gave it.
-    """
-    control, penalty, x, y = state.control, task.penalty, state.iterate.best_x, state.iterate.y
-    y = jnp.where(control.polish > 0, state.iterate.kept_y, y)
-    mu, size = smoothing(task, control.level), penalty.norm(penalty.apply(x))
-    cornered = (penalty.norm(y) < 0.999) | (size <= 10 * mu)
-    stiff = jnp.finfo(x.dtype).eps ** 0.6 * penalty.tau / penalty.blockwise(task.metric)
-    mu = jnp.where(penalty.tau > 0, jnp.where(cornered, jnp.maximum(stiff, size), mu / 100), 1)
-    return y, control.gap, control.residual, mu
+        Under that mu, the Hessian gives the exact problem's derivatives. A block at its corner becomes
+        as stiff as a linear solve can bear, and any other loses the curvature that smoothing gave it.
+        """
+        control, penalty, x, y = state.control, task.penalty, state.iterate.best_x, state.iterate.y
+        y = jnp.where(control.polish > 0, state.iterate.kept_y, y)
+        mu, size = smoothing(task, control.level), penalty.norm(penalty.apply(x))
+        cornered = (penalty.norm(y) < 0.999) | (size <= 10 * mu)
+        stiff = jnp.finfo(x.dtype).eps ** 0.6 * penalty.tau / penalty.blockwise(task.metric)
+        mu = jnp.where(penalty.tau > 0, jnp.where(cornered, jnp.maximum(stiff, size), mu / 100), 1)
+        return y, control.gap, control.residual, mu

@@ -1,0 +1,205 @@
+"""The l1 norm and bounds as complementary pairs, which the corrected step keeps positive.
+
+At a solution, each slack or its dual variable is zero. The corrected step asks instead that their
+product take a small value, its target. Linearising that condition leaves a slope and a diagonal
+stiffness, which go into the paper's Newton system. docs/method.md derives them.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from pdncg_jax._arrays import Array, pytree
+from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._penalties.smoothing import Smoothed
+
+BOUNDARY = 0.995  # the share of the way to zero that a slack or a dual variable may go
+
+
+def _opposed(vector: Array) -> Array:
+    return np.array([[1], [-1]], vector.dtype) * vector
+
+
+@pytree
+class Pairs:
+    """Two pairs for each coordinate. Those of weight zero are absent, and stay as they are."""
+
+    slack: Array
+    dual: Array
+    weight: Array
+
+    @property
+    def products(self) -> Array:
+        return self.weight * self.slack * self.dual
+
+    @property
+    def stiffness(self) -> Array:
+        raise NotImplementedError
+
+    def slope(self, change: Array) -> Array:
+        """What the pairs add to the gradient, if their products are to `change` by so much."""
+        raise NotImplementedError
+
+    def direction(self, change: Array, d: Array) -> tuple[Array, Array]:
+        """How the slacks and the dual variables then move, if `x` moves by `d`."""
+        raise NotImplementedError
+
+    def moved(self, slack: Array, dual: Array, x: Array) -> Self:
+        return replace(self, slack=self.slack + slack, dual=self.dual + dual)
+
+
+@pytree
+class Corner(Pairs):
+    """`tau |x|` with `x = u - v`. The slacks are `(u, v)`, and the duals `(1 - y, 1 + y)`."""
+
+    @classmethod
+    def centred(cls, tau: Array, x: Array, product: Array) -> "Corner":
+        limits = np.finfo(x.dtype)
+        width = jnp.clip(product / jnp.where(tau > 0, tau, 1), limits.tiny**0.75, limits.max**0.75)
+        lesser = width * (1 + width / (jnp.hypot(width, x) + abs(x))) / 2
+        slack = lesser + jnp.maximum(_opposed(x), 0)
+        return cls(slack, jnp.maximum(width / slack, limits.tiny**0.5), tau)
+
+    @property
+    def y(self) -> Array:
+        return (self.dual[1] - self.dual[0]) / 2
+
+    @property
+    def T(self) -> Array:
+        return 1 / (self.slack[0] / self.dual[0] + self.slack[1] / self.dual[1])
+
+    @property
+    def stiffness(self) -> Array:
+        return jnp.where(self.weight > 0, self.weight * self.T, 0)
+
+    def _offset(self, change: Array) -> Array:
+        return (change[0] / self.dual[0] - change[1] / self.dual[1]) / self.weight
+
+    def slope(self, change: Array) -> Array:
+        return jnp.where(self.weight > 0, self.weight * (self.y - self.T * self._offset(change)), 0)
+
+    def direction(self, change: Array, d: Array) -> tuple[Array, Array]:
+        dual = _opposed(self.T * (self._offset(change) - d))
+        slack = (change / self.weight - self.slack * dual) / self.dual
+        return jnp.where(self.weight > 0, slack, 0), jnp.where(self.weight > 0, dual, 0)
+
+    def moved(self, slack: Array, dual: Array, x: Array) -> "Corner":
+        """The larger slack is taken from `x`, whose digits `u - v` may have lost."""
+        lesser = jnp.minimum(self.slack[0] + slack[0], self.slack[1] + slack[1])
+        return Corner(lesser + jnp.maximum(_opposed(x), 0), self.dual + dual, self.weight)
+
+
+@pytree
+class Bounds(Pairs):
+    """The slacks are the distances to the two bounds, and the duals are their multipliers."""
+
+    @classmethod
+    def centred(cls, distances: Array, movable: Array, product: Array) -> "Bounds":
+        present = movable & jnp.isfinite(distances)
+        slack = jnp.where(present, jnp.maximum(distances, np.finfo(product.dtype).tiny ** 0.5), 1)
+        return cls(slack, product / slack, present.astype(slack.dtype))
+
+    @property
+    def stiffness(self) -> Array:
+        each = self.weight * self.dual / self.slack
+        return each[0] + each[1]
+
+    def slope(self, change: Array) -> Array:
+        each = self.weight * (self.dual + change / self.slack)
+        return each[1] - each[0]
+
+    def direction(self, change: Array, d: Array) -> tuple[Array, Array]:
+        slack = self.weight * _opposed(d)
+        return slack, self.weight * (change - self.dual * slack) / self.slack
+
+
+class Interior(Smoothed):
+    """The penalty as its `pairs` model it while `inside`, and otherwise as the paper smooths it.
+
+    `floors` are the products below which the pairs are not to go, and `linear` is the slope of the
+    coordinates that a bound keeps on one side of their corner.
+    """
+
+    def __init__(
+        self,
+        penalty: Penalty,
+        point: tuple[Array, Array, Array],
+        inside: Array,
+        pairs: tuple[Pairs, ...],
+        floors: list[Array],
+        linear: Array,
+    ) -> None:
+        super().__init__(penalty, *point)
+        self.inside, self.pairs, self.floors, self.linear = inside, pairs, floors, linear
+        self._outside = self.gradient
+        self._diagonal = jnp.where(inside, sum(p.stiffness for p in pairs), super().diagonal())
+        present = (jnp.broadcast_to(p.weight > 0, p.slack.shape) for p in pairs)
+        self.count = jnp.maximum(sum(jnp.sum(mask, dtype=linear.dtype) for mask in present), 1)
+        self._aim([floor - p.products for p, floor in zip(pairs, floors, strict=True)])
+
+    def _aim(self, changes: list[Array]) -> None:
+        self.changes = changes
+        slopes = (p.slope(change) for p, change in zip(self.pairs, changes, strict=True))
+        self.gradient = jnp.where(self.inside, sum(slopes, self.linear), self._outside)
+
+    def correct(self, d: Array, least: Array) -> None:
+        """Mehrotra's rule: choose the targets by how far the predictor `d` could go.
+
+        Their sum is not lowered below `least`.
+        """
+        moves = self._moves(d)
+        now, then = self.excess(self.pairs), self.excess(self._after(moves, *self._reach(moves, 1)))
+        total = jnp.where(now > 0, jnp.minimum(then / now, 1) ** 3 * now, 0)
+        target = jnp.fmax(total, jnp.fmin(now, least)) / self.count
+        parts = zip(self.pairs, self.changes, moves, strict=True)
+        self._aim([change + target - p.weight * ds * dz for p, change, (ds, dz) in parts])
+
+    def excess(self, pairs: tuple[Pairs, ...]) -> Array:
+        """The sum of the products above their floors. It is the duality gap of a feasible point."""
+        parts = zip(pairs, self.floors, strict=True)
+        return jnp.asarray(sum(jnp.maximum(p.products - floor, 0).sum() for p, floor in parts))
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    def times(self, v: Array) -> Array:
+        return self._diagonal * v
+
+    def longest(self, d: Array) -> Array:
+        return jnp.where(self.inside, self._reach(self._moves(d), BOUNDARY)[0], 1)
+
+    def change(self, move: Array) -> Array:
+        """Inside, it is that of the model, so that only a loss that is no quadratic backtracks."""
+        modelled = jnp.sum((self.gradient + self._diagonal * move / 2) * move)
+        return jnp.where(self.inside, modelled, super().change(move))
+
+    def following(self, d: Array, length: Array, x: Array) -> tuple[tuple[Pairs, ...], Array]:
+        """The pairs after a step of this `length` to `x`, and the shorter of the two lengths."""
+        moves = self._moves(d)
+        primal, dual = self._reach(moves, BOUNDARY)
+        dual = jnp.where(length < primal, jnp.minimum(dual, length), dual)
+        length = jnp.minimum(length, primal)
+        parts = zip(self.pairs, moves, strict=True)
+        pairs = tuple(p.moved(length * ds, dual * dz, x) for p, (ds, dz) in parts)
+        return pairs, jnp.minimum(length, dual)
+
+    def _moves(self, d: Array) -> list[tuple[Array, Array]]:
+        return [p.direction(change, d) for p, change in zip(self.pairs, self.changes, strict=True)]
+
+    def _reach(self, moves: list[tuple[Array, Array]], share: float) -> tuple[Array, Array]:
+        """The longest primal and dual steps, up to 1, that go this `share` of the way to zero."""
+        primal = dual = jnp.asarray(share, self.linear.dtype)
+        for p, (ds, dz) in zip(self.pairs, moves, strict=True):
+            primal = jnp.maximum(primal, jnp.max(-ds / p.slack))
+            dual = jnp.maximum(dual, jnp.max(-dz / p.dual))
+        return share / primal, share / dual
+
+    def _after(
+        self, moves: list[tuple[Array, Array]], primal: Array, dual: Array
+    ) -> tuple[Pairs, ...]:
+        parts = zip(self.pairs, moves, strict=True)
+        return tuple(
+            Pairs(p.slack + primal * ds, p.dual + dual * dz, p.weight) for p, (ds, dz) in parts
+        )

@@ -1,0 +1,241 @@
+"""The one model of costs, from which every choice of working set and preconditioner is made.
+
+Costs are seconds on a nominal CPU, estimated from shapes and counts of entries. Only their ratios
+matter. Where the cheaper of two routes cannot be known beforehand, the solver takes the one that
+may be very cheap, and turns to the predictable one once it has spent as much as that would cost.
+So no solve costs much over twice its best route.
+"""
+
+from dataclasses import replace
+from enum import Enum
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from pdncg_jax._arrays import Array, bucket, pytree, static
+from pdncg_jax._matrices.stores import LONG_ROWS, Profile
+from pdncg_jax._newton.probing import BLOCK
+
+DENSE_ENTRY, SPARSE_ENTRY = 2e-10, 1.2e-9  # in a product with a vector
+FLOP = 2.5e-11  # in a product of dense matrices
+PAIR = 3e-9  # of entries that share a row, in a sparse Gram matrix
+COPY = 1.5e-9  # of an entry
+LAYOUT = 2e-8  # of a sparse entry, for the compiled loop
+SEARCH = 1.5e-6  # for each entry, of the search for a sparse factor
+ELEMENTWISE = 5e-8  # a step's work on a coordinate, or on a row of a loss that is no quadratic
+STEP, ROUND, HOST_ROUND = 5e-5, 2e-4, 2e-3  # whatever the size
+
+STEPS, ROUNDS, RENEWALS = 12, 6, 4  # of a typical solve: the last are of a Hessian that changes
+PRODUCTS = 100  # that the diagonal needs on uncorrelated columns
+TRACED_REDUNDANCY = 100  # assumed under `jit`, where each further plan lengthens the program
+LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in that program
+FIRST = 128  # the least capacity, unless the whole matrix is smaller
+
+
+class Method(Enum):
+    """How the Newton system is preconditioned."""
+
+    DIAGONAL = "the diagonal"
+    CLUSTERS = "small blocks of correlated sparse columns"
+    BLOCK = "a block of the most active coordinates"
+    PROBED = "a factor of the Hessian, formed from products with it"
+    CHOLESKY = "a factor of the Gram matrix"
+    SHORT_SIDE = "a factor the size of the rows"
+    BAND = "a block tridiagonal factor"
+    SPARSE = "a multifrontal factor"
+
+
+# The methods without a factor, and the iterations of CG after which each has fallen short.
+LIMITS = {Method.DIAGONAL: 40, Method.CLUSTERS: 200, Method.BLOCK: BLOCK // 16}
+
+
+@pytree
+class Plan:
+    """How the next rounds are to run."""
+
+    capacity: int = static()  # of the working set, in columns
+    method: Method = static()
+    corrected: bool = static()
+    cheap: bool = static()  # whether the Gram matrix is formed anew at each step
+    limit: Array  # of CG iterations, which cost as much as a better preconditioner would
+    prices: Array  # of a step without CG, an iteration of CG, a round, and a new set
+    allowance: Array  # what the solve may have cost before another plan is due
+
+
+class Cost(NamedTuple):
+    method: Method
+    once: float  # for each new set, and each renewal of the Hessian
+    step: float
+    product: float
+    total: float  # of a whole solve
+    cheap: bool = False
+
+
+class CostModel(NamedTuple):
+    """What the costs depend on, apart from the matrix."""
+
+    outputs: int
+    quadratic: bool
+    probed: bool  # the Hessian is known only by its products
+    l1: bool  # the penalty takes corrected steps
+    round: float
+    dtype: np.dtype
+    factorise: bool | None = None  # if there is no choice
+    redundancy: float = 1.0  # a lower bound on how many columns resemble one another
+
+    def product(self, matrix: Profile) -> float:
+        entry = DENSE_ENTRY if matrix.dense else SPARSE_ENTRY
+        return self.outputs * (2 * matrix.entries * entry + (matrix.rows + matrix.columns) * 3e-9)
+
+    def gram(self, matrix: Profile) -> float:
+        size = matrix.columns
+        if matrix.dense:
+            return 2 * matrix.pairs * FLOP + (matrix.entries + size**2) * COPY
+        return matrix.pairs * PAIR + matrix.entries * 4 * COPY
+
+    def step(self, matrix: Profile) -> float:
+        """The gradient, the search and the checks of a step that reads the matrix."""
+        rows = matrix.rows / (5 if self.quadratic else 1)
+        return (
+            STEP + self.outputs * (rows + matrix.columns) * ELEMENTWISE + 3 * self.product(matrix)
+        )
+
+    def iterative(self, matrix: Profile) -> Cost:
+        product, once = self.product(matrix), 0 if matrix.dense else matrix.entries * LAYOUT
+        method = Method.BLOCK if matrix.columns * self.outputs > 2 * BLOCK else Method.DIAGONAL
+        if not matrix.dense:
+            method = Method.CLUSTERS
+            once += self.round + (2 * self.gram(matrix) if matrix.row_length <= LONG_ROWS else 0)
+        total = once + 1.5 * STEPS * self.step(matrix) + PRODUCTS * self.redundancy**0.5 * product
+        return Cost(method, once, self.step(matrix), product, total)
+
+    def factors(self, matrix: Profile) -> list[Cost]:
+        """The cost of each factor that the matrix allows."""
+        size, outputs = matrix.columns, self.outputs
+        product, step = self.product(matrix), self.step(matrix)
+        found = []
+        if self.probed or (outputs > 1 and not self.quadratic):
+            once = size * outputs * product / (3 if matrix.dense else 1)
+            found.append(
+                self._formed(Method.PROBED, once, step + _cholesky(size * outputs), product)
+            )
+        if self.probed:
+            return found
+        # A factor that leaves out what couples the outputs, or a group, leaves more work to CG.
+        blocks, groups = 4 if found else 1, 1 if self.l1 else 10
+        once, factor = outputs * self.gram(matrix), outputs * _cholesky(size)
+        if self.quadratic:  # the steps then need nothing but the Gram matrix
+            whole = Profile.of_dense(size // 2, size)
+            found.append(
+                self._formed(Method.CHOLESKY, once, factor + self.step(whole), factor / 20)
+            )
+        elif matrix.dense and matrix.has_rows and once <= 10 * product + self.round:
+            each = step + factor + once
+            found.append(Cost(Method.CHOLESKY, 0, each, product, blocks * STEPS * each, True))
+        else:
+            cost = self._formed(Method.CHOLESKY, once + self.round, step + factor, product)
+            found.append(cost._replace(total=blocks * cost.total))
+        if matrix.dense and matrix.has_rows and matrix.rows < size:
+            inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY
+            each = step + outputs * (inner + _cholesky(matrix.rows)) + 3 * product
+            found.append(Cost(Method.SHORT_SIDE, 0, each, product, blocks * groups * STEPS * each))
+        if matrix.band and outputs == 1:
+            width, rank = matrix.band.width, len(matrix.band.rows) + 2 * len(matrix.band.columns)
+            factor = size / width * (8e-6 + (1 + rank / 8) * 2e-8 * width**2 + 6 * FLOP * width**3)
+            found.append(self._formed(Method.BAND, once, step + factor, product + factor / 5))
+        if matrix.flops and outputs == 1:
+            each = step + 10 * matrix.flops * FLOP + size * 2e-6
+            found.append(Cost(Method.SPARSE, 0, each, product, STEPS * each))
+        return found
+
+    def factor(self, matrix: Profile) -> Cost:
+        return min(self.factors(matrix), key=lambda cost: cost.total)
+
+    def _formed(self, method: Method, once: float, step: float, product: float) -> Cost:
+        """A factor of a Hessian that is kept for as long as CG copes with its age."""
+        if self.quadratic:
+            return Cost(method, once, step, product, once + STEPS * (step + product))
+        return Cost(method, once, step, product, RENEWALS * once + STEPS * (step + 4 * product))
+
+    def survey(self, whole: Profile) -> float:
+        """The pass over the whole matrix that ends a round."""
+        return self.round + self.step(whole) - 2.5 * self.product(whole)
+
+    def in_rounds(self, whole: Profile, capacity: int) -> float:
+        """A solve on working sets that end up with this capacity."""
+        part = whole.restricted(capacity)
+        cost = min(self.factor(part), self.iterative(part), key=lambda cost: cost.total)
+        each = self.survey(whole) + part.entries * 2 * COPY + cost.once / 2
+        return ROUNDS * each + cost.total
+
+    def ceiling(self, whole: Profile) -> float:
+        """The solve that is sure to work: a factor of the whole matrix."""
+        return self.factor(whole).total + self.round
+
+    def fuses(self, whole: Profile) -> bool:
+        """Whether to copy a dense matrix for XLA, whose Gram matrices take twice as long as BLAS's."""
+        if not whole.dense:
+            return False
+        gram = self.gram(whole.restricted(min(whole.columns, whole.rows // 2, 512)))
+        extra = 2 * whole.entries * COPY + gram / 2 * (1 if self.quadratic else RENEWALS)
+        return extra <= ROUNDS * HOST_ROUND
+
+    def plan(self, whole: Profile, part: Profile, spent: float, most: float = inf) -> Plan:
+        """For these columns, until the solve has cost the `most` or something else is due."""
+        factor, iterative = self.factor(part), self.iterative(part)
+        most = min(most, self.ceiling(whole)) if part.columns < whole.columns else most
+        if self.factorise or (
+            self.factorise is None and factor.total <= max(iterative.total, spent)
+        ):
+            return self.priced(whole, part, factor, inf if part.columns == whole.columns else most)
+        return self.priced(
+            whole, part, iterative, min(factor.total, most) if self.factorise is None else inf
+        )
+
+    def priced(self, whole: Profile, part: Profile, cost: Cost, allowance: float) -> Plan:
+        limit = LIMITS.get(cost.method) or int(min(max(cost.once / cost.product / 2, 10), 64))
+        # A factor is done in an iteration or two, where the loop counts a quarter of the limit.
+        product = cost.product if cost.method in LIMITS else 4 * cost.product / limit
+        prices = cost.step, product, self.survey(whole), cost.once + part.entries * 2 * COPY
+        kinds = part.columns, cost.method, self.l1 and cost.method not in LIMITS, cost.cheap
+        return Plan(
+            *kinds, np.int32(limit), np.array(prices, self.dtype), self.dtype.type(allowance)
+        )
+
+
+def densifies(matrix: Profile) -> bool:
+    """Whether a sparse matrix is so small that a dense copy costs less than a round on the host."""
+    return (
+        not matrix.band and matrix.rows * matrix.columns * (COPY + 2 * FIRST * FLOP) <= HOST_ROUND
+    )
+
+
+def _cholesky(size: int) -> float:
+    return size**3 / 2 * FLOP + size**2 * 5e-9
+
+
+def capacity_for(room: int, matrix: Profile) -> int:
+    """Few capacities are used, since each is compiled. A sparse step costs only its entries."""
+    capacity = bucket(room, 2 if matrix.dense or room <= 1024 else 1, FIRST)
+    if not matrix.dense and 2**11 < capacity < 2**15:
+        capacity = 2**13 if capacity <= 2**13 else 2**15
+    return capacity if 1.1 * capacity <= matrix.columns else matrix.columns
+
+
+def traced_plans(model: CostModel, whole: Profile, sets: bool) -> list[Plan]:
+    """Every plan that a solve may need when nothing is known but shapes, in the order of use."""
+    ceiling, plans = model.ceiling(whole), []
+    if whole.dense:
+        sizes = [FIRST << k for k in range(5) if FIRST << k <= max(3 * whole.rows, FIRST)]
+    else:
+        sizes = [2 * FIRST, *(16 * FIRST << 3 * k for k in range(8))]
+    sizes = [size for size in sizes if sets and 1.5 * size <= whole.columns]
+    model = model._replace(redundancy=TRACED_REDUNDANCY)
+    for size in [*(k for k in sizes if model.in_rounds(whole, k) < ceiling), whole.columns]:
+        part = whole.restricted(size)
+        first, last = model.plan(whole, part, 0), model.plan(whole, part, inf)
+        if first.method != last.method and _cholesky(min(size, whole.rows)) > LONGEST_FACTOR:
+            last = first = replace(first, allowance=last.allowance)
+        plans += [first] if first.method == last.method else [first, last]
+    return plans

@@ -1,0 +1,339 @@
+"""The driver: `init` and `advance`, which every solve goes through.
+
+A round runs the compiled loop on a working set of columns, which may be all of them. Then the loss
+is screened, which proves the answer or finds the columns that should enter. One loop of rounds goes
+through every value of tau and every reweighting, and keeps its set and preconditioner for as long
+as they serve. Nothing here asks whether values are known: `host.py` calls the same functions.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pdncg_jax._arrays import Array, either, gathered, namespace
+from pdncg_jax._penalties.interior import Bounds, Corner
+from pdncg_jax._solver import loop
+from pdncg_jax._solver.costs import Plan, traced_plans
+from pdncg_jax._solver.linear import Linear
+from pdncg_jax._solver.opaque import Opaque
+from pdncg_jax._solver.reweighting import Series, drop_at, first_series, reweighted
+from pdncg_jax._solver.setup import Setup
+from pdncg_jax._solver.state import (
+    RECENTRE,
+    Control,
+    Entry,
+    Iterate,
+    Linearisation,
+    LoopState,
+    Outcome,
+    Solution,
+    Start,
+    Subproblem,
+    Task,
+    Verdict,
+    empty_history,
+    first_control,
+)
+from pdncg_jax._solver.status import PAUSED, RUNNING, Status
+from pdncg_jax._solver.working_set import (
+    Search,
+    Tally,
+    WorkingSet,
+    choose,
+    restarted,
+    restricted,
+    surveyed,
+    widened,
+)
+from pdncg_jax._staging import brief_piece, known
+
+MOST_STALLS = 2  # a fresh expansion removes rounding, or nothing will
+SPARE_ROUNDS = 8  # beyond one for each step
+PAUSE = 0.15  # corrected steps hand back once their error is this share of the whole problem's
+
+Loss = Linear | Opaque
+
+
+class DriverState(NamedTuple):
+    search: Search
+    chosen: WorkingSet
+    best: Entry  # what the present point would return if it ended now
+    series: Series | None
+    curvature: Array | None = None  # of each row, at the last screening
+    results: Entry | None = None  # of all points, if there are several and they are kept here
+
+
+def solve(setup: Setup, loss: Loss) -> Solution:
+    """The whole solve as one program, with every plan that it may come to."""
+    setup, state, _ = init(setup, loss)
+    state = with_results(setup, state)
+    for plan in traced_plans(loss.costs(setup), loss.profile, setup.sets):
+        state = advance(setup, loss, plan, fitted(setup, plan, state), np.inf)
+    return Solution(result(state), setup.metric, setup.at_zero)
+
+
+def init(setup: Setup, loss: Loss) -> tuple[Setup, DriverState, Array]:
+    """The setup with its units, the state before a round, and the redundancy of the columns."""
+    drop = setup.concave and drop_at(setup, np.int32(0), setup.start)
+    start = loss.start(setup, drop)
+    setup = replace(setup, start=start.x, metric=start.metric, at_zero=start.at_zero)
+    state = _first_state(setup, drop, start._replace(curvature=None))
+    return setup, state._replace(curvature=start.curvature), start.redundancy
+
+
+@brief_piece
+def _first_state(setup: Setup, drop: Array | None, start: Start) -> DriverState:
+    control, history = _begun(setup, 0), empty_history(setup.history, setup.dtype)
+    x, y, no = start.x, jnp.zeros_like(setup.penalty.apply(start.x)), jnp.bool_(False)
+    zero, tally, cold = np.int32(0), Tally.first(start.size), no | setup.sets
+    search = Search(zero, drop, tally, control, history, start.gradient, cold, ~no, no, zero, zero)
+    chosen = WorkingSet(jnp.arange(setup.total, dtype=np.int32), Iterate.at(setup.penalty, x, y))
+    chosen = jax.tree.map(lambda array: array[:0], chosen) if setup.sets else chosen
+    chosen = restricted(setup, search, chosen) if not setup.sets else chosen
+
+    mu = setup.mu if setup.penalty.separable else setup.penalty.blockwise(x)
+    nan, status, steps = control.gap, control.status, control.steps
+    best = Entry(Outcome(x, y, nan, status, nan, nan, steps, history, mu), start.reported)
+    series = setup.concave and first_series(best, drop)
+    return DriverState(surveyed(setup, search, chosen, no), chosen, best, series)
+
+
+def _begun(setup: Setup, turn: Array | int) -> Control:
+    status = jnp.where(setup.path.at(turn, setup.penalty)[1], RUNNING, Status.INVALID_INPUT)
+    return first_control(setup.dtype)._replace(status=status.astype(np.int32))
+
+
+def with_results(setup: Setup, state: DriverState) -> DriverState:
+    count, xp = len(setup.path.order), namespace(known(state.search.turn))
+    room = jax.tree.map(lambda leaf: xp.zeros((count, *leaf.shape), leaf.dtype), state.best)
+    return state._replace(results=room) if count > 1 else state
+
+
+def result(state: DriverState) -> Entry:
+    """The entries of the points, stacked."""
+    return state.results or jax.tree.map(lambda leaf: known(leaf)[None], state.best)
+
+
+def fitted(setup: Setup, plan: Plan, state: DriverState) -> DriverState:
+    """The state in the shapes that the plan needs."""
+    search, chosen = state.search, state.chosen
+    if len(chosen.columns) < plan.capacity:
+        chosen = widened(setup, chosen, plan.capacity)
+        search = search._replace(reselect=np.True_)
+    if bool(chosen.iterate.pairs) != plan.corrected:
+        zeros = np.zeros((2, plan.capacity * setup.width), setup.dtype)
+        pairs = Corner(zeros, zeros, zeros[0]), Bounds(zeros, zeros, zeros)
+        pairs = pairs[: plan.corrected * (1 + (setup.penalty.box is not None))]
+        pending = known(search.control.pending)
+        pending = namespace(pending).maximum(pending, np.int32(RECENTRE))
+        search = search._replace(control=search.control._replace(pending=pending))
+        chosen = chosen._replace(iterate=chosen.iterate._replace(pairs=pairs))
+    return state._replace(search=search, chosen=chosen)
+
+
+def suits(setup: Setup, plan: Plan, search: Search) -> Array:
+    """Whether the solve goes on, and may do so by this plan."""
+    running = known(search.turn) < known(setup.path.count)
+    affordable = known(search.control.spent) <= known(plan.allowance)
+    return running & affordable & (known(search.room) <= plan.capacity)
+
+
+def advance(
+    setup: Setup, loss: Loss, plan: Plan, state: DriverState, budget: Array | float
+) -> DriverState:
+    """Take rounds for as long as the plan suits them, or until they have cost the `budget`."""
+
+    def going(carry: tuple[Any, ...]) -> Array:
+        return suits(setup, plan, carry[0].search) & (carry[1] > 0)
+
+    def on_one_set(carry: tuple[DriverState, Array]) -> tuple[DriverState, Array]:
+        state, left = carry
+        if setup.sets:
+            own = state.search, state.chosen
+            search, chosen = lax.cond(own[0].reselect, partial(choose, setup, *own), lambda: own)
+            state = state._replace(search=search, chosen=chosen)
+        state, sub = entered(setup, loss, plan, state)
+
+        def one(carry: tuple[DriverState, Array, Any]) -> tuple[DriverState, Array, Any]:
+            state, left, preconditioner = carry
+            before, own = state.search.control.spent, sub._replace(preconditioner=preconditioner)
+            limited = replace(plan, allowance=jnp.minimum(plan.allowance, before + left))
+            state, end = one_round(setup, loss, limited, own, state, loop.run)
+            return state, left - (end.control.spent - before) - plan.prices[2], end.preconditioner
+
+        start = state, left, sub.preconditioner
+        return lax.while_loop(lambda c: going(c) & ~c[0].search.rebuild, one, start)[:2]
+
+    state = state._replace(chosen=restricted(setup, state.search, state.chosen))
+    return lax.while_loop(going, on_one_set, (state, jnp.asarray(budget, setup.dtype)))[0]
+
+
+def entered(
+    setup: Setup, loss: Loss, plan: Plan, state: DriverState
+) -> tuple[DriverState, Subproblem]:
+    """The subproblem on the state's set, with a new preconditioner."""
+    search = state.search
+    sub = loss.subproblem(setup, plan, search, state.chosen, state.curvature)
+    spent, yes = known(search.control.spent), np.bool_(sub.strong)
+    spent = spent + namespace(spent).minimum(known(plan.prices)[3], known(plan.allowance) - spent)
+    control = search.control._replace(limit=sub.limit, strong=yes, stale=yes, spent=spent)
+    return state._replace(search=search._replace(control=control, rebuild=np.False_)), sub
+
+
+def one_round(
+    setup: Setup,
+    loss: Loss,
+    plan: Plan,
+    sub: Subproblem,
+    state: DriverState,
+    run: Callable[[Task, LoopState, Array], LoopState],
+) -> tuple[DriverState, LoopState]:
+    model = loss.model(setup, sub, state.chosen)
+    settings, begun = _posed(setup, plan, sub.renewable, sub.costly, state.search, state.chosen)
+    task = Task(model, *settings, plan.corrected, setup.smoothed)
+    end = run(task, begun._replace(preconditioner=sub.preconditioner), setup.max_steps)
+    seen = loss.screen(setup, sub, task, end)
+    brief, flags = end._replace(preconditioner=None), (sub.excused, sub.renewable)
+    state = _conclude(setup, plan, state._replace(curvature=None), brief, seen, *flags)
+    return state._replace(curvature=seen.curvature), end
+
+
+@brief_piece
+def _posed(
+    setup: Setup, plan: Plan, renewable: Array, costly: Array, search: Search, chosen: WorkingSet
+) -> tuple[tuple[Any, ...], LoopState]:
+    """The settings of a round's task, and the state from which its steps start.
+
+    While many columns wait outside, solving the set accurately would be wasted. Corrected steps
+    also need products that are in proportion to the whole problem's error when columns enter.
+    """
+    control, tally, size = search.control, search.tally, len(chosen.iterate.x)
+    pause, gradient = jnp.zeros_like(tally.gap), search.gradient
+    if plan.corrected:
+        level = jnp.maximum(control.level, jnp.sqrt(tally.gap / (2 * size)))
+        control = control._replace(
+            level=jnp.where(control.pending == RECENTRE, level, control.level)
+        )
+    if plan.capacity < setup.total:
+        gradient = gathered(gradient, setup.coordinates(chosen.columns))
+        pause = PAUSE * tally.gap * jnp.where(search.outside > 0, 1, 1e-3)
+    if plan.capacity < setup.total and not plan.corrected:
+        # Where steps cost less than a screening, the others can wait unless they are many.
+        many = 10 * search.outside > jnp.sum(chosen.columns < setup.counts[1])
+        most = tally.gap * jnp.where(costly, 0.003, 0.01 * many)
+        most *= jnp.where(search.outside > 0, 1, 0.01)
+        # The gap is loose. Once rounds gain little, the smoothing is what holds them back.
+        pause = jnp.clip(0.3 * tally.gain, 0.1 ** (1 + tally.idle) * most, most)
+    x, pause = chosen.iterate.x, pause.astype(setup.dtype)
+    last = Linearisation(x, jnp.zeros_like(x), gradient, chosen.metric)
+    settings = chosen.penalty, chosen.pinned, chosen.metric, setup.mu, setup.tol, setup.at_zero
+    settings += pause, jnp.asarray(renewable), plan.prices, plan.allowance
+    return settings, LoopState(chosen.iterate, control, last, None, search.history)
+
+
+@brief_piece
+def _conclude(
+    setup: Setup,
+    plan: Plan,
+    state: DriverState,
+    end: LoopState,
+    seen: Any,
+    excused: Array,
+    renewable: Array,
+) -> DriverState:
+    """Judge the round that came to this `end`, and make ready for the next.
+
+    `excused` says that CG left rows out.
+    """
+    search, chosen, control = state.search, state.chosen, end.control
+    verdict: Verdict = seen.verdict(setup, search, chosen, end)
+    tally, whole = _tallied(plan, search, end, verdict, excused), plan.capacity == setup.total
+    status = _status(setup, control, tally, verdict.status)
+
+    # Dropping or seeding columns can leave the domain of the loss. The whole matrix needs neither.
+    strayed = (status == Status.NOT_FINITE) & jnp.isfinite(search.gradient).all() & (not whole)
+    solved, objective = (status != RUNNING) & ~strayed, verdict.entry.outcome.objective
+    better = (
+        verdict.latest | (search.tally.rounds == 0) | (objective <= state.best.outcome.objective)
+    )
+    best = either(better, verdict.entry, state.best)
+    outcome = best.outcome._replace(status=status, steps=control.steps, history=end.history)
+    best, done, series, drop = best._replace(outcome=outcome), solved, state.series, None
+    if series is not None:
+        best, series = lax.cond(
+            solved, lambda: reweighted(setup, search.turn, series, best), lambda: (best, series)
+        )
+        done = solved & (best.outcome.status != RUNNING)
+        following = first_series(best, drop_at(setup, search.turn + 1, best.outcome.x))
+        series = either(done, following, series)
+        drop = series.following
+    results = state.results and jax.tree.map(
+        lambda stack, leaf: stack.at[setup.path.place(search.turn)].set(leaf), state.results, best
+    )
+
+    turn, spent = search.turn + done, control.spent + plan.prices[2]
+    begun = _begun(setup, turn)._replace(steps=jnp.where(done, 0, control.steps))
+    begun = begun._replace(limit=control.limit, strong=control.strong, stale=control.stale)
+    search = search._replace(
+        turn=turn,
+        drop=drop,
+        tally=either(solved | strayed, Tally.first(verdict.scale), tally),
+        control=either(solved | strayed, begun, _resumed(control)._replace(spent=spent)),
+        history=either(done, empty_history(setup.history, setup.dtype), best.outcome.history),
+        gradient=jnp.where(strayed, search.gradient, verdict.gradient),
+        cold=strayed,
+        rebuild=control.stale & renewable,
+    )
+    iterate = end.iterate._replace(x=jnp.where(solved, verdict.x, end.iterate.x))
+    chosen = restricted(setup, search, chosen._replace(iterate=iterate))
+    search = surveyed(setup, search, chosen, ~solved & _has_ended(control))
+    search = search._replace(room=jnp.where(strayed, setup.total, search.room))
+    return DriverState(search, chosen, best, series, None, results)
+
+
+def _has_ended(control: Control) -> Array:
+    return (control.status == Status.CONVERGED) | (control.status == Status.STALLED)
+
+
+def _tallied(plan: Plan, search: Search, end: LoopState, verdict: Verdict, excused: Array) -> Tally:
+    old, control, objective = search.tally, end.control, verdict.entry.outcome.objective
+    idle = ~((objective < old.least_objective) | (control.level < old.least_level))
+    # While smoothing, x moves far enough for light rows to gain weight. That is no shortfall.
+    excused &= (control.polish == 0) & (control.steps > search.control.steps + 1)
+    gap = jnp.fmin(verdict.error, 1) * verdict.scale
+    if plan.corrected:  # it falls in every round, so that the products must
+        gap = 2 * len(end.iterate.x) * control.level**2 + verdict.infeasibility
+        gap = jnp.fmin(gap, jnp.where(old.rounds > 0, 0.8 * old.gap, verdict.scale + old.gap))
+    return Tally(
+        rounds=old.rounds + 1,
+        idle=old.idle + idle,
+        idle_in_a_row=(old.idle_in_a_row + 1) * idle,
+        stalls=old.stalls + (_has_ended(control) & ~verdict.outside),
+        shortfalls=old.shortfalls + (control.stale & ~excused),
+        least_objective=jnp.fmin(old.least_objective, objective),
+        least_level=jnp.fmin(old.least_level, control.level),
+        gap=gap,
+        gain=old.least_objective - objective,
+    )
+
+
+def _status(setup: Setup, control: Control, tally: Tally, found: Array) -> Array:
+    spent = (control.steps >= setup.max_steps) | (tally.rounds - SPARE_ROUNDS >= setup.max_steps)
+    return jnp.select(
+        [found != RUNNING, tally.stalls > MOST_STALLS, spent],
+        [found, Status.STALLED, Status.OUT_OF_STEPS],
+        RUNNING,
+    ).astype(np.int32)
+
+
+def _resumed(control: Control) -> Control:
+    """A round that only paused goes on where it was, but finds its best point anew."""
+    fresh = restarted(control)
+    going = either(control.status == PAUSED, control._replace(best=fresh.best), fresh)
+    return going._replace(status=jnp.int32(RUNNING))

@@ -1,0 +1,191 @@
+"""Runs the driver when the values are known: the only part of the solver that is not compiled.
+
+It plans each round from the costs so far, and compiles only the plans that are reached. It runs the
+steps in short bursts, so that progress shows and Ctrl-C is heard. And it leaves a large matrix to
+NumPy or SciPy, which multiply it and take its columns without a copy of the whole.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from pdncg_jax._arrays import Array, bucket, resident
+from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._losses.rows import Rows
+from pdncg_jax._matrices.dense import DeviceDense
+from pdncg_jax._matrices.host import HostMatrix
+from pdncg_jax._matrices.inputs import Sparse
+from pdncg_jax._matrices.meshes import readable
+from pdncg_jax._matrices.stores import Profile
+from pdncg_jax._solver import driver, loop
+from pdncg_jax._solver.costs import HOST_ROUND, SEARCH, CostModel, Plan, capacity_for, densifies
+from pdncg_jax._solver.driver import DriverState, Loss
+from pdncg_jax._solver.linear import Linear
+from pdncg_jax._solver.progress import Progress
+from pdncg_jax._solver.setup import Setup
+from pdncg_jax._solver.state import Entry, LoopState, Solution, Task
+from pdncg_jax._solver.status import RUNNING
+from pdncg_jax._solver.working_set import WorkingSet, choose
+from pdncg_jax._staging import brief_piece, known, piece
+from pdncg_jax._threads import one_blas_thread
+
+BURST = 0.25  # seconds
+
+_init, _advance, _choose = piece(driver.init), piece(driver.advance), brief_piece(choose)
+
+
+def host_store(loss: LinearLoss, dtype: np.dtype) -> HostMatrix:
+    """Its shape is rounded up, so that sizes recur. A user's function fixes its own rows."""
+    matrix, (rows, columns) = loss.matrix, loss.matrix.shape
+    if isinstance(matrix, Sparse):
+        matrix = matrix.to_scipy(dtype)
+    elif not (matrix := np.asarray(matrix, dtype)).flags.f_contiguous:
+        matrix = np.ascontiguousarray(matrix)
+    columns = bucket(columns + loss.intercept, 4, 32)
+    if isinstance(loss.rows, Rows):
+        rows = bucket(rows, 4, 128 if columns <= 128 else 32)
+    store = HostMatrix(matrix, loss.intercept, (rows, columns))
+    if not store.dense and densifies(store.profile):
+        return HostMatrix(matrix.toarray(), loss.intercept, store.shape)
+    return store
+
+
+@contextmanager
+def eager_settings() -> Iterator[None]:
+    with one_blas_thread(), np.errstate(all="ignore"):  # the status reports those
+        yield
+
+
+def solve(setup: Setup, loss: Loss, show: str) -> Solution:
+    """`show` says what progress to show: "steps", "points" or nothing."""
+    model, points = loss.costs(setup), int(known(setup.path.count)) if show == "points" else None
+    progress = Progress(points) if show else None
+    if (
+        isinstance(loss, Linear)
+        and isinstance(loss.matrix, HostMatrix)
+        and model.fuses(loss.profile)
+    ):
+        loss = replace(loss, matrix=DeviceDense(loss.matrix.entries()))
+        return _fused(setup, loss, model, progress)
+    if not setup.small:
+        setup = resident(setup)  # once, not at every call
+        loss = (
+            replace(loss, rows=resident(loss.rows)) if isinstance(loss, Linear) else resident(loss)
+        )
+    return _in_turn(setup, loss, model._replace(round=HOST_ROUND), progress)
+
+
+def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
+    """For a small dense matrix, all the rounds of a plan are one program."""
+    setup, state, redundancy = _init(setup, loss)
+    model, whole = model._replace(redundancy=max(1.0, float(redundancy))), loss.profile
+    state = driver.with_results(setup, state)
+    while known(state.search.turn) < setup.path.count.item():
+        capacity, spent = _capacity(setup, model, whole, state)
+        plan = model.plan(whole, whole.restricted(capacity), spent)
+        if progress:
+            progress.steps(state.search.control, state.chosen.iterate.x)
+        state = driver.fitted(setup, plan, state)
+        state = state._replace(chosen=WorkingSet(*state.chosen[:2]))
+        state = _advance(setup, loss, plan, state, setup.dtype.type(BURST))
+        if progress:
+            progress.round(state.best.outcome, state.search.turn)
+    return Solution(jax.tree.map(known, driver.result(state)), setup.metric, setup.at_zero)
+
+
+def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
+    setup, state, redundancy = driver.init(setup, loss)
+    model = model._replace(redundancy=max(1.0, float(known(redundancy))))
+    entries: list[Entry] = []
+    while len(entries) < known(setup.path.count):
+        state, plan = _planned(setup, loss, model, state)
+        state, sub = driver.entered(setup, loss, plan, driver.fitted(setup, plan, state))
+        while driver.suits(setup, plan, state.search) and not known(state.search.rebuild):
+            run = partial(run_in_bursts, progress=progress)
+            state, end = driver.one_round(setup, loss, plan, sub, state, run)
+            sub = sub._replace(preconditioner=end.preconditioner)
+            if known(state.search.turn) > len(entries):
+                entries.append(jax.device_get(jax.tree.map(readable, state.best)))
+            if progress:
+                progress.round(state.best.outcome, state.search.turn)
+    entries = [entries[turn] for turn in np.argsort(known(setup.path.order)[: len(entries)])]
+    stacks = jax.tree.map(lambda *rows: np.stack(rows) if rows[1:] else rows[0][None], *entries)
+    return Solution(stacks, setup.metric, setup.at_zero)
+
+
+def _planned(
+    setup: Setup, loss: Loss, model: CostModel, state: DriverState
+) -> tuple[DriverState, Plan]:
+    """The state with its next set, and the plan that suits those very columns."""
+    whole, search = loss.profile, state.search
+    if not isinstance(loss, Linear):
+        return state, model.plan(whole, whole, float(known(search.control.spent)))
+    matrix, search_price = loss.matrix, np.inf
+    if isinstance(matrix, HostMatrix) and not (whole.dense or whole.band or matrix.is_dissected):
+        search_price = SEARCH * whole.entries
+        if known(search.control.spent) >= search_price:
+            whole, search_price = matrix.dissected(), np.inf
+    capacity, spent = _capacity(setup, model, whole, state)
+    if known(search.reselect) or capacity > len(state.chosen.columns):
+        search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
+        state = state._replace(search=search, chosen=chosen)
+    part = whole if capacity == setup.total else loss.restricted(state.chosen.columns).profile
+    return state, model.plan(whole, part, spent, search_price)
+
+
+def _capacity(
+    setup: Setup, model: CostModel, whole: Profile, state: DriverState
+) -> tuple[int, float]:
+    """The next set's capacity, and what to count as spent in choosing its preconditioner."""
+    search, present = state.search, len(state.chosen.columns)
+    spent = float(known(search.control.spent))
+    if not setup.sets or present == setup.total:
+        return setup.total, spent
+    capacity, ceiling = (
+        max(capacity_for(int(known(search.room)), whole), present),
+        model.ceiling(whole),
+    )
+    likely = capacity
+    if not present:  # if most columns violate optimality and few repeat another, most will stay
+        violating = int(known(search.outside)) ** 2 / whole.columns / known(setup.counts)[1]
+        likely = max(capacity, int(violating * whole.columns / max(model.redundancy / 4, 1)))
+    if ceiling <= max(spent, model.in_rounds(whole, min(likely, whole.columns))):
+        return setup.total, max(spent, ceiling)
+    return capacity, spent
+
+
+@piece
+def _burst(task: Task, state: LoopState, until: Array) -> tuple[LoopState, dict[str, Any]]:
+    """Of the preconditioner, only what can change is returned, since XLA would copy the rest."""
+    state = loop.run(task, state, until)
+    measured = {name: getattr(state.preconditioner, name) for name in state.preconditioner.measured}
+    return state._replace(preconditioner=None), measured
+
+
+def run_in_bursts(
+    task: Task, state: LoopState, until: Array, progress: Progress | None
+) -> LoopState:
+    """`loop.run`. The state carries everything, so the bursts do not change the answer."""
+    steps, last, length = int(known(state.control.steps)), int(known(until)), 1
+    if task.model.has_rows or task.model.expanded:  # else the cost of a step is anyone's guess
+        step, product = known(task.prices)[:2]
+        length = max(int(BURST / (step + 10 * product)), 1)
+    while True:
+        began, preconditioner = time.perf_counter(), state.preconditioner
+        state, measured = _burst(task, state, np.int32(min(steps + length, last)))
+        state = state._replace(preconditioner=replace(preconditioner, **measured))
+        steps = int(known(state.control.steps))
+        if progress:
+            progress.steps(state.control, state.iterate.x)
+        if known(state.control.status) != RUNNING or steps >= last:
+            return state
+        if all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(task)):
+            elapsed = time.perf_counter() - began  # a clock would make processes disagree
+            length = int(np.clip(length * BURST / elapsed, 1, 4 * length))
+        task = resident(task)

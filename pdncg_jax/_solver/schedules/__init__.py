@@ -1,0 +1,1 @@
+"""What steers the Newton steps on one problem: their smoothing, their polish and their end."""

@@ -1,0 +1,196 @@
+"""The corrected steps, for an l1 norm whose Newton matrix is factorised.
+
+A predictor chooses how far each step lowers the products of the complementary pairs. Once their sum
+is within the tolerance, the polish makes the zeros exact, or with a given mu the paper's own steps
+end the solve. If that goes badly it is thrown away, and the corrected steps go on.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array, either
+from pdncg_jax._losses.model import Local
+from pdncg_jax._newton.preconditioners import Linear, Preconditioner
+from pdncg_jax._newton.search import Corners
+from pdncg_jax._penalties.interior import Bounds, Corner, Interior, Pairs
+from pdncg_jax._penalties.smoothing import direction
+from pdncg_jax._solver.certificate import crude_gap
+from pdncg_jax._solver.schedules.polish import SETBACKS, STALL, Separable, least_level, survey
+from pdncg_jax._solver.schedules.stage import Observation
+from pdncg_jax._solver.state import BEGIN, READY, RECENTRE, Control, Iterate, LoopState, Task
+
+ETA = 1e-2  # CG's relative residual
+JAMMED = 0.1  # a step this short shows that the products are too low for where the iterate is
+RAISES = 8  # how often they may then be raised
+PATIENCE = 10  # steps without progress, after which the polish must do the rest
+LAG = 6.0  # the products' sum stays above this many times what a loss that is no quadratic may gain
+UNDERSHOOT = 0.3  # and above this share of the error at which the round ends
+
+
+def _corner_weights(task: Task) -> Array:
+    """Unless it is smoothed, a corner that lies on a bound or beyond it needs no pairs."""
+    penalty = task.penalty
+    tau = jnp.where(task.pinned, 0, penalty.tau)
+    if (box := penalty.box) is None:
+        return tau
+    room = box.lower < box.upper if task.smoothed else (box.lower < 0) & (box.upper > 0)
+    return jnp.where(room, tau, 0)
+
+
+def _finishing_eta(task: Task) -> Array:
+    """The proof is only as good as the linear solve, and an exact factor gives digits for free."""
+    return jnp.asarray(
+        jnp.finfo(task.dtype).eps ** (0.5 if task.model.quadratic else 0.3), task.dtype
+    )
+
+
+class Corrected(Separable):
+    """`level` is the root of the mean product. `polish` is positive during either finish."""
+
+    psi: Interior
+
+    @staticmethod
+    def prepared(task: Task, state: LoopState) -> tuple[Iterate, Control]:
+        """Give every pair the same product. At first their sum is a guess at the error."""
+        penalty, at, control = task.penalty, state.iterate, state.control
+        gradient, begins = jnp.where(task.pinned, 0, state.last.corrected), control.pending == BEGIN
+        violation, warm = survey(penalty, at.x, gradient)
+        error = jnp.max(violation / jnp.sqrt(task.metric)) ** 2 + jnp.sum(violation * abs(at.x))
+        level = jnp.sqrt(error / jnp.maximum(jnp.sum(~task.pinned, dtype=task.dtype), 1))
+        level = jnp.maximum(jnp.where(begins, level, control.level), least_level(task.dtype))
+        polish = jnp.where(begins, warm, control.polish).astype(control.polish.dtype)
+
+        x, product = jnp.where(begins, at.x, at.kept_x), level**2
+        bounds: tuple[Pairs, ...] = ()
+        if (box := penalty.box) is not None:
+            movable = ~task.pinned & (box.lower < box.upper)
+            margin = product / (penalty.tau + abs(gradient) + level * jnp.sqrt(task.metric))
+            margin = jnp.where(movable, jnp.minimum(margin, (box.upper - box.lower) / 4), 0)
+            x = jnp.clip(x, box.lower + margin, box.upper - margin)
+            bounds = (Bounds.centred(jnp.maximum(box.distances(x), margin), movable, product),)
+        tau = _corner_weights(task)
+        floor = tau * task.mu * (task.mu / jnp.hypot(x, task.mu)) / 2 if task.smoothed else 0
+        pairs = Corner.centred(tau, x, jnp.maximum(product, floor)), *bounds
+
+        y = jnp.where(begins, direction(penalty, at.x, task.mu), at.y)
+        at = at._replace(x=jnp.where(polish > 0, at.x, x), y=y, kept_x=x, pairs=pairs)
+        # The first step of a warm start keeps its support, and so follows the tangent of a path.
+        eta = jnp.where(polish > 0, _finishing_eta(task), ETA)
+        return at, control._replace(level=level, polish=polish, eta=eta, settled=~begins)
+
+    def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
+        super().__init__(task, state, phi)
+        penalty, pairs, corner = task.penalty, self.at.pairs, self.at.pairs[0]
+        self.inside, self.arrived = self.old.polish == 0, (self.old.polish > 0) & task.smoothed
+        floors = [jnp.zeros((), task.dtype) for _ in pairs]
+        if task.smoothed:
+            self.mu = jnp.full_like(phi.x, task.mu)
+            floors[0] = corner.weight * task.mu * (task.mu / jnp.hypot(phi.x, task.mu)) / 2
+        y, mu, free = self.expansion(penalty, self.at.y)
+        linear, movable = jnp.zeros_like(phi.x), ~task.pinned
+        if (box := penalty.box) is not None:
+            linear = (penalty.tau - corner.weight) * jnp.where(box.lower >= 0, 1, -1)
+            movable &= box.lower < box.upper
+        self.psi = Interior(penalty, (phi.x, y, mu), self.inside, pairs, floors, linear)
+        self.free = jnp.where(self.inside, movable, free & self.unheld())
+
+    def restrain(
+        self, preconditioner: Preconditioner, curvature: Array, damping: Array
+    ) -> tuple[Array, Corners | None]:
+        damping, corners = super().restrain(preconditioner, curvature, damping)
+        assert corners is not None
+        u, v = self.at.pairs[0].slack
+        self.mu = jnp.where(self.inside, 2 * jnp.sqrt(u) * jnp.sqrt(v), self.mu)
+        hard = corners.hard & ~self.inside
+        return damping, corners._replace(watched=corners.watched & ~self.inside, hard=hard)
+
+    def correct(self, inverse: Linear) -> None:
+        """The predictor only guides the step, so the factor solves for it without CG."""
+        task, psi = self.task, self.psi
+        right = jnp.where(self.free, -(self.phi.gradient + psi.gradient), 0)
+        d = lax.cond(self.inside, inverse, jnp.zeros_like, right)
+        d = jnp.where(self.free & jnp.isfinite(d), d, 0)
+        least = UNDERSHOOT * task.pause
+        if not task.model.quadratic:
+            energy = jnp.sum(d * (right - psi.times(d)))
+            least = jnp.maximum(least, jnp.where(self.old.idle < 2, LAG * energy, 0))
+        psi.correct(d, least)
+
+    def advance(self, seen: Observation) -> tuple[Iterate, Control]:
+        task, at, old, seen = self.task, self.at, self.old, self.unseeded(seen)
+        step, psi, inside, lowest = seen.step, self.psi, self.inside, least_level(task.dtype)
+        # Dropping coordinates gains nothing, but cannot go on for ever.
+        idle = self.idle(seen, excused=self.polishing & step.clipped & ~old.settled)
+        last = old.level <= jnp.maximum(self.eps**0.75 * jnp.sqrt(seen.scale), lowest)
+        polish = self.judged(seen, idle, last)
+        converged = (seen.proof.error <= task.tol) & ~polish.linger
+
+        # A direction that is all rounding moves the pairs, whatever the search made of it.
+        length = jnp.where(step.decrement <= seen.noise, 1, step.length)
+        pairs, shorter = psi.following(step.d, length, step.x)
+        total, jammed = psi.excess(pairs), shorter < JAMMED
+        fell = total < psi.excess(at.pairs) / 2
+        idle = jnp.where(inside, jnp.where(fell, 0, jnp.where(jammed, old.idle + 1, idle)), idle)
+        spent = last | (idle >= PATIENCE) | ~jnp.isfinite(total)
+        begin = inside & (spent | self._near(pairs, total, seen.scale))
+        raised = inside & jammed & ~begin & (old.raised < RAISES)
+        level = jnp.sqrt(total / psi.count * jnp.where(raised, 10, 1))
+        level = jnp.where(spent | (begin & task.smoothed), lowest, jnp.maximum(level, lowest))
+
+        pause = inside & ~begin & self._has_served(seen, pairs, total, shorter)
+        give_up, stalled = polish.give_up & ~converged, ~inside & last & (idle >= STALL)
+        following, control = self.carry_on(seen, converged, stalled, pause | polish.pause)
+        x = jnp.where(begin, self._cornered(step.x, pairs), step.x)
+        # After corrected steps one more of them costs little, so the polish gets one setback.
+        polishing = jnp.where(begin, SETBACKS, jnp.where(give_up, 0, old.polish + polish.setback))
+        tighter = jnp.maximum(old.eta / jnp.where(polish.settled, 30, 1), self.eps**0.6)
+        return following._replace(
+            x=jnp.where(give_up, at.kept_x, x),
+            y=jnp.where(inside, jnp.nan_to_num(pairs[0].dual[1] - 1).clip(-1, 1), step.y),
+            kept_x=jnp.where(inside, step.x, at.kept_x),
+            pairs=either(inside, pairs, at.pairs),
+        ), control._replace(
+            level=jnp.where(inside, level, old.level),
+            pending=jnp.where(raised, RECENTRE, READY),
+            raised=old.raised + raised,
+            polish=polishing,
+            settled=(polish.settled | (step.length == 0)) & ~begin,
+            eta=jnp.where(begin, _finishing_eta(task), jnp.where(polishing > 0, tighter, ETA)),
+            lingered=old.lingered + polish.linger,
+            idle=jnp.where(begin | give_up, 0, idle),
+            least_error=jnp.where(begin, jnp.inf, control.least_error),
+        )
+
+    def _near(self, pairs: tuple[Pairs, ...], total: Array, scale: Array) -> Array:
+        """Whether the support can be told, or the products are down to those of the given mu."""
+        enough = jnp.clip(self.task.tol, self.eps**0.5, self.eps ** (1 / 3)) * scale
+        if not self.task.smoothed:
+            return total <= enough
+        near = pairs[0].products.sum() <= 4 * self.psi.floors[0].sum()
+        return near & (sum(bounds.products.sum() for bounds in pairs[1:]) <= enough)
+
+    def _has_served(
+        self, seen: Observation, pairs: tuple[Pairs, ...], total: Array, length: Array
+    ) -> Array:
+        """Whether the error on this working set is small enough to look at the other columns."""
+        task, step, tau = self.task, seen.step, self.task.penalty.tau
+        gradient = self.phi.gradient + step.length * seen.image
+        gradient += sum(bounds.slope(0 * bounds.slack) for bounds in pairs[1:])
+        shrink = 1 / jnp.max(jnp.where(self.free & (tau > 0), abs(gradient) / tau, 0), initial=1)
+        infeasible = crude_gap(shrink, task.penalty(step.x), seen.scale)
+        return total + jnp.where(length > 0.99, 0, infeasible) < task.pause
+
+    def _cornered(self, x: Array, pairs: tuple[Pairs, ...]) -> Array:
+        """`x`, put on each corner and bound whose slacks fell faster than their duals."""
+        faster = [
+            (new.slack / old.slack <= new.dual / old.dual) & (new.weight > 0)
+            for new, old in zip(pairs, self.at.pairs, strict=True)
+        ]
+        if not self.task.smoothed:
+            small = (pairs[0].weight > 0) & (2 * abs(x) <= pairs[0].slack[0] + pairs[0].slack[1])
+            x = jnp.where(small | (faster[0][0] & faster[0][1]), 0, x)
+        if (box := self.task.penalty.box) is None:
+            return x
+        lower = faster[1][0] & (x - box.lower <= box.upper - x)
+        upper = faster[1][1] & (x - box.lower > box.upper - x)
+        return jnp.where(lower, box.lower, jnp.where(upper, box.upper, x))

@@ -1,0 +1,213 @@
+"""Which columns the next round works on, and how much room they need.
+
+The set keeps its active columns, and fills up with those nearest to entering. Columns that are
+dropped can come back, so progress is not assured by itself. When progress stops nothing more is
+dropped, and a set that only grows must end as the right one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pdncg_jax._arrays import Array, gathered, namespace
+from pdncg_jax._penalties.smoothing import net_gradient_at_zero
+from pdncg_jax._solver.costs import FIRST
+from pdncg_jax._solver.setup import Setup
+from pdncg_jax._solver.state import RECENTRE, Control, History, Iterate, first_control
+from pdncg_jax._staging import known
+
+FILLED = 1024  # up to this capacity, padding costs a sparse set as much as columns do
+ACTIVE = 1.5  # a block this many times its smoothing stays in the set
+PATIENCE = 12  # rounds without progress in all, after which no column is dropped
+PATIENCE_IN_A_ROW = 3
+DEPTH = 16  # how far down their ranking dense columns are drawn from, in places to fill
+
+
+class WorkingSet(NamedTuple):
+    """Arrays of a fixed capacity. The iterate is zero outside the set."""
+
+    columns: Array  # rising, and then padding that is out of range
+    iterate: Iterate
+    penalty: Any = None
+    pinned: Any = None  # padding, infinite weights, and groups that are not wholly in the set
+    metric: Any = None
+    l2: Array | None = None
+    linear_term: Array | None = None
+
+
+class Tally(NamedTuple):
+    """What the rounds at one tau have shown."""
+
+    rounds: Array
+    idle: Array  # rounds that lowered neither the objective nor the smoothing
+    idle_in_a_row: Array
+    stalls: Array  # rounds that ended with no proof and no column to add
+    shortfalls: Array  # rounds in which CG used up its iterations
+    least_objective: Array
+    least_level: Array
+    gap: Array  # in the objective's units
+    gain: Array  # of the last round
+
+    @classmethod
+    def first(cls, gap: Array) -> "Tally":
+        zero, far = jnp.int32(0), jnp.full_like(gap, jnp.inf)
+        return cls(zero, zero, zero, zero, zero, far, far, gap, far)
+
+
+class Search(NamedTuple):
+    turn: Array  # of the point of the path that is being solved
+    drop: Array | None  # of its weights, under a concave penalty
+    tally: Tally
+    control: Control
+    history: History | None
+    gradient: Array  # of the loss, as the last screening found it
+    cold: Array  # the iterate is yet to be taken from the start
+    rebuild: Array  # whether there must be a new preconditioner
+    reselect: Array  # or even a new set
+    room: Array  # the columns that it needs
+    outside: Array  # how many columns beyond the set violate optimality
+
+
+def widened(setup: Setup, chosen: WorkingSet, capacity: int) -> WorkingSet:
+    """The same columns with more padding. Only `choose` can make use of it."""
+    columns, iterate = jax.tree.map(known, (chosen.columns, chosen.iterate._replace(pairs=())))
+    xp, extra = namespace(columns), capacity - len(columns)
+
+    def pad(array: Array, count: int, fill: int = 0) -> Array:
+        return xp.concatenate([array, np.full(count, fill, array.dtype)])
+
+    iterate = jax.tree.map(lambda array: pad(array, extra * setup.width), iterate)
+    return WorkingSet(pad(columns, extra, setup.total), iterate)
+
+
+def _scores(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Array, Array]:
+    """How far each column is from optimal at zero, and which coordinates outside the set violate.
+
+    A column that must be in the next set scores infinity.
+    """
+    penalty = setup.penalty_at(search.turn, search.drop)
+    force, needed = net_gradient_at_zero(penalty, search.gradient), penalty.tau == 0
+    excess = penalty.norm(force) - penalty.tau
+    if box := penalty.box:  # a column can be left out if a bound at zero may hold it there
+        needed = jnp.where(box.touches(0), (box.lower > 0) | (box.upper < 0), needed)
+        needed = penalty.norm(needed.astype(setup.dtype)) > 0
+        excess -= abs(search.gradient - force) if penalty.scalar_blocks else 0
+    excess *= lax.rsqrt(penalty.blockwise(setup.metric))
+    largest = jnp.finfo(setup.dtype).max
+    excess = jnp.where(jnp.isinf(penalty.tau), -jnp.inf, jnp.fmin(excess, largest))
+    needed |= search.cold & (setup.start != 0)
+    score = jnp.where(needed, jnp.inf, excess).reshape(-1, setup.width).max(axis=1)
+    inside = jnp.zeros(len(excess), bool)
+    if chosen.pinned is None:
+        return score, excess > 0
+    inside = inside.at[setup.coordinates(chosen.columns)].set(~chosen.pinned, mode="drop")
+    score = score.at[chosen.columns].max(_stays(setup, search, chosen), mode="drop")
+    return score, ((excess > 0) | needed) & ~inside
+
+
+def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
+    """Infinity for each column that stands out from its smoothing."""
+    control, tally, penalty = search.control, search.tally, chosen.penalty
+    size = penalty.norm(chosen.iterate.x)
+    mu = jnp.maximum(control.level * lax.rsqrt(penalty.blockwise(chosen.metric)), setup.mu)
+    smoothing = ((control.polish == 0) & (tally.rounds > 0)) | setup.smoothed
+    active = size > jnp.where(smoothing, ACTIVE * mu, 0)
+    active |= (tally.idle >= PATIENCE) | (tally.idle_in_a_row >= PATIENCE_IN_A_ROW)
+    active = (active & ~chosen.pinned).reshape(-1, setup.width).any(axis=1)
+    return jnp.where(active, jnp.inf, -jnp.inf).astype(size.dtype)
+
+
+def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) -> Search:
+    """Decide whether the set must change, and how much room that takes.
+
+    `finished` says that the last round has done all that it could on the present set.
+    """
+    if len(chosen.columns) == setup.total or not setup.sets:  # there is nothing to choose
+        room, none = jnp.int32(setup.total), jnp.int32(0)
+        return search._replace(room=room, reselect=search.cold, outside=none)
+    (rows, columns), (score, violating) = setup.counts, _scores(setup, search, chosen)
+    active, wanted = jnp.sum(score == jnp.inf), jnp.sum(score > 0)
+    outside = jnp.sum(violating.reshape(-1, setup.width).any(axis=1), dtype=np.int32)
+    room = active + jnp.minimum(wanted - active, jnp.maximum(active // 2, 16))
+    if not setup.penalty.scalar_blocks:  # one group must enter, however large
+        best = jnp.argmax(jnp.where(violating, jnp.repeat(score, setup.width), -jnp.inf))
+        room = jnp.maximum(room, active + jnp.round(1 / setup.penalty.share[best]).astype(int))
+    if not setup.dense:  # columns are cheap beside a pass over the matrix
+        cheap = jnp.maximum(jnp.minimum(columns // 16, rows // 4), FIRST)
+        room = jnp.maximum(room, jnp.minimum(wanted * 6 // 5 + 32, jnp.maximum(cheap, 3 * active)))
+
+    reselect = search.cold | (outside > 0)
+    if setup.smoothed:  # smoothing leaves nothing zero
+        everything = finished & (outside <= jnp.sum(chosen.columns < columns) // 10)
+        room, reselect = jnp.where(everything, setup.total, room), reselect | everything
+    room = jnp.where(reselect, jnp.minimum(room, setup.total), 0).astype(np.int32)
+    rebuild = search.rebuild | reselect
+    return search._replace(room=room, reselect=reselect, rebuild=rebuild, outside=outside)
+
+
+def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, WorkingSet]:
+    """The next set, of the capacity of `chosen`, and the search as it stands on that set."""
+    capacity, size = len(chosen.columns), len(chosen.iterate.x)
+    columns = jnp.arange(capacity, dtype=np.int32)
+    if capacity < setup.total:
+        score = _scores(setup, search, restricted(setup, search, chosen))[0]
+        needed = jnp.maximum(search.room, jnp.sum(score == jnp.inf))
+        count = needed if capacity > FILLED and not setup.dense else capacity
+        columns = _best(setup, score, capacity, count)
+
+    # The columns that stay keep their place in the iterate, and the schedule starts the others.
+    old, new = setup.coordinates(chosen.columns), setup.coordinates(columns)
+    places = jnp.full(len(setup.start), size, np.int32)
+    places = places.at[old].set(np.arange(size, dtype=np.int32), mode="drop")
+    places = jnp.where(search.cold, size, gathered(places, new, size))
+    iterate = jax.tree.map(lambda a: gathered(a, places), chosen.iterate._replace(pairs=()))
+    x = jnp.where(search.cold, gathered(setup.start, new), iterate.x)
+    iterate = iterate._replace(x=x, pairs=chosen.iterate.pairs)
+
+    control = restarted(search.control)
+    control = control._replace(pending=jnp.maximum(control.pending, RECENTRE))
+    search = search._replace(control=control, cold=jnp.bool_(False), reselect=jnp.bool_(False))
+    return search, restricted(setup, search, WorkingSet(columns, iterate))
+
+
+def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
+    """The `count` best columns, in rising order.
+
+    The very best dense ones are often near copies of one another, of which one would do. So they
+    are drawn ever more thinly down the ranking of the violators.
+    """
+    top = jnp.max(jnp.where(jnp.isfinite(score), abs(score), 0))
+    keys = (score / jnp.where(top > 0, top, 1)).astype(np.float32)
+    places = jnp.arange(capacity, dtype=np.int32)
+    varied = setup.dense and setup.penalty.scalar_blocks
+    keys, ranked = lax.top_k(keys, min(DEPTH * capacity // 2, len(keys)) if varied else capacity)
+    if varied:
+        kept = jnp.sum(keys == jnp.inf)
+        skipped = jnp.minimum(jnp.sum(keys > 0), kept + DEPTH * (capacity - kept)) - capacity
+        along = jnp.maximum(places - kept, 0) / jnp.maximum(capacity - kept - 1, 1)
+        drawn = places + (jnp.maximum(skipped, 0) * along**3).astype(np.int32)
+        keys, ranked = keys[drawn], ranked[drawn]
+    return jnp.sort(jnp.where((places < count) & (keys > -jnp.inf), ranked, setup.total))
+
+
+def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
+    """The set with the present penalty, and its share of the metric and the direct terms."""
+    places, penalty = setup.coordinates(chosen.columns), setup.penalty_at(search.turn, search.drop)
+    metric, direct = setup.metric, (setup.l2, setup.linear_term)
+    if len(places) < len(setup.start):
+        penalty, metric = penalty.restrict(places), gathered(metric, places, 1)
+        direct = jax.tree.map(lambda array: gathered(array, places), direct)
+    penalty, pinned = penalty.pinned()
+    x, kept_x = (jnp.where(pinned, 0, x) for x in (chosen.iterate.x, chosen.iterate.kept_x))
+    iterate = chosen.iterate._replace(x=x, kept_x=kept_x, best_x=x)
+    return WorkingSet(chosen.columns, iterate, penalty, pinned, metric, *direct)
+
+
+def restarted(control: Control) -> Control:
+    """The control for a round that starts afresh, at the smoothing that the last one reached."""
+    forgotten = "idle", "lingered", "least_error", "best", "gap", "residual", "settled"
+    fresh = first_control(control.level.dtype)
+    return control._replace(**{name: getattr(fresh, name) for name in forgotten}, eta=fresh.eta)
