@@ -1,7 +1,7 @@
 """The only module that touches JAX's less stable interfaces."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -10,6 +10,7 @@ import jax
 from jax._src import config as _config
 from jax._src.array import ArrayImpl as ConcreteArray
 from jax._src.core import trace_state_clean as is_top_level
+from jax._src.interpreters import pxla as _pxla
 from jax._src.sharding_impls import SingleDeviceSharding
 from jax.core import ShapedArray, eval_jaxpr
 from jax.experimental import serialize_executable as _serialization
@@ -295,6 +296,17 @@ def load_executable(code: bytes, in_tree: Any, out_tree: Any) -> Callable[..., A
 
         initialize_lapack()
     return _serialization.deserialize_and_load(code, in_tree, out_tree, device.client, [device])
+
+
+def to_default_device(arrays: list[Any]) -> list[jax.Array]:
+    """`jax.device_put` of NumPy arrays, which takes as long as a small solve's Newton steps."""
+    plain = jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty  # type: ignore[attr-defined]
+    if plain and is_top_level():
+        with suppress(AttributeError, TypeError):
+            device = jax.local_devices()[0]
+            put, sharding = _pxla.batched_device_put, SingleDeviceSharding(device)
+            return [put(jax.typeof(a), sharding, [a], [device], committed=False) for a in arrays]
+    return jax.device_put(arrays)
 
 
 def is_staging() -> bool:

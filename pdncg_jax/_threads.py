@@ -55,7 +55,7 @@ def _set(library: LibController, count: int) -> bool:
     threadpoolctl 3.8 heeds only the thread that last set a limit, until that leaves a `with`.
     """
     library.set_num_threads(count)
-    with _blas().limit(limits=None):
+    with _nothing().limit(limits=None):
         return library.num_threads == count
 
 
@@ -73,6 +73,11 @@ def in_parts(work: Callable[[slice], T], length: int, entries: float) -> list[T]
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _nothing() -> ThreadpoolController:
+    return _blas().select(user_api=[])
 
 
 @cache

@@ -11,7 +11,7 @@ import numpy as np
 from pdncg_jax._api.arguments import pose
 from pdncg_jax._api.rounding import rounding_advice
 from pdncg_jax._arrays import is_concrete, namespace
-from pdncg_jax._compat import entry_point
+from pdncg_jax._compat import entry_point, to_default_device
 from pdncg_jax._matrices.inputs import require_finite
 from pdncg_jax._penalties.coupled import Coupled
 from pdncg_jax._penalties.groups import PenaltySpec
@@ -157,7 +157,8 @@ def report(outcome: Outcome, problem: Problem, layout: Layout, single: bool = Fa
     result = Result(
         layout.unflatten(x), y, objective, converged, status, gap, residual, steps, history
     )
-    return jax.device_put(result) if known else result
+    leaves, structure = jax.tree.flatten(result)
+    return jax.tree.unflatten(structure, to_default_device(leaves)) if known else result
 
 
 def blame_data(problem: Problem) -> None:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, aligned_zeros, along_rows, pytree, static
+from pdncg_jax._arrays import Array, aligned_zeros, along_rows, padded, pytree, static
 from pdncg_jax._threads import in_parts
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -88,7 +88,7 @@ class Chunked:
 def chunked(csr: Any, shape: tuple[int, int], light: np.ndarray | None) -> Chunked:
     """Lay out a SciPy matrix, padded with zeros to `shape`. `light` marks the light part's rows."""
     width, counts = 8 if csr.nnz > 4 * min(csr.shape) else 2, np.diff(csr.indptr)
-    small = max(shape) <= 4096 or (width == 2 and shape[1] <= 8192)
+    small = max(shape) <= 4096 or csr.nnz <= 2**18 or (width == 2 and shape[1] <= 8192)
     tile, capacity = SMALL_TILE if small else TILE, 32
     while (capacity - 2) * tile < csr.nnz / width + max(csr.shape[0], 2 * csr.shape[1]):
         capacity *= 4
@@ -117,28 +117,33 @@ def _rows_as_csc(csr: Any, chosen: np.ndarray) -> Any:
 
 
 def _cut(parts: list[tuple[Any, np.ndarray]], room: tuple[int, int, int], length: int) -> Chunks:
-    """Each part is a compressed matrix, and how many entries to take from each of its rows."""
+    """Each part is a compressed matrix, and how many entries to take from each of its rows.
+
+    That is all of a row's entries or none.
+    """
     _, width, tile = room
     values, sources = aligned_zeros(room, parts[0][0].dtype), aligned_zeros(room, np.int32)
-    targets, places, bounds = (
-        aligned_zeros((room[0], tile), np.int32),
-        np.arange(width)[:, None],
-        [0],
-    )
-    # Additions to one row would wait for each other, so its chunks are dealt far apart.
-    deal = np.arange(tile).reshape(8, -1).T.ravel()
+    targets, bounds = aligned_zeros((room[0], tile), np.int32), [0]
+    masks = np.arange(width) < np.arange(width + 1)[:, None]  # by the entries in a chunk
     for matrix, sizes in parts:
-        counts = -(-sizes // width)
+        counts, data, indices = -(-sizes // width), matrix.data, matrix.indices
+        if sizes.sum() < matrix.nnz:
+            taken = np.repeat(sizes > 0, np.diff(matrix.indptr))
+            data, indices = data[taken], indices[taken]
         rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        offsets = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-        first, left = matrix.indptr[rows] + width * offsets, sizes[rows] - width * offsets
-        for k, start in enumerate(range(0, len(rows), tile), bounds[-1]):
-            own = start + deal
-            real = places < np.where(own < len(rows), left.take(own, mode="clip"), 0)
-            own %= len(rows)
-            entries = first[own] + places
-            targets[k] = rows[own]
-            sources[k] = matrix.indices.take(entries, mode="clip")
-            np.multiply(matrix.data.take(entries, mode="clip"), real, out=values[k])
-        bounds.append(bounds[-1] - (-len(rows) // tile))
+        first, tiles, filled = bounds[-1], -(-len(rows) // tile), sizes > 0
+        lengths = padded(np.full(len(rows), width, np.uint8), tiles * tile)
+        lengths[np.cumsum(counts[filled]) - 1] = (sizes[filled] - 1) % width + 1
+        # Additions to one row would wait for each other, so its chunks are dealt far apart.
+        dealt = targets[first : first + tiles].reshape(tiles, tile // 8, 8)
+        dealt[...] = padded(rows, tiles * tile).reshape(tiles, 8, tile // 8).mT
+        stop = 0
+        for k, lengths_k in enumerate(lengths.reshape(tiles, tile), first):
+            real = masks.take(lengths_k, axis=0).ravel()
+            start, stop = stop, stop + int(lengths_k.sum())
+            for planes, entries in ((values, data), (sources, indices)):
+                flat = np.zeros(len(real), planes.dtype)
+                flat[real] = entries[start:stop]
+                planes[k].reshape(width, -1, 8)[...] = flat.reshape(8, -1, width).T
+        bounds.append(first + tiles)
     return Chunks(values, sources, targets, np.array(bounds, np.int32), length, (0, 2))

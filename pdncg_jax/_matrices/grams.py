@@ -43,8 +43,8 @@ class BandGram:
 
     def matvec(self, v: Array) -> Array:
         parts = self.split(v)
-        band = jnp.sum(self.blocks * parts[:, None], axis=2)
-        band += jnp.sum(self.below * jnp.roll(parts, 1, axis=0)[:, None], axis=2)
+        band = jnp.einsum("bij,bj->bi", self.blocks, parts, precision=EXACT)
+        band += jnp.einsum("bij,bj->bi", self.below, jnp.roll(parts, 1, axis=0), precision=EXACT)
         band += jnp.roll(jnp.einsum("bij,bi->bj", self.below, parts, precision=EXACT), -1, axis=0)
         return band.ravel()[: len(v)] + self.border @ (self.core @ (v @ self.border))
 

@@ -153,7 +153,8 @@ class SparsePart(HostPart):
     @cached_property
     def profile(self) -> Profile:
         A = self.matrix
-        return Profile(A.shape[0], self.shape[1], A.nnz, _pairs(A), dense=False, band=find_band(A))
+        band = find_band(A) if A.nnz else None
+        return Profile(A.shape[0], self.shape[1], A.nnz, _pairs(A), dense=False, band=band)
 
     @property
     def row_length(self) -> np.ndarray:

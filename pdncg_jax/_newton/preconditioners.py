@@ -288,7 +288,7 @@ def unit_matrix(block: Array, members: Array, root: Array, system: System) -> Ar
 
 
 def cholesky(matrix: Callable[[], Array], wanted: Array | bool = True) -> Array:
-    """The factor of a matrix with a unit diagonal. If rounding defeats it, it is shifted further."""
+    """The factor of a matrix with a unit diagonal, which is shifted further if rounding needs it."""
     shape = jax.eval_shape(matrix)
     eye = jnp.eye(shape.shape[0], dtype=shape.dtype)
 

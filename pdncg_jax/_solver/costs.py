@@ -24,11 +24,11 @@ COPY = 1.5e-9  # of an entry
 LAYOUT = 2e-8  # of a sparse entry, for the compiled loop
 SEARCH = 1.5e-6  # for each entry, of the search for a sparse factor
 ELEMENTWISE = 5e-8  # a step's work on a coordinate, or on a row of a loss that is no quadratic
-STEP, ROUND, HOST_ROUND = 5e-5, 2e-4, 2e-3  # whatever the size
+STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 
 STEPS, ROUNDS, RENEWALS = 12, 6, 4  # of a typical solve: the last are of a Hessian that changes
-PRODUCTS = 100  # that the diagonal needs on uncorrelated columns
-TRACED_REDUNDANCY = 100  # assumed under `jit`, where each further plan lengthens the program
+PRODUCTS = 200  # that the diagonal needs on uncorrelated columns
+HARD = 10.0  # the hardness of columns on which CG is slow, or which cannot be tried, as under `jit`
 LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in that program
 FIRST = 128  # the least capacity, unless the whole matrix is smaller
 
@@ -82,7 +82,7 @@ class CostModel(NamedTuple):
     round: float
     dtype: np.dtype
     factorise: bool | None = None  # if there is no choice
-    redundancy: float = 1.0  # a lower bound on how many columns resemble one another
+    hardness: float = 1.0  # how many times more products the diagonal needs than on random columns
 
     def product(self, matrix: Profile) -> float:
         entry = DENSE_ENTRY if matrix.dense else SPARSE_ENTRY
@@ -107,7 +107,7 @@ class CostModel(NamedTuple):
         if not matrix.dense:
             method = Method.CLUSTERS
             once += self.round + (2 * self.gram(matrix) if matrix.row_length <= LONG_ROWS else 0)
-        total = once + 1.5 * STEPS * self.step(matrix) + PRODUCTS * self.redundancy**0.5 * product
+        total = once + self.hardness * (STEPS * self.step(matrix) + PRODUCTS * product)
         return Cost(method, once, self.step(matrix), product, total)
 
     def factors(self, matrix: Profile) -> list[Cost]:
@@ -130,14 +130,14 @@ class CostModel(NamedTuple):
             found.append(
                 self._formed(Method.CHOLESKY, once, factor + self.step(whole), factor / 20)
             )
-        elif matrix.dense and matrix.has_rows and once <= 10 * product + self.round:
+        elif matrix.dense and matrix.has_rows and once <= 4 * product + self.round:
             each = step + factor + once
             found.append(Cost(Method.CHOLESKY, 0, each, product, blocks * STEPS * each, True))
         else:
             cost = self._formed(Method.CHOLESKY, once + self.round, step + factor, product)
             found.append(cost._replace(total=blocks * cost.total))
         if matrix.dense and matrix.has_rows and matrix.rows < size:
-            inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY
+            inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY + 2 * STEP
             each = step + outputs * (inner + _cholesky(matrix.rows)) + 3 * product
             found.append(Cost(Method.SHORT_SIDE, 0, each, product, blocks * groups * STEPS * each))
         if matrix.band and outputs == 1:
@@ -167,7 +167,22 @@ class CostModel(NamedTuple):
         part = whole.restricted(capacity)
         cost = min(self.factor(part), self.iterative(part), key=lambda cost: cost.total)
         each = self.survey(whole) + part.entries * 2 * COPY + cost.once / 2
-        return ROUNDS * each + cost.total
+        return ROUNDS * each + 2 * cost.total
+
+    def least_room(self, whole: Profile) -> int:
+        """The most dense columns on which a round costs under half of the pass that ends it."""
+        room = FIRST
+        while whole.dense and (wider := capacity_for(room + 1, whole)) < whole.columns:
+            cost = self.factor(whole.restricted(wider))
+            if cost.once + 3 * cost.step > self.survey(whole) / 2:
+                break
+            room = wider
+        return room
+
+    def is_close(self, part: Profile, spent: float) -> bool:
+        """Whether the choice of a factor turns on how hard the columns are."""
+        easy, hard = (self._replace(hardness=h).iterative(part).total for h in (1, HARD))
+        return max(2 * easy, spent) < self.factor(part).total <= 2 * hard and not part.band
 
     def ceiling(self, whole: Profile) -> float:
         """The solve that is sure to work: a factor of the whole matrix."""
@@ -185,9 +200,9 @@ class CostModel(NamedTuple):
         """For these columns, until the solve has cost the `most` or something else is due."""
         factor, iterative = self.factor(part), self.iterative(part)
         most = min(most, self.ceiling(whole)) if part.columns < whole.columns else most
-        if self.factorise or (
-            self.factorise is None and factor.total <= max(iterative.total, spent)
-        ):
+        # A band's factor costs about as much as the products do, and its cost is certain.
+        due = factor.total <= max(2 * iterative.total, spent) or bool(part.band and self.l1)
+        if due if self.factorise is None else self.factorise:
             return self.priced(whole, part, factor, inf if part.columns == whole.columns else most)
         return self.priced(
             whole, part, iterative, min(factor.total, most) if self.factorise is None else inf
@@ -212,7 +227,7 @@ def densifies(matrix: Profile) -> bool:
 
 
 def _cholesky(size: int) -> float:
-    return size**3 / 2 * FLOP + size**2 * 5e-9
+    return size**3 / 3 * FLOP + size**2 * 4e-9
 
 
 def capacity_for(room: int, matrix: Profile) -> int:
@@ -231,7 +246,7 @@ def traced_plans(model: CostModel, whole: Profile, sets: bool) -> list[Plan]:
     else:
         sizes = [2 * FIRST, *(16 * FIRST << 3 * k for k in range(8))]
     sizes = [size for size in sizes if sets and 1.5 * size <= whole.columns]
-    model = model._replace(redundancy=TRACED_REDUNDANCY)
+    model = model._replace(hardness=HARD)
     for size in [*(k for k in sizes if model.in_rounds(whole, k) < ceiling), whole.columns]:
         part = whole.restricted(size)
         first, last = model.plan(whole, part, 0), model.plan(whole, part, inf)

@@ -16,16 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, either, gathered, namespace
+from pdncg_jax._arrays import Array, either, namespace
 from pdncg_jax._penalties.interior import Bounds, Corner
 from pdncg_jax._solver import loop
-from pdncg_jax._solver.costs import Plan, traced_plans
+from pdncg_jax._solver.costs import Plan
 from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.opaque import Opaque
 from pdncg_jax._solver.reweighting import Series, drop_at, first_series, reweighted
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import (
-    RECENTRE,
+    JOIN,
     Control,
     Entry,
     Iterate,
@@ -55,7 +55,6 @@ from pdncg_jax._staging import brief_piece, known
 
 MOST_STALLS = 2  # a fresh expansion removes rounding, or nothing will
 SPARE_ROUNDS = 8  # beyond one for each step
-PAUSE = 0.15  # corrected steps hand back once their error is this share of the whole problem's
 
 Loss = Linear | Opaque
 
@@ -69,13 +68,17 @@ class DriverState(NamedTuple):
     results: Entry | None = None  # of all points, if there are several and they are kept here
 
 
-def solve(setup: Setup, loss: Loss) -> Solution:
-    """The whole solve as one program, with every plan that it may come to."""
+def solve(
+    setup: Setup, loss: Loss, plans: list[Plan], budget: Array | float = np.inf
+) -> tuple[Solution, Array]:
+    """The whole solve as one program, and whether the `budget` of each plan sufficed."""
     setup, state, _ = init(setup, loss)
     state = with_results(setup, state)
-    for plan in traced_plans(loss.costs(setup), loss.profile, setup.sets):
-        state = advance(setup, loss, plan, fitted(setup, plan, state), np.inf)
-    return Solution(result(state), setup.metric, setup.at_zero)
+    for plan in plans:
+        state = advance(setup, loss, plan, fitted(setup, plan, state), budget)
+    return Solution(
+        result(state), setup.metric, setup.at_zero
+    ), state.search.turn == setup.path.count
 
 
 def init(setup: Setup, loss: Loss) -> tuple[Setup, DriverState, Array]:
@@ -92,7 +95,8 @@ def _first_state(setup: Setup, drop: Array | None, start: Start) -> DriverState:
     control, history = _begun(setup, 0), empty_history(setup.history, setup.dtype)
     x, y, no = start.x, jnp.zeros_like(setup.penalty.apply(start.x)), jnp.bool_(False)
     zero, tally, cold = np.int32(0), Tally.first(start.size), no | setup.sets
-    search = Search(zero, drop, tally, control, history, start.gradient, cold, ~no, no, zero, zero)
+    flags, aims = (cold, ~no, no), jnp.zeros(3, setup.dtype)
+    search = Search(zero, drop, tally, control, history, start.gradient, *flags, zero, zero, aims)
     chosen = WorkingSet(jnp.arange(setup.total, dtype=np.int32), Iterate.at(setup.penalty, x, y))
     chosen = jax.tree.map(lambda array: array[:0], chosen) if setup.sets else chosen
     chosen = restricted(setup, search, chosen) if not setup.sets else chosen
@@ -131,7 +135,7 @@ def fitted(setup: Setup, plan: Plan, state: DriverState) -> DriverState:
         pairs = Corner(zeros, zeros, zeros[0]), Bounds(zeros, zeros, zeros)
         pairs = pairs[: plan.corrected * (1 + (setup.penalty.box is not None))]
         pending = known(search.control.pending)
-        pending = namespace(pending).maximum(pending, np.int32(RECENTRE))
+        pending = namespace(pending).maximum(pending, np.int32(JOIN))
         search = search._replace(control=search.control._replace(pending=pending))
         chosen = chosen._replace(iterate=chosen.iterate._replace(pairs=pairs))
     return state._replace(search=search, chosen=chosen)
@@ -194,47 +198,19 @@ def one_round(
     state: DriverState,
     run: Callable[[Task, LoopState, Array], LoopState],
 ) -> tuple[DriverState, LoopState]:
-    model = loss.model(setup, sub, state.chosen)
-    settings, begun = _posed(setup, plan, sub.renewable, sub.costly, state.search, state.chosen)
-    task = Task(model, *settings, plan.corrected, setup.smoothed)
-    end = run(task, begun._replace(preconditioner=sub.preconditioner), setup.max_steps)
+    search, chosen = state.search, state.chosen
+    aims, x = known(search.aims), chosen.iterate.x
+    pause = aims[0] if plan.corrected else namespace(aims).where(sub.costly, aims[1], aims[2])
+    problem = chosen.penalty, chosen.pinned, chosen.metric, setup.mu, setup.tol, setup.at_zero
+    limits = search.tally.gap, pause, sub.renewable, plan.prices, plan.allowance
+    task = Task(loss.model(setup, sub, chosen), *problem, *limits, plan.corrected, setup.smoothed)
+    last = Linearisation(x, x, chosen.gradient, chosen.metric)
+    begun = LoopState(chosen.iterate, search.control, last, sub.preconditioner, search.history)
+    end = run(task, begun, setup.max_steps)
     seen = loss.screen(setup, sub, task, end)
     brief, flags = end._replace(preconditioner=None), (sub.excused, sub.renewable)
     state = _conclude(setup, plan, state._replace(curvature=None), brief, seen, *flags)
     return state._replace(curvature=seen.curvature), end
-
-
-@brief_piece
-def _posed(
-    setup: Setup, plan: Plan, renewable: Array, costly: Array, search: Search, chosen: WorkingSet
-) -> tuple[tuple[Any, ...], LoopState]:
-    """The settings of a round's task, and the state from which its steps start.
-
-    While many columns wait outside, solving the set accurately would be wasted. Corrected steps
-    also need products that are in proportion to the whole problem's error when columns enter.
-    """
-    control, tally, size = search.control, search.tally, len(chosen.iterate.x)
-    pause, gradient = jnp.zeros_like(tally.gap), search.gradient
-    if plan.corrected:
-        level = jnp.maximum(control.level, jnp.sqrt(tally.gap / (2 * size)))
-        control = control._replace(
-            level=jnp.where(control.pending == RECENTRE, level, control.level)
-        )
-    if plan.capacity < setup.total:
-        gradient = gathered(gradient, setup.coordinates(chosen.columns))
-        pause = PAUSE * tally.gap * jnp.where(search.outside > 0, 1, 1e-3)
-    if plan.capacity < setup.total and not plan.corrected:
-        # Where steps cost less than a screening, the others can wait unless they are many.
-        many = 10 * search.outside > jnp.sum(chosen.columns < setup.counts[1])
-        most = tally.gap * jnp.where(costly, 0.003, 0.01 * many)
-        most *= jnp.where(search.outside > 0, 1, 0.01)
-        # The gap is loose. Once rounds gain little, the smoothing is what holds them back.
-        pause = jnp.clip(0.3 * tally.gain, 0.1 ** (1 + tally.idle) * most, most)
-    x, pause = chosen.iterate.x, pause.astype(setup.dtype)
-    last = Linearisation(x, jnp.zeros_like(x), gradient, chosen.metric)
-    settings = chosen.penalty, chosen.pinned, chosen.metric, setup.mu, setup.tol, setup.at_zero
-    settings += pause, jnp.asarray(renewable), plan.prices, plan.allowance
-    return settings, LoopState(chosen.iterate, control, last, None, search.history)
 
 
 @brief_piece

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse.linalg
 
 from pdncg_jax._arrays import Array, bucket, resident
 from pdncg_jax._losses.linear import LinearLoss
@@ -24,20 +25,31 @@ from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import readable
 from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._solver import driver, loop
-from pdncg_jax._solver.costs import HOST_ROUND, SEARCH, CostModel, Plan, capacity_for, densifies
+from pdncg_jax._solver.costs import (
+    FIRST,
+    HARD,
+    HOST_ROUND,
+    SEARCH,
+    CostModel,
+    Plan,
+    capacity_for,
+    densifies,
+)
 from pdncg_jax._solver.driver import DriverState, Loss
 from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, LoopState, Solution, Task
 from pdncg_jax._solver.status import RUNNING
-from pdncg_jax._solver.working_set import WorkingSet, choose
+from pdncg_jax._solver.working_set import Search, WorkingSet, choose
 from pdncg_jax._staging import brief_piece, known, piece
 from pdncg_jax._threads import one_blas_thread
 
 BURST = 0.25  # seconds
+TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
-_init, _advance, _choose = piece(driver.init), piece(driver.advance), brief_piece(choose)
+_solve, _init, _advance = map(piece, (driver.solve, driver.init, driver.advance))
+_choose = brief_piece(choose)
 
 
 def host_store(loss: LinearLoss, dtype: np.dtype) -> HostMatrix:
@@ -83,11 +95,23 @@ def solve(setup: Setup, loss: Loss, show: str) -> Solution:
 
 def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
     """For a small dense matrix, all the rounds of a plan are one program."""
+    whole = loss.profile
+    likely = min(max(2 * whole.rows, FIRST), 3 * FIRST // 2)
+    if not setup.sets or model.ceiling(whole) <= model.in_rounds(whole, min(likely, setup.total)):
+        setup = replace(setup, sets=False)
+        if len(setup.path.order) == 1:  # then one call does it all, unless it takes very long
+            plan, budget = model.plan(whole, whole, np.inf), setup.dtype.type(4 * BURST)
+            found, finished = jax.tree.map(known, _solve(setup, loss, [plan], budget))
+            if finished and progress:
+                progress.round(jax.tree.map(lambda stack: stack[0], found.entries.outcome), 1)
+            if finished:
+                return found
     setup, state, redundancy = _init(setup, loss)
-    model, whole = model._replace(redundancy=max(1.0, float(redundancy))), loss.profile
+    model = model._replace(hardness=max(float(redundancy), 1) ** 0.5)
+    least = _first_room(setup, model, whole, state.search, float(redundancy))
     state = driver.with_results(setup, state)
     while known(state.search.turn) < setup.path.count.item():
-        capacity, spent = _capacity(setup, model, whole, state)
+        capacity, spent = _capacity(model, whole, state, least)
         plan = model.plan(whole, whole.restricted(capacity), spent)
         if progress:
             progress.steps(state.search.control, state.chosen.iterate.x)
@@ -101,10 +125,10 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
 
 def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
     setup, state, redundancy = driver.init(setup, loss)
-    model = model._replace(redundancy=max(1.0, float(known(redundancy))))
+    least = _first_room(setup, model, loss.profile, state.search, float(known(redundancy)))
     entries: list[Entry] = []
     while len(entries) < known(setup.path.count):
-        state, plan = _planned(setup, loss, model, state)
+        state, plan = _planned(setup, loss, model, state, least)
         state, sub = driver.entered(setup, loss, plan, driver.fitted(setup, plan, state))
         while driver.suits(setup, plan, state.search) and not known(state.search.rebuild):
             run = partial(run_in_bursts, progress=progress)
@@ -120,7 +144,7 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
 
 
 def _planned(
-    setup: Setup, loss: Loss, model: CostModel, state: DriverState
+    setup: Setup, loss: Loss, model: CostModel, state: DriverState, least: int
 ) -> tuple[DriverState, Plan]:
     """The state with its next set, and the plan that suits those very columns."""
     whole, search = loss.profile, state.search
@@ -131,32 +155,48 @@ def _planned(
         search_price = SEARCH * whole.entries
         if known(search.control.spent) >= search_price:
             whole, search_price = matrix.dissected(), np.inf
-    capacity, spent = _capacity(setup, model, whole, state)
+    capacity, spent = _capacity(model, whole, state, least)
     if known(search.reselect) or capacity > len(state.chosen.columns):
         search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
         state = state._replace(search=search, chosen=chosen)
-    part = whole if capacity == setup.total else loss.restricted(state.chosen.columns).profile
-    return state, model.plan(whole, part, spent, search_price)
+    part = loss.restricted(state.chosen.columns)
+    profile = whole if whole.flops and capacity == setup.total else part.profile
+    if model.is_close(profile, spent) and (not isinstance(part, HostMatrix) or _is_hard(part, setup.dtype)):
+        model = model._replace(hardness=HARD)
+    return state, model.plan(whole, profile, spent, search_price)
 
 
-def _capacity(
-    setup: Setup, model: CostModel, whole: Profile, state: DriverState
-) -> tuple[int, float]:
+def _is_hard(part: HostMatrix, dtype: np.dtype) -> bool:
+    """Whether CG with the diagonal is slow on these columns. The trial costs a few products."""
+    size, root = part.shape[1], np.sqrt(part.column_norms())
+    unit = np.divide(1, root, np.zeros_like(root), where=root > 0)
+
+    def product(v: np.ndarray) -> np.ndarray:
+        return unit * part.rmatvec(part.matvec(unit * v.astype(dtype)))
+
+    right = unit * part.rmatvec(np.sin(np.arange(part.shape[0]) ** 1.5).astype(dtype))
+    operator = scipy.sparse.linalg.LinearOperator((size, size), product, dtype=dtype)
+    return scipy.sparse.linalg.cg(operator, right, rtol=0.01, maxiter=TRIAL)[1] != 0
+
+
+def _first_room(setup: Setup, model: CostModel, whole: Profile, search: Search, redundancy: float) -> int:
+    """If most columns violate optimality at the start and few repeat another, most will stay."""
+    if not setup.sets:
+        return setup.total
+    likely = int(known(search.outside)) ** 2 / known(setup.counts)[1] / max(redundancy / 4, 1)
+    likely = min(max(int(likely), FIRST), whole.columns)
+    whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= model.in_rounds(whole, likely)
+    return whole.columns if whole_is_due else model.least_room(whole)
+
+
+def _capacity(model: CostModel, whole: Profile, state: DriverState, least: int) -> tuple[int, float]:
     """The next set's capacity, and what to count as spent in choosing its preconditioner."""
-    search, present = state.search, len(state.chosen.columns)
-    spent = float(known(search.control.spent))
-    if not setup.sets or present == setup.total:
-        return setup.total, spent
-    capacity, ceiling = (
-        max(capacity_for(int(known(search.room)), whole), present),
-        model.ceiling(whole),
-    )
-    likely = capacity
-    if not present:  # if most columns violate optimality and few repeat another, most will stay
-        violating = int(known(search.outside)) ** 2 / whole.columns / known(setup.counts)[1]
-        likely = max(capacity, int(violating * whole.columns / max(model.redundancy / 4, 1)))
-    if ceiling <= max(spent, model.in_rounds(whole, min(likely, whole.columns))):
-        return setup.total, max(spent, ceiling)
+    spent, room = float(known(state.search.control.spent)), int(known(state.search.room))
+    capacity = max(capacity_for(max(room, least), whole), len(state.chosen.columns))
+    if capacity < whole.columns:
+        ceiling = model.ceiling(whole)
+        if ceiling <= max(spent, model.in_rounds(whole, capacity)):
+            return whole.columns, max(spent, ceiling)
     return capacity, spent
 
 

@@ -14,6 +14,7 @@ class Progress:
 
     def __init__(self, points: int | None) -> None:
         self.points, self.gap, self.finished = points, np.nan, 0
+        self._line(0, np.nan, np.nan, 0)
 
     def steps(self, control: Control, x: Array) -> None:
         control, x = jax.device_get((control, x))

@@ -20,6 +20,7 @@ from pdncg_jax._matrices.symmetric import Symmetric, SymmetricStore
 from pdncg_jax._penalties.bounds import Confined
 from pdncg_jax._solver import driver, host
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
+from pdncg_jax._solver.costs import traced_plans
 from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.opaque import Opaque
 from pdncg_jax._solver.placing import host_can_slice, placed
@@ -49,7 +50,9 @@ def solve_path(problem: Problem) -> Outcome:
 def _driven(problem: Problem, setup: Setup, loss: driver.Loss) -> Solution:
     if is_concrete(problem):
         return host.solve(setup, loss, problem.progress)
-    return driver.solve(setup, loss)
+    plans = traced_plans(loss.costs(setup), loss.profile, setup.sets)
+    sets = plans[0].capacity < setup.total
+    return driver.solve(replace(setup, sets=sets), loss, plans)[0]
 
 
 def solve_opaque(model: Model, problem: Problem) -> Solution:

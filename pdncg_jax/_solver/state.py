@@ -13,8 +13,9 @@ from pdncg_jax._penalties.interior import Pairs
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.status import RUNNING
 
-# What the schedule must do before the next step: nothing, adapt to a new set or level, or begin.
-READY, RECENTRE, BEGIN = range(3)
+# What the schedule must do before the next step: nothing, take up a new level, take in the columns of
+# a new set, or begin a solve.
+READY, RECENTRE, JOIN, BEGIN = range(4)
 
 
 class History(NamedTuple):
@@ -35,6 +36,7 @@ class Task:
     mu: Array  # 0 asks for the exact solution
     tol: Array
     at_zero: Array  # the loss at x = 0, or at the point of the box that is nearest to it
+    gap: Array  # about how far the whole problem was from its optimum before this round
     pause: Array  # hand back once the error left in this problem is below this
     renewable: Array  # hand back when CG needs a better preconditioner
     prices: Array  # begins with the estimated seconds of a step without CG, and of a CG iteration
@@ -69,7 +71,7 @@ class Iterate(NamedTuple):
 
 class Control(NamedTuple):
     level: Array  # of smoothing: mu is this over the square root of the metric
-    pending: Array  # one of READY, RECENTRE and BEGIN
+    pending: Array  # READY, RECENTRE, JOIN or BEGIN
     raised: Array  # how often the level has had to be raised
     polish: Array  # 0 while smoothing, else one more than the setbacks of this polish
     settled: Array  # whether the last step of the polish left the support alone
@@ -143,9 +145,9 @@ class Subproblem(NamedTuple):
     part: Any  # the columns of the matrix, if there is one
     preconditioner: Any
     limit: Array  # of CG iterations
-    renewable: Array | bool = False  # whether another round could bring a better preconditioner
-    costly: Array | bool = False  # whether a step costs more than a pass over the whole matrix
-    excused: Array | bool = False  # whether CG leaves out the light rows
+    renewable: Array = np.False_  # whether another round could bring a better preconditioner
+    costly: Array = np.False_  # whether a step costs more than a pass over the whole matrix
+    excused: Array = np.False_  # whether CG leaves out the light rows
     strong: bool = True  # whether to begin with more than the diagonal
 
 

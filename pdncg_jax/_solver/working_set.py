@@ -16,9 +16,10 @@ from pdncg_jax._arrays import Array, gathered, namespace
 from pdncg_jax._penalties.smoothing import net_gradient_at_zero
 from pdncg_jax._solver.costs import FIRST
 from pdncg_jax._solver.setup import Setup
-from pdncg_jax._solver.state import RECENTRE, Control, History, Iterate, first_control
+from pdncg_jax._solver.state import JOIN, Control, History, Iterate, first_control
 from pdncg_jax._staging import known
 
+PAUSE = 0.15  # corrected steps hand back once their error is this share of the whole problem's
 FILLED = 1024  # up to this capacity, padding costs a sparse set as much as columns do
 ACTIVE = 1.5  # a block this many times its smoothing stays in the set
 PATIENCE = 12  # rounds without progress in all, after which no column is dropped
@@ -34,6 +35,7 @@ class WorkingSet(NamedTuple):
     penalty: Any = None
     pinned: Any = None  # padding, infinite weights, and groups that are not wholly in the set
     metric: Any = None
+    gradient: Any = None
     l2: Array | None = None
     linear_term: Array | None = None
 
@@ -69,6 +71,7 @@ class Search(NamedTuple):
     reselect: Array  # or even a new set
     room: Array  # the columns that it needs
     outside: Array  # how many columns beyond the set violate optimality
+    aims: Array  # the error at which corrected steps hand back, and others if costly, and if not
 
 
 def widened(setup: Setup, chosen: WorkingSet, capacity: int) -> WorkingSet:
@@ -127,7 +130,7 @@ def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) 
     """
     if len(chosen.columns) == setup.total or not setup.sets:  # there is nothing to choose
         room, none = jnp.int32(setup.total), jnp.int32(0)
-        return search._replace(room=room, reselect=search.cold, outside=none)
+        return search._replace(room=room, reselect=search.cold, outside=none, aims=0 * search.aims)
     (rows, columns), (score, violating) = setup.counts, _scores(setup, search, chosen)
     active, wanted = jnp.sum(score == jnp.inf), jnp.sum(score > 0)
     outside = jnp.sum(violating.reshape(-1, setup.width).any(axis=1), dtype=np.int32)
@@ -140,12 +143,26 @@ def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) 
         room = jnp.maximum(room, jnp.minimum(wanted * 6 // 5 + 32, jnp.maximum(cheap, 3 * active)))
 
     reselect = search.cold | (outside > 0)
+    count = jnp.sum(chosen.columns < columns)
     if setup.smoothed:  # smoothing leaves nothing zero
-        everything = finished & (outside <= jnp.sum(chosen.columns < columns) // 10)
+        everything = finished & (outside <= count // 10)
         room, reselect = jnp.where(everything, setup.total, room), reselect | everything
     room = jnp.where(reselect, jnp.minimum(room, setup.total), 0).astype(np.int32)
     rebuild = search.rebuild | reselect
-    return search._replace(room=room, reselect=reselect, rebuild=rebuild, outside=outside)
+    aims = _aims(search.tally, outside, count).astype(setup.dtype)
+    return search._replace(room=room, reselect=reselect, rebuild=rebuild, outside=outside, aims=aims)
+
+
+def _aims(tally: Tally, outside: Array, count: Array) -> Array:
+    """While many columns wait outside, solving this set accurately would be wasted.
+
+    Where steps cost less than a screening, the paper's steps go on unless those columns are many.
+    """
+    gap = tally.gap * jnp.where(outside > 0, 1, 0.01)
+    most = gap * jnp.stack([0.003, 0.01 * (10 * outside > count)])
+    # Their gap is loose. Once rounds gain little, the smoothing is what holds them back.
+    others = jnp.clip(0.3 * tally.gain, 0.1 ** (1 + tally.idle) * most, most)
+    return jnp.append(PAUSE * gap * jnp.where(outside > 0, 1, 0.1), others)
 
 
 def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, WorkingSet]:
@@ -168,8 +185,9 @@ def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, Wo
     iterate = iterate._replace(x=x, pairs=chosen.iterate.pairs)
 
     control = restarted(search.control)
-    control = control._replace(pending=jnp.maximum(control.pending, RECENTRE))
+    control = control._replace(pending=jnp.maximum(control.pending, JOIN))
     search = search._replace(control=control, cold=jnp.bool_(False), reselect=jnp.bool_(False))
+    search = search._replace(aims=jnp.where(capacity < setup.total, search.aims, 0))
     return search, restricted(setup, search, WorkingSet(columns, iterate))
 
 
@@ -196,7 +214,7 @@ def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
 def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
     """The set with the present penalty, and its share of the metric and the direct terms."""
     places, penalty = setup.coordinates(chosen.columns), setup.penalty_at(search.turn, search.drop)
-    metric, direct = setup.metric, (setup.l2, setup.linear_term)
+    metric, direct = setup.metric, (search.gradient, setup.l2, setup.linear_term)
     if len(places) < len(setup.start):
         penalty, metric = penalty.restrict(places), gathered(metric, places, 1)
         direct = jax.tree.map(lambda array: gathered(array, places), direct)

@@ -17,7 +17,7 @@ from pdncg_jax._penalties.smoothing import direction
 from pdncg_jax._solver.certificate import crude_gap
 from pdncg_jax._solver.schedules.polish import SETBACKS, STALL, Separable, least_level, survey
 from pdncg_jax._solver.schedules.stage import Observation
-from pdncg_jax._solver.state import BEGIN, READY, RECENTRE, Control, Iterate, LoopState, Task
+from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Iterate, LoopState, Task
 
 ETA = 1e-2  # CG's relative residual
 JAMMED = 0.1  # a step this short shows that the products are too low for where the iterate is
@@ -57,7 +57,10 @@ class Corrected(Separable):
         violation, warm = survey(penalty, at.x, gradient)
         error = jnp.max(violation / jnp.sqrt(task.metric)) ** 2 + jnp.sum(violation * abs(at.x))
         level = jnp.sqrt(error / jnp.maximum(jnp.sum(~task.pinned, dtype=task.dtype), 1))
-        level = jnp.maximum(jnp.where(begins, level, control.level), least_level(task.dtype))
+        # Columns that join a set need products in proportion to the whole problem's error.
+        joined = jnp.sqrt(task.gap / (2 * len(at.x))) * (control.pending == JOIN)
+        level = jnp.where(begins, level, jnp.fmax(control.level, joined))
+        level = jnp.maximum(level, least_level(task.dtype))
         polish = jnp.where(begins, warm, control.polish).astype(control.polish.dtype)
 
         x, product = jnp.where(begins, at.x, at.kept_x), level**2
