@@ -51,7 +51,7 @@ MUTATIONS = [
     Mutation(
         "polish",
         "the polish leaves small coordinates where they are",
-        "_solver/separable.py",
+        "_solver/schedules/polish.py",
         "~self.polishing | signed | (penalty.tau == 0)",
         "size >= 0",
         "solver/test_fuzz.py::test_zeros_are_exact",

@@ -52,3 +52,18 @@ def compilations(monkeypatch):
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    """A list that gains each plan that an eager solve follows, or that a program holds."""
+    from pdncg_jax._solver import driver
+
+    found, fitted = [], driver.fitted
+
+    def record(setup, plan, state):
+        found.append(plan)
+        return fitted(setup, plan, state)
+
+    monkeypatch.setattr(driver, "fitted", record)
+    return found

@@ -63,32 +63,33 @@ class Band(NamedTuple):
 
 def find_band(csr: Any) -> Band | None:
     """The band of a SciPy matrix with sorted indices, if it is narrow beside the matrix."""
-    height, count = csr.shape
-    widest, rows = count // 8, np.arange(0, height, -(-height // SAMPLE))
-    starts, ends = csr.indptr[rows], csr.indptr[rows + 1]
-    sampled = [csr.indices[a:b] for a, b in zip(starts, ends, strict=True) if a < b]
-    if widest < LEAST_BLOCK or not sampled:
+    (height, count), widest = csr.shape, csr.shape[1] // 8
+    if widest < LEAST_BLOCK or height <= SAMPLE:
         return None
-    seen, times = np.unique(np.concatenate(sampled), return_counts=True)
-    dense, indices, pointers = seen[2 * times > len(sampled) + 2], csr.indices, csr.indptr
-    if len(dense) > BORDER:
+    rows = np.arange(0, height, height // SAMPLE)
+    starts, lengths = csr.indptr[rows], csr.indptr[rows + 1] - csr.indptr[rows]
+    pointers = np.append(0, np.cumsum(lengths))
+    sample = csr.indices[np.arange(pointers[-1]) + np.repeat(starts - pointers[:-1], lengths)]
+    seen, times = np.unique(sample, return_counts=True)
+    dense = seen[2 * times > np.count_nonzero(lengths) + 2]
+    if len(dense) > BORDER or np.sum(_spans(sample, pointers, dense)[1] > widest) > SAMPLE // 8:
         return None
-    kept = np.ones(count, bool)
-    kept[dense] = False
-    inner = (row[kept[row]] for row in sampled)
-    if sum(len(row) > 1 and row[-1] - row[0] > widest for row in inner) > len(sampled) // 8:
-        return None
-    if len(dense):
-        places = np.flatnonzero(kept[indices])
-        indices, pointers = indices[places], np.searchsorted(places, pointers)
-    filled = np.flatnonzero(np.diff(pointers))
-    spans = indices[pointers[filled + 1] - 1] - indices[pointers[filled]]
+    filled, spans = _spans(csr.indices, csr.indptr, dense)
     if len(spans) <= BORDER:
         return None
     usual = np.partition(spans, -BORDER - 1)[-BORDER - 1]
     across = spans > 2 * max(usual, LEAST_BLOCK)
     width = bucket(int(spans[~across].max()), 2, LEAST_BLOCK)
     return Band(width, filled[across], dense) if width <= widest else None
+
+
+def _spans(indices: np.ndarray, pointers: np.ndarray, dense: np.ndarray) -> tuple[Any, Any]:
+    """The rows with entries outside the `dense` columns, and how far apart those entries lie."""
+    if len(dense):
+        places = np.flatnonzero(~np.isin(indices, dense))
+        indices, pointers = indices[places], np.searchsorted(places, pointers)
+    filled = np.flatnonzero(np.diff(pointers))
+    return filled, indices[pointers[filled + 1] - 1] - indices[pointers[filled]]
 
 
 def band_gram(gram: Any, across: np.ndarray, band: Band, size: int) -> BandGram:

@@ -35,7 +35,11 @@ class HostMatrix:
 
     def rmatvec(self, r: Array) -> np.ndarray:
         r = np.asarray(r)[self.rows]
-        return self._by_column(times(self.matrix.T, r), r.sum(axis=0) if self.intercept else 0)
+        return self._by_column(times(self._transpose, r), r.sum(axis=0) if self.intercept else 0)
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T
 
     def column_norms(self) -> np.ndarray:
         return self._by_column(column_norms(self.matrix), self.matrix.shape[0])
@@ -45,7 +49,9 @@ class HostMatrix:
         A, (rows, columns) = self.matrix, self.shape
         if self.dense:
             return Profile.of_dense(rows, columns)
-        if A.format == "csc" and not find_band(A.T):  # its rows could only be found by a copy
+        if A.format == "csc" and not find_band(
+            self._transpose
+        ):  # its rows could only be found by a copy
             return Profile(rows, columns, A.nnz, A.nnz**2 / A.shape[0], dense=False)
         A = A.tocsr()
         if (band := find_band(A)) and self.intercept:

@@ -12,7 +12,8 @@ from pdncg_jax._matrices.operators import Operator
 
 CLUSTER = 16  # the most columns in a cluster
 RARE = 256  # the most entries in a column that counts as rare
-LONG_ROWS = 16  # entries, beyond which only the rare columns are clustered
+SHORT_ROWS = 4  # entries, up to which clusters cost no more than the diagonal
+LONG_ROWS = 16  # and beyond which only the rare columns are clustered
 
 
 class Profile(NamedTuple):

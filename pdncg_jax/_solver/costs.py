@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pdncg_jax._arrays import Array, bucket, pytree, static
-from pdncg_jax._matrices.stores import LONG_ROWS, Profile
+from pdncg_jax._matrices.stores import SHORT_ROWS, Profile
 from pdncg_jax._newton.probing import BLOCK
 
 DENSE_ENTRY, SPARSE_ENTRY = 2e-10, 1.2e-9  # in a product with a vector
 FLOP = 2.5e-11  # in a product of dense matrices
-PAIR = 3e-9  # of entries that share a row, in a sparse Gram matrix
+PAIR = 5e-9  # of entries that share a row, in a sparse Gram matrix
 COPY = 1.5e-9  # of an entry
 LAYOUT = 2e-8  # of a sparse entry, for the compiled loop
 SEARCH = 1.5e-6  # for each entry, of the search for a sparse factor
@@ -27,9 +27,10 @@ ELEMENTWISE = 5e-8  # a step's work on a coordinate, or on a row of a loss that 
 STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 
 STEPS, ROUNDS, RENEWALS = 12, 6, 4  # of a typical solve: the last are of a Hessian that changes
-PRODUCTS = 200  # that the diagonal needs on uncorrelated columns
+PRODUCTS = 120  # that the diagonal needs on uncorrelated columns
 HARD = 10.0  # the hardness of columns on which CG is slow, or which cannot be tried, as under `jit`
 LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in that program
+CERTAINTY = 1.3  # how much more a factor may cost than CG is expected to
 FIRST = 128  # the least capacity, unless the whole matrix is smaller
 
 
@@ -106,7 +107,7 @@ class CostModel(NamedTuple):
         method = Method.BLOCK if matrix.columns * self.outputs > 2 * BLOCK else Method.DIAGONAL
         if not matrix.dense:
             method = Method.CLUSTERS
-            once += self.round + (2 * self.gram(matrix) if matrix.row_length <= LONG_ROWS else 0)
+            once += self.round + (2 * self.gram(matrix) if matrix.row_length <= SHORT_ROWS else 0)
         total = once + self.hardness * (STEPS * self.step(matrix) + PRODUCTS * product)
         return Cost(method, once, self.step(matrix), product, total)
 
@@ -137,7 +138,7 @@ class CostModel(NamedTuple):
             cost = self._formed(Method.CHOLESKY, once + self.round, step + factor, product)
             found.append(cost._replace(total=blocks * cost.total))
         if matrix.dense and matrix.has_rows and matrix.rows < size:
-            inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY + 2 * STEP
+            inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY + STEP
             each = step + outputs * (inner + _cholesky(matrix.rows)) + 3 * product
             found.append(Cost(Method.SHORT_SIDE, 0, each, product, blocks * groups * STEPS * each))
         if matrix.band and outputs == 1:
@@ -169,6 +170,15 @@ class CostModel(NamedTuple):
         each = self.survey(whole) + part.entries * 2 * COPY + cost.once / 2
         return ROUNDS * each + 2 * cost.total
 
+    def spare(self, whole: Profile) -> int:
+        """The sparse columns that a set may take in on the chance. Without a factor they are cheap."""
+        if whole.dense:
+            return 0
+        room = min(whole.columns // 16, whole.rows // 4)
+        part = whole.restricted(max(min(room, whole.columns), 1))
+        free = room > FIRST and self.factor(part).total > 4 * CERTAINTY * self.iterative(part).total
+        return room if free or whole.band or whole.row_length <= SHORT_ROWS else FIRST * 2 // 3
+
     def least_room(self, whole: Profile) -> int:
         """The most dense columns on which a round costs under half of the pass that ends it."""
         room = FIRST
@@ -182,7 +192,10 @@ class CostModel(NamedTuple):
     def is_close(self, part: Profile, spent: float) -> bool:
         """Whether the choice of a factor turns on how hard the columns are."""
         easy, hard = (self._replace(hardness=h).iterative(part).total for h in (1, HARD))
-        return max(2 * easy, spent) < self.factor(part).total <= 2 * hard and not part.band
+        return (
+            max(CERTAINTY * easy, spent) < self.factor(part).total <= CERTAINTY * hard
+            and not part.band
+        )
 
     def ceiling(self, whole: Profile) -> float:
         """The solve that is sure to work: a factor of the whole matrix."""
@@ -201,7 +214,7 @@ class CostModel(NamedTuple):
         factor, iterative = self.factor(part), self.iterative(part)
         most = min(most, self.ceiling(whole)) if part.columns < whole.columns else most
         # A band's factor costs about as much as the products do, and its cost is certain.
-        due = factor.total <= max(2 * iterative.total, spent) or bool(part.band and self.l1)
+        due = factor.total <= max(CERTAINTY * iterative.total, spent) or bool(part.band and self.l1)
         if due if self.factorise is None else self.factorise:
             return self.priced(whole, part, factor, inf if part.columns == whole.columns else most)
         return self.priced(
@@ -227,12 +240,14 @@ def densifies(matrix: Profile) -> bool:
 
 
 def _cholesky(size: int) -> float:
-    return size**3 / 3 * FLOP + size**2 * 4e-9
+    return size**3 / 3 * FLOP + size**2 * 7e-9
 
 
 def capacity_for(room: int, matrix: Profile) -> int:
     """Few capacities are used, since each is compiled. A sparse step costs only its entries."""
-    capacity = bucket(room, 2 if matrix.dense or room <= 1024 else 1, FIRST)
+    capacity = bucket(room)
+    if matrix.dense or room <= 1024:  # the rows of a factor must not all share a line of the cache
+        capacity = FIRST if room <= FIRST else bucket(room + 8, 2) - 8
     if not matrix.dense and 2**11 < capacity < 2**15:
         capacity = 2**13 if capacity <= 2**13 else 2**15
     return capacity if 1.1 * capacity <= matrix.columns else matrix.columns

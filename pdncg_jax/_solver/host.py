@@ -46,6 +46,7 @@ from pdncg_jax._staging import brief_piece, known, piece
 from pdncg_jax._threads import one_blas_thread
 
 BURST = 0.25  # seconds
+EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
 TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
 _solve, _init, _advance = map(piece, (driver.solve, driver.init, driver.advance))
@@ -96,8 +97,9 @@ def solve(setup: Setup, loss: Loss, show: str) -> Solution:
 def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
     """For a small dense matrix, all the rounds of a plan are one program."""
     whole = loss.profile
-    likely = min(max(2 * whole.rows, FIRST), 3 * FIRST // 2)
-    if not setup.sets or model.ceiling(whole) <= model.in_rounds(whole, min(likely, setup.total)):
+    in_rounds = model.in_rounds(whole, min(FIRST, whole.columns))
+    in_rounds *= 1 if whole.rows < FIRST else EASY
+    if not setup.sets or model.ceiling(whole) <= in_rounds:
         setup = replace(setup, sets=False)
         if len(setup.path.order) == 1:  # then one call does it all, unless it takes very long
             plan, budget = model.plan(whole, whole, np.inf), setup.dtype.type(4 * BURST)
@@ -161,7 +163,9 @@ def _planned(
         state = state._replace(search=search, chosen=chosen)
     part = loss.restricted(state.chosen.columns)
     profile = whole if whole.flops and capacity == setup.total else part.profile
-    if model.is_close(profile, spent) and (not isinstance(part, HostMatrix) or _is_hard(part, setup.dtype)):
+    if model.is_close(profile, spent) and (
+        not isinstance(part, HostMatrix) or _is_hard(part, setup.dtype)
+    ):
         model = model._replace(hardness=HARD)
     return state, model.plan(whole, profile, spent, search_price)
 
@@ -179,23 +183,31 @@ def _is_hard(part: HostMatrix, dtype: np.dtype) -> bool:
     return scipy.sparse.linalg.cg(operator, right, rtol=0.01, maxiter=TRIAL)[1] != 0
 
 
-def _first_room(setup: Setup, model: CostModel, whole: Profile, search: Search, redundancy: float) -> int:
+def _first_room(
+    setup: Setup, model: CostModel, whole: Profile, search: Search, redundancy: float
+) -> int:
     """If most columns violate optimality at the start and few repeat another, most will stay."""
     if not setup.sets:
         return setup.total
-    likely = int(known(search.outside)) ** 2 / known(setup.counts)[1] / max(redundancy / 4, 1)
-    likely = min(max(int(likely), FIRST), whole.columns)
-    whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= model.in_rounds(whole, likely)
+    share = int(known(search.outside)) / known(setup.counts)[1]
+    likely = share**2 * whole.columns / max(redundancy / 4, 1)
+    likely = min(int(max(likely, share * min(2 * whole.rows, 1.5 * FIRST), FIRST)), whole.columns)
+    in_rounds = (EASY + (1 - EASY) * share) * model.in_rounds(whole, likely)
+    whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= in_rounds
     return whole.columns if whole_is_due else model.least_room(whole)
 
 
-def _capacity(model: CostModel, whole: Profile, state: DriverState, least: int) -> tuple[int, float]:
+def _capacity(
+    model: CostModel, whole: Profile, state: DriverState, least: int
+) -> tuple[int, float]:
     """The next set's capacity, and what to count as spent in choosing its preconditioner."""
     spent, room = float(known(state.search.control.spent)), int(known(state.search.room))
     capacity = max(capacity_for(max(room, least), whole), len(state.chosen.columns))
     if capacity < whole.columns:
         ceiling = model.ceiling(whole)
-        if ceiling <= max(spent, model.in_rounds(whole, capacity)):
+        if ceiling <= max(
+            spent, (1 if state.search.tally.rounds else EASY) * model.in_rounds(whole, capacity)
+        ):
             return whole.columns, max(spent, ceiling)
     return capacity, spent
 

@@ -16,7 +16,7 @@ from pdncg_jax._losses.model import Model, Quadratic, is_coupled, is_estimated
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.grams import DenseGram
 from pdncg_jax._matrices.operators import Identity
-from pdncg_jax._matrices.stores import LONG_ROWS, Profile, Store, Submatrix
+from pdncg_jax._matrices.stores import LONG_ROWS, SHORT_ROWS, Profile, Store, Submatrix
 from pdncg_jax._newton import preconditioners
 from pdncg_jax._newton.probing import BLOCK, Probed
 from pdncg_jax._penalties.norms import L1
@@ -58,12 +58,13 @@ class Linear:
             sets=shape[1] > FIRST,
             dense=matrix.dense,
             small=max(shape) * prod(loss.outputs) <= SMALL,
-            counts=np.array([height, count + loss.intercept], np.int32),
             l2=l2,
             linear_term=linear_term,
         )
         mixes_outputs = loss.outputs and not isinstance(rows, Rows)
-        return setup, cls(matrix, rows, getattr(rows, "quadratic", False) and not mixes_outputs)
+        linear = cls(matrix, rows, getattr(rows, "quadratic", False) and not mixes_outputs)
+        counts = height, count + loss.intercept, linear.costs(setup).spare(matrix.profile)
+        return replace(setup, counts=np.array(counts, np.int32)), linear
 
     @property
     def profile(self) -> Profile:
@@ -138,8 +139,10 @@ class Linear:
         self, setup: Setup, sub: Subproblem, x: Array, weights: Array, shortfalls: Array
     ) -> Subproblem:
         """CG without a factor. Until it falls short, long rows get the diagonal and a shortcut."""
-        rare, metric = known(sub.part.row_length) > LONG_ROWS, sub.preconditioner.estimate
-        xp, plain = namespace(rare, shortfalls), rare & (shortfalls == 0)
+        length, metric = known(sub.part.row_length), sub.preconditioner.estimate
+        xp = namespace(length, shortfalls)
+        rare = length > xp.where(shortfalls >= STUCK - 2 * self.quadratic, LONG_ROWS, SHORT_ROWS)
+        plain = rare & (shortfalls == 0)
         excused = plain & (not self.quadratic and not is_coupled(self.rows))
         light = when(excused, lambda: _light_rows(weights), lambda: xp.zeros(len(weights), bool))
         part = sub.part.laid_out(light)
@@ -156,11 +159,9 @@ class Linear:
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(clusters))
             return replace(blank, estimate=metric, rare=rare)
 
-        ages = (not self.quadratic) & (~rare | (shortfalls < STUCK))
+        ages = xp.where(rare, shortfalls < STUCK, not self.quadratic)
         limit = xp.where(plain, 40, sub.limit).astype(np.int32)
-        return Subproblem(
-            part, when(plain, unused, clusters), limit, plain | ages, sub.costly, excused
-        )
+        return Subproblem(part, when(plain, unused, clusters), limit, ages, sub.costly, excused)
 
     def model(self, setup: Setup, sub: Subproblem, chosen: WorkingSet) -> Model:
         """A quadratic is held as its expansion at the start of the round."""

@@ -31,7 +31,7 @@ class Setup:
     sets: bool = static(False)  # whether there can be a working set
     dense: bool = static(True)
     small: bool = static(False)  # so that the code between rounds is not worth optimising
-    counts: Any = None  # of the matrix's rows and columns, less padding
+    counts: Any = None  # the matrix's rows and columns, less padding, and the spare room of a set
     l2: Array | None = None
     linear_term: Array | None = None
     metric: Any = None  # a positive stand-in for the Hessian's diagonal, which sets each unit

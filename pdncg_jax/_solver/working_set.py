@@ -14,17 +14,19 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, gathered, namespace
 from pdncg_jax._penalties.smoothing import net_gradient_at_zero
-from pdncg_jax._solver.costs import FIRST
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import JOIN, Control, History, Iterate, first_control
 from pdncg_jax._staging import known
 
-PAUSE = 0.15  # corrected steps hand back once their error is this share of the whole problem's
+PAUSE = 0.12  # corrected steps hand back once their error is this share of the whole problem's
+ROOMY = 0.2  # and this share of that, if the set has taken in every column that violates
 FILLED = 1024  # up to this capacity, padding costs a sparse set as much as columns do
-ACTIVE = 1.5  # a block this many times its smoothing stays in the set
+# A block stays in the set if it is so many times its smoothing. The bar rises to leave a third of
+# the set for other columns, rather than let it grow. A large sparse set has room to spare.
+BARS, SPARSE_BAR = (1.0, 1.4, 2.0, 3.0), 2.0
 PATIENCE = 12  # rounds without progress in all, after which no column is dropped
 PATIENCE_IN_A_ROW = 3
-DEPTH = 16  # how far down their ranking dense columns are drawn from, in places to fill
+DEPTH = 32  # how far down their ranking dense columns are drawn from, in places to fill
 
 
 class WorkingSet(NamedTuple):
@@ -117,7 +119,12 @@ def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
     size = penalty.norm(chosen.iterate.x)
     mu = jnp.maximum(control.level * lax.rsqrt(penalty.blockwise(chosen.metric)), setup.mu)
     smoothing = ((control.polish == 0) & (tally.rounds > 0)) | setup.smoothed
-    active = size > jnp.where(smoothing, ACTIVE * mu, 0)
+    bar = jnp.asarray(SPARSE_BAR, size.dtype)
+    if setup.dense or len(chosen.columns) <= FILLED:
+        bars = jnp.asarray(BARS, size.dtype)
+        crowded = 3 * jnp.sum(size > bars[:-1, None] * mu, axis=1) > 2 * len(size)
+        bar = bars[crowded.sum()]
+    active = size > jnp.where(smoothing, bar * mu, 0)
     active |= (tally.idle >= PATIENCE) | (tally.idle_in_a_row >= PATIENCE_IN_A_ROW)
     active = (active & ~chosen.pinned).reshape(-1, setup.width).any(axis=1)
     return jnp.where(active, jnp.inf, -jnp.inf).astype(size.dtype)
@@ -131,7 +138,7 @@ def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) 
     if len(chosen.columns) == setup.total or not setup.sets:  # there is nothing to choose
         room, none = jnp.int32(setup.total), jnp.int32(0)
         return search._replace(room=room, reselect=search.cold, outside=none, aims=0 * search.aims)
-    (rows, columns), (score, violating) = setup.counts, _scores(setup, search, chosen)
+    (_, columns, spare), (score, violating) = setup.counts, _scores(setup, search, chosen)
     active, wanted = jnp.sum(score == jnp.inf), jnp.sum(score > 0)
     outside = jnp.sum(violating.reshape(-1, setup.width).any(axis=1), dtype=np.int32)
     room = active + jnp.minimum(wanted - active, jnp.maximum(active // 2, 16))
@@ -139,8 +146,7 @@ def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) 
         best = jnp.argmax(jnp.where(violating, jnp.repeat(score, setup.width), -jnp.inf))
         room = jnp.maximum(room, active + jnp.round(1 / setup.penalty.share[best]).astype(int))
     if not setup.dense:  # columns are cheap beside a pass over the matrix
-        cheap = jnp.maximum(jnp.minimum(columns // 16, rows // 4), FIRST)
-        room = jnp.maximum(room, jnp.minimum(wanted * 6 // 5 + 32, jnp.maximum(cheap, 3 * active)))
+        room = jnp.maximum(room, jnp.minimum(wanted * 6 // 5 + 32, jnp.maximum(spare, 3 * active)))
 
     reselect = search.cold | (outside > 0)
     count = jnp.sum(chosen.columns < columns)
@@ -150,7 +156,9 @@ def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) 
     room = jnp.where(reselect, jnp.minimum(room, setup.total), 0).astype(np.int32)
     rebuild = search.rebuild | reselect
     aims = _aims(search.tally, outside, count).astype(setup.dtype)
-    return search._replace(room=room, reselect=reselect, rebuild=rebuild, outside=outside, aims=aims)
+    return search._replace(
+        room=room, reselect=reselect, rebuild=rebuild, outside=outside, aims=aims
+    )
 
 
 def _aims(tally: Tally, outside: Array, count: Array) -> Array:
@@ -162,18 +170,19 @@ def _aims(tally: Tally, outside: Array, count: Array) -> Array:
     most = gap * jnp.stack([0.003, 0.01 * (10 * outside > count)])
     # Their gap is loose. Once rounds gain little, the smoothing is what holds them back.
     others = jnp.clip(0.3 * tally.gain, 0.1 ** (1 + tally.idle) * most, most)
-    return jnp.append(PAUSE * gap * jnp.where(outside > 0, 1, 0.1), others)
+    return jnp.append(PAUSE * gap * (outside > 0), others)
 
 
 def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, WorkingSet]:
     """The next set, of the capacity of `chosen`, and the search as it stands on that set."""
     capacity, size = len(chosen.columns), len(chosen.iterate.x)
-    columns = jnp.arange(capacity, dtype=np.int32)
+    columns, aims = jnp.arange(capacity, dtype=np.int32), 0 * search.aims
     if capacity < setup.total:
         score = _scores(setup, search, restricted(setup, search, chosen))[0]
         needed = jnp.maximum(search.room, jnp.sum(score == jnp.inf))
         count = needed if capacity > FILLED and not setup.dense else capacity
         columns = _best(setup, score, capacity, count)
+        aims = search.aims.at[0].multiply(jnp.where(jnp.sum(score > 0) < count, ROOMY, 1))
 
     # The columns that stay keep their place in the iterate, and the schedule starts the others.
     old, new = setup.coordinates(chosen.columns), setup.coordinates(columns)
@@ -187,7 +196,7 @@ def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, Wo
     control = restarted(search.control)
     control = control._replace(pending=jnp.maximum(control.pending, JOIN))
     search = search._replace(control=control, cold=jnp.bool_(False), reselect=jnp.bool_(False))
-    search = search._replace(aims=jnp.where(capacity < setup.total, search.aims, 0))
+    search = search._replace(aims=aims)
     return search, restricted(setup, search, WorkingSet(columns, iterate))
 
 

@@ -30,10 +30,10 @@ from pdncg_jax import explain, least_squares, logistic, multinomial, pdncg, shar
 from pdncg_jax._api.arguments import pose
 from pdncg_jax._compat import quick_compile_flags
 from pdncg_jax._losses.model import Local
-from pdncg_jax._newton.preconditioners import Clusters, Gram
+from pdncg_jax._matrices.devices import device_store
+from pdncg_jax._newton.preconditioners import Cholesky, Clusters
+from pdncg_jax._solver import host
 from pdncg_jax._solver.loop import run
-from pdncg_jax._solver.rounds import driver
-from pdncg_jax._solver.rounds.setup import device_store
 from pdncg_jax._solver.routes import plain_model
 
 ROWS, UNEVEN, COLUMNS, TAU = 200, 197, 300, 2.0
@@ -129,7 +129,7 @@ def require_logistic_optimum(result, rows):
 
 def with_rounds(solve):
     """The result of `solve`, and the task and state of each round that it ran on the devices."""
-    with mock.patch.object(driver, "run_in_bursts", side_effect=driver.run_in_bursts) as spy:
+    with mock.patch.object(host, "run_in_bursts", side_effect=host.run_in_bursts) as spy:
         result = solve()
     rounds = [call.args[:2] for call in spy.call_args_list]
     for task, _ in rounds:
@@ -176,7 +176,7 @@ def test_uneven_rows_give_the_one_device_answer(layout):
     assert np.array_equal(result.x == 0, alone.x == 0)
 
     task, state = rounds[-1]
-    assert len(state.iterate.x) < COLUMNS and isinstance(state.preconditioner, Gram)
+    assert len(state.iterate.x) < COLUMNS and isinstance(state.preconditioner, Cholesky)
     require_one_all_reduce_per_product(task.model, len(state.iterate.x))
     if layout == "sparse":
         require_only_sums_over_rows(jax.jit(run).lower(task, state, np.int32(1)).compile())
@@ -258,7 +258,7 @@ def test_clusters_precondition_a_large_ill_conditioned_set():
 @on_four_devices
 def test_gram_matrices_on_the_devices_are_exact():
     A, weights = shard_rows(SPARSE, np.linspace(0, 2, ROWS)[:, None])
-    store = device_store(least_squares(A, weights[:, 0], intercept=True), np.float64)
+    store = device_store(A.matrix, True, np.float64)
     columns = np.arange(0, COLUMNS + 20, 10, dtype=np.int32)  # the intercept's, and then padding
     part = store.restrict(columns, True).laid_out(np.arange(ROWS) % 3 == 0)
     own = np.c_[DENSE[:, columns[:-2]], np.ones(ROWS), np.zeros(ROWS)]

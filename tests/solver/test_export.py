@@ -14,8 +14,7 @@ from jax.experimental.sparse import BCOO
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from pdncg_jax import logistic, pdncg, shard_rows
-from pdncg_jax._solver import placing
-from pdncg_jax._solver.rounds import driver
+from pdncg_jax._solver import host, placing
 
 RANDOM = np.random.default_rng(0)
 A = (RANDOM.normal(size=(48, 20)) * (RANDOM.random((48, 20)) < 0.3)).astype(np.float32)
@@ -67,8 +66,8 @@ def test_a_sparse_loss_on_a_mesh():
     require_self_contained(exported)
 
 
-WIDE = np.hstack([A, RANDOM.normal(size=(48, 380)) * (RANDOM.random((48, 380)) < 0.3)])
-WIDE, WIDE_X0 = WIDE.astype(np.float32), np.zeros(400, np.float32)
+WIDE = np.hstack([A, RANDOM.normal(size=(48, 5980)) * (RANDOM.random((48, 5980)) < 0.3)])
+WIDE, WIDE_X0 = WIDE.astype(np.float32), np.zeros(6000, np.float32)
 
 
 @pytest.mark.parametrize("layout", [jnp.asarray, BCOO.fromdense])
@@ -89,7 +88,7 @@ def test_a_matrix_on_an_accelerator_stays_there(layout, monkeypatch):
     """The CPU stands in. There the guard lets views by NumPy pass, so they are watched too."""
     phi, rounds, read = logistic(layout(WIDE), jnp.asarray(Y)), [], []
     expected = pdncg(phi, WIDE_X0, 2.5)
-    run, view = driver.run_in_bursts, np.asarray
+    run, view = host.run_in_bursts, np.asarray
 
     def watched(array, *rest, **options):
         if isinstance(array, jax.Array):
@@ -97,7 +96,7 @@ def test_a_matrix_on_an_accelerator_stays_there(layout, monkeypatch):
         return view(array, *rest, **options)
 
     monkeypatch.setattr(placing, "on_host", lambda _: False)
-    monkeypatch.setattr(driver, "run_in_bursts", lambda *a: rounds.append(a[0]) or run(*a))
+    monkeypatch.setattr(host, "run_in_bursts", lambda *a, **k: rounds.append(a[0]) or run(*a, **k))
     with jax.transfer_guard_device_to_host("disallow"), monkeypatch.context() as inside:
         inside.setattr(np, "asarray", watched)
         result = pdncg(phi, WIDE_X0, 2.5)

@@ -13,8 +13,8 @@ from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 
 from pdncg_jax import Status, explain, generate, least_squares, linear_model, logistic, pdncg
-from pdncg_jax._solver import routes
-from pdncg_jax._solver.rounds import driver
+from pdncg_jax._solver import host, routes
+from pdncg_jax._solver.costs import Method
 from tests import reference
 from tests.reference import COLUMNS, ROWS, ZERO, Logistic, Squares, softplus, squares
 
@@ -67,7 +67,7 @@ def no_general_route(monkeypatch):
     def refuse(*args):
         raise AssertionError("The solve left the working-set driver.")
 
-    monkeypatch.setattr(routes, "solve_whole", refuse)
+    monkeypatch.setattr(routes, "solve_opaque", refuse)
 
 
 @pytest.mark.parametrize("name", WRITTEN)
@@ -182,21 +182,21 @@ def test_the_general_route_with_more_unknowns_than_its_block_holds():
 
 @pytest.fixture
 def rounds(monkeypatch):
-    """The name of the preconditioner of each round."""
-    run, names = driver.run_in_bursts, []
+    """The name of the preconditioner of each round that the host runs."""
+    run, names = host.run_in_bursts, []
 
-    def record(task, state, *rest):
+    def record(task, state, *rest, **options):
         rare = "Rare" * bool(getattr(state.preconditioner, "rare", False))
         names.append(rare + type(state.preconditioner).__name__)
-        return run(task, state, *rest)
+        return run(task, state, *rest, **options)
 
-    monkeypatch.setattr(driver, "run_in_bursts", record)
+    monkeypatch.setattr(host, "run_in_bursts", record)
     return names
 
 
 @pytest.mark.parametrize(("kappa", "layers"), [(1e2, 1), (1e12, 1), (1e8, 3)])
 def test_planted_solutions(kappa, layers, rounds):
-    matrix, b, tau, x = generate(4096, kappa, layers=layers, sparsity=0.1)
+    matrix, b, tau, x = generate(8192, kappa, layers=layers, sparsity=0.2)
     result = pdncg(least_squares(matrix, b), 0 * x, tau)
     assert result.converged and "Clusters" in rounds
     assert np.linalg.norm(result.x - x) <= 1e-6 * np.linalg.norm(x)
@@ -207,11 +207,12 @@ def assert_optimal(result, loss, tau):
     assert reference.violation(loss, result.x, tau) < 1e-3 * tau
 
 
-def test_a_wide_dense_problem_takes_several_rounds(rounds):
+def test_a_wide_dense_problem_takes_several_sets(plans):
     matrix, b = reference.regression(0, 150, 3000)
     tau = 0.003 * abs(matrix.T @ b).max()
     assert_optimal(pdncg(least_squares(matrix, b), np.zeros(3000), tau), Squares(matrix, b), tau)
-    assert len(rounds) > 1 and set(rounds) == {"Gram"}
+    assert len({plan.capacity for plan in plans}) > 1 and plans[-1].capacity < 1000
+    assert {plan.method for plan in plans} <= {Method.CHOLESKY, Method.SHORT_SIDE}
 
 
 def test_a_text_like_problem_with_a_large_support(rounds):
@@ -221,7 +222,7 @@ def test_a_text_like_problem_with_a_large_support(rounds):
     )
     y = np.sign(matrix @ random.normal(size=4000))
     assert_optimal(pdncg(logistic(matrix, y), np.zeros(4000), 0.5), Logistic(matrix, y), 0.5)
-    assert len(rounds) > 1 and "Jacobi" in rounds
+    assert len(rounds) > 1 and "Diagonal" in rounds
 
 
 @pytest.mark.thorough

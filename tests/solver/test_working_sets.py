@@ -9,23 +9,22 @@ from jax.experimental.sparse import BCOO
 
 from pdncg_jax import Status, generate, group_norm, least_squares, logistic, path, pdncg
 from pdncg_jax._matrices.fronts import factorise, row_elements
-from pdncg_jax._matrices.row_plans import dissect_any
-from pdncg_jax._newton.preconditioners import Multifrontal
-from pdncg_jax._solver.rounds import driver
+from pdncg_jax._matrices.row_plans import dissect
+from pdncg_jax._solver.costs import Method
 from tests import reference
 from tests.reference import Logistic, Squares
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
-WIDE, B = reference.regression(0, 40, 600)
-ZERO, TOP = np.zeros(600), abs(WIDE.T @ B).max()
+WIDE, B = reference.regression(0, 40, 4000)
+ZERO, TOP = np.zeros(4000), abs(WIDE.T @ B).max()
 
 
 def assert_optimal(x, loss, tau):
     assert reference.violation(loss, np.asarray(x), tau) < 1e-3 * tau
 
 
-def test_lanes_in_any_order_are_a_path_that_bad_ones_do_not_harm():
+def test_values_of_tau_in_any_order_are_a_path_that_bad_ones_do_not_harm():
     taus = TOP * np.random.default_rng(0).permutation(np.geomspace(1, 0.01, 14))
     given = np.insert(taus, [0, 5], [np.nan, -1.0])
 
@@ -61,7 +60,7 @@ def test_a_given_mu_on_wide_data(layout, mu):
 
 @pytest.mark.thorough
 def test_groups_enter_whole_under_jit():
-    labels, tau = np.arange(600) % 86, 0.2 * TOP  # scattered, and they do not fill a set evenly
+    labels, tau = np.arange(4000) % 571, 0.2 * TOP  # scattered, and they do not fill a set evenly
     solve = jax.jit(lambda A: pdncg(least_squares(A, B), ZERO, tau, penalty=group_norm(labels)))
     result = solve(WIDE)
     x = np.asarray(result.x)
@@ -93,28 +92,6 @@ def test_clusters_under_jit_find_a_planted_solution():
     assert np.linalg.norm(result.x - x) <= 1e-6 * np.linalg.norm(x)
 
 
-@pytest.mark.parametrize("intercept", [False, True])
-def test_a_band_matrix_gets_a_sparse_factor(intercept, monkeypatch):
-    random, offsets = np.random.default_rng(1), np.arange(-6, 7)
-    blur = scipy.sparse.diags_array(np.exp(-(offsets**2) / 4), offsets=offsets, shape=(700, 700))
-    matrix = scipy.sparse.vstack([blur, blur.tocsr()[::3]], "csr")[random.permutation(934)]
-    b = matrix @ (10 * (random.random(700) < 0.1)) + 3 * intercept + random.normal(size=934) / 10
-    run, kinds = driver.run_in_bursts, set()
-
-    def record(task, state, *rest):
-        kinds.add(type(state.preconditioner))
-        end = run(task, state, *rest)
-        assert end.control.limit == state.control.limit  # CG never fell short twice running
-        return end
-
-    monkeypatch.setattr(driver, "run_in_bursts", record)
-    x = pdncg(least_squares(matrix, b, intercept=intercept), np.zeros(700 + intercept), 0.1).x
-    dense = np.c_[matrix.toarray(), np.ones((934, int(intercept)))]
-    weights = np.append(np.full(700, 0.1), np.zeros(int(intercept)))
-    assert kinds == {Multifrontal}
-    assert reference.violation(Squares(dense, b), np.asarray(x), weights) < 1e-5
-
-
 @pytest.mark.parametrize("ones", [False, True])
 def test_any_order_of_a_sparse_matrix_gets_an_exact_factor(ones):
     random, line = np.random.default_rng(2), scipy.sparse.eye_array(14, k=1) + 2 * np.eye(14)
@@ -130,24 +107,16 @@ def test_any_order_of_a_sparse_matrix_gets_an_exact_factor(ones):
         own = jax.numpy.full(396, 1e-3)
         return factorise(plan, elements, own, np.diag(hessian))(jax.numpy.asarray(right))
 
-    assert dissect_any(matrix, ones, 396, budget=1e4) is None
-    plan = dissect_any(matrix, ones, 396, budget=396**3 / 3)
+    assert dissect(matrix, ones, 396, budget=1e4) is None
+    plan = dissect(matrix, ones, 396, budget=396**3 / 3)
     np.testing.assert_allclose(hessian @ solve(plan), right, atol=1e-8)
 
 
-@pytest.mark.thorough
-def test_a_shuffled_band_gets_that_factor_once_cg_falls_short(monkeypatch):
+def test_a_shuffled_band_gets_that_factor_once_cg_has_cost_as_much(plans):
     random, offsets = np.random.default_rng(1), np.arange(-9, 10)
     blur = scipy.sparse.diags_array(np.exp(-(offsets**2) / 16), offsets=offsets, shape=(2500, 2500))
     matrix = blur.tocsr()[:, random.permutation(2500)]
     b = matrix @ (10 * (random.random(2500) < 0.1)) + random.normal(size=2500) / 10
-    run, kinds = driver.run_in_bursts, []
-
-    def record(task, state, *rest):
-        kinds.append(type(state.preconditioner))
-        return run(task, state, *rest)
-
-    monkeypatch.setattr(driver, "run_in_bursts", record)
     x = np.asarray(pdncg(least_squares(matrix, b), np.zeros(2500), 1e-3).x)
-    assert kinds[0] is not Multifrontal and kinds[-1] is Multifrontal
+    assert plans[0].method != Method.SPARSE and plans[-1].method == Method.SPARSE
     assert reference.violation(Squares(matrix.toarray(), b), x, np.full(2500, 1e-3)) < 1e-5

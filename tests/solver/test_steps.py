@@ -1,0 +1,187 @@
+"""The corrected step takes few steps, and the model of costs leaves no cliff.
+
+Counts of steps and the choice of plans do not depend on the machine.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.preprocessing import PolynomialFeatures
+
+from benchmarks import ordinary
+from pdncg_jax import least_squares, logistic, mcp, pdncg
+from pdncg_jax._solver import host
+from pdncg_jax._solver.costs import Method
+from tests import reference
+from tests.reference import Logistic, Squares
+
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
+SHARES = np.geomspace(0.5, 1e-7, 8)  # of tau_max
+
+
+def solved(A, b, share, **options):
+    """The result and tau, once a duality gap worked out here has confirmed the answer."""
+    tau = share * abs(A.T @ b).max()
+    result = pdncg(least_squares(A, b), np.zeros(A.shape[1]), tau, tol=1e-6, **options)
+    x = np.asarray(result.x)
+    residual = b - A @ x
+    dual = residual * min(1, tau / abs(A.T @ residual).max())
+    objective = residual @ residual / 2 + tau * abs(x).sum()
+    assert result.converged and objective - (dual @ b - dual @ dual / 2) < 1e-4 * objective
+    return result
+
+
+def spectra(shape=(60, 400)):
+    random = np.random.default_rng(0)
+    A = ordinary.spectra(random, shape)
+    return A, ordinary.observed(random, A)
+
+
+def survey():
+    """Sparse, with five entries in a row and a condition number near 1e4, as in geodesy."""
+    random = np.random.default_rng(0)
+    columns = (np.arange(1000)[:, None] * 0.3 + random.integers(0, 40, (1000, 5))).astype(int) % 300
+    values = random.normal(size=(1000, 5))
+    values += 1e-4 * random.normal(size=(1000, 5)) - values.mean(axis=1, keepdims=True)
+    places = np.repeat(np.arange(1000), 5), random.permutation(300)[columns.ravel()]
+    A = scipy.sparse.csr_array((values.ravel(), places), shape=(1000, 300))
+    return A, A @ random.normal(size=300) + random.normal(size=1000) / 100
+
+
+def peaks(size=1500, width=4):
+    random = np.random.default_rng(0)
+    A = ordinary.blur(random, size, width)
+    spikes = 10 ** random.uniform(0, 2, size) * (random.random(size) < 0.1)
+    return A, A @ spikes + random.normal(size=size) / 10
+
+
+@pytest.mark.parametrize("data", [spectra, lambda: spectra((200, 100)), survey, peaks])
+def test_ill_conditioned_data_takes_few_steps_at_any_tau(data):
+    A, b = data()
+    steps = [int(solved(A, b, share).steps) for share in SHARES]
+    assert max(steps) <= 25, steps
+
+
+@pytest.mark.parametrize("share", [1e-3, 1e-4])
+def test_a_polynomial_expansion_takes_few_steps_on_working_sets(share, plans):
+    random = np.random.default_rng(0)
+    features = random.uniform(-1, 1, (300, 7)) * 0.7 + random.uniform(-0.3, 0.3, (300, 1))
+    b = 20 + 10 * np.tanh(features @ random.normal(size=7)) + 3 * random.normal(size=300)
+    assert solved(PolynomialFeatures(7).fit_transform(features), b, share).steps <= 45
+    assert plans[-1].capacity < 1000
+
+
+@pytest.mark.parametrize("mu", [1e-1, 1e-4, 1e-8])
+def test_with_mu_the_last_steps_are_the_papers(mu):
+    A, b = spectra()
+    tau = 1e-4 * abs(A.T @ b).max()
+    result = pdncg(least_squares(A, b), np.zeros(400), tau, mu, history=True, max_steps=25)
+    assert abs(reference.gradient(Squares(A, b), np.asarray(result.x), tau, mu)).max() < 1e-2 * tau
+    assert result.history.mu[0] > mu and result.history.mu[int(result.steps) - 1] == mu
+
+
+@pytest.mark.parametrize("bounds", [(0, None), (-0.05, 0.2)])
+def test_bounds_take_few_steps(bounds):
+    A, b = spectra()
+    tau = 1e-5 * abs(A.T @ b).max()
+    result = pdncg(least_squares(A, b), np.zeros(400), tau, bounds=bounds, max_steps=25)
+    x = np.asarray(result.x)
+    moved = x - A.T @ (A @ x - b) / tau
+    nearest = np.clip(np.sign(moved) * np.maximum(abs(moved) - 1, 0), *bounds)
+    assert abs(nearest - x).max() < 1e-3
+
+
+@pytest.mark.parametrize("recognise", [True, False])
+def test_a_users_logistic_loss_with_weights_and_an_intercept(recognise):
+    A, b = spectra((200, 100))
+    y, counts = np.sign(b - np.median(b)), np.arange(200) % 3
+    tau = np.append(np.full(100, 1e-4 * abs(A.T @ y).max()), 0)
+
+    def phi(x):
+        return counts @ jnp.logaddexp(0, -y * (A @ x[:-1] + x[-1]))
+
+    result = pdncg(phi, np.zeros(101), tau, recognise=recognise, max_steps=30)
+    loss = Logistic(np.c_[A, np.ones(200)].repeat(counts, axis=0), y.repeat(counts))
+    assert reference.violation(loss, np.asarray(result.x), tau) < 1e-3 * tau[0]
+
+
+def test_float32_takes_few_steps():
+    A, b = spectra()
+    tau = 1e-2 * abs(A.T @ b).max()
+    phi = least_squares(np.float32(A), np.float32(b))
+    result = pdncg(phi, np.zeros(400, np.float32), tau, max_steps=25)
+    assert result.objective < solved(A, b, 1e-2).objective.item() * (1 + 1e-4)
+
+
+def test_a_wide_gaussian_never_factorises_its_long_side(plans):
+    random = np.random.default_rng(0)
+    A = random.normal(size=(80, 4000))
+    assert solved(A, A[:, :5].sum(axis=1) + random.normal(size=80), 1e-3).steps <= 45
+    assert all(plan.capacity <= 192 or plan.method == Method.SHORT_SIDE for plan in plans)
+
+
+def test_neither_the_order_of_the_columns_nor_empty_ones_change_the_effort():
+    random = np.random.default_rng(0)
+    A = random.normal(size=(70, 4000))
+    b, steps = A[:, :20].sum(axis=1), []
+    for matrix in (A, A[:, random.permutation(4000)], np.c_[A, np.zeros((70, 90))]):
+        phi = least_squares(matrix, b, l2=50.0)
+        steps.append(int(pdncg(phi, np.zeros(phi.shape), 0.05 * abs(A.T @ b).max()).steps))
+    assert max(steps) <= min(min(steps) + 3, 45)
+
+
+@pytest.mark.parametrize("border", ["none", "row", "intercept", "both"])
+def test_a_band_gets_a_band_factor(border, plans):
+    A, b = peaks()
+    if border in ("row", "both"):
+        A = scipy.sparse.vstack([A, np.full((1, 1500), 1500**-0.5)], "csr")
+        b = np.append(b, b.sum() / 400)
+    if intercept := border in ("intercept", "both"):
+        order = np.random.default_rng(0).permutation(len(b))
+        A, b = A[order], b[order] + 3
+    phi, tau = least_squares(A, b, intercept=intercept), 1e-4 * abs(A.T @ b).max()
+    result = pdncg(phi, np.zeros(phi.shape), tau, max_steps=25)
+    assert [plan.method for plan in plans] == [Method.BAND]
+    dense = np.c_[A.toarray(), np.ones((len(b), int(intercept)))]
+    weights = np.append(np.full(1500, tau), np.zeros(int(intercept)))
+    assert reference.violation(Squares(dense, b), np.asarray(result.x), weights) < 1e-4 * tau
+
+
+def test_a_logistic_loss_of_a_band(plans):
+    A, b = peaks()
+    y = np.sign(b - np.median(b) + 20 * np.random.default_rng(0).normal(size=1500))
+    result = pdncg(logistic(A, y), np.zeros(1500), 0.1, max_steps=45)
+    assert {plan.method for plan in plans} == {Method.BAND}
+    assert reference.violation(Logistic(A, y), np.asarray(result.x), 0.1) < 1e-4
+
+
+def test_the_steps_on_a_band_do_not_grow_with_its_length():
+    assert solved(*peaks(20_000, 2), 1e-4).steps <= 25
+
+
+def test_mcp_from_a_ridge_fit_on_spectra():
+    A, b = spectra()
+    A, b = (A - A.mean(axis=0)) / A.std(axis=0) / 60**0.5, (b - b.mean()) / 60**0.5
+    tau, ridge = 0.01 * abs(A.T @ b).max(), A.T @ np.linalg.solve(A @ A.T + np.eye(60) / 100, b)
+    x = np.asarray(pdncg(least_squares(A, b), ridge, tau, penalty=mcp()).x)
+    assert reference.violation(Squares(A, b), x, np.maximum(tau - abs(x) / 3, 0)) < 1e-3 * tau
+
+
+@pytest.mark.parametrize("data", [spectra, peaks])
+def test_progress_changes_nothing(data):
+    quiet, shown = (solved(*data(), 1e-3, progress=flag) for flag in (False, True))
+    assert quiet.steps == shown.steps and np.array_equal(quiet.x, shown.x)
+
+
+def test_a_long_fused_solve_returns_to_python_often(monkeypatch, plans):
+    """Ctrl-C is heard between calls, and each call's work is bounded."""
+    random = np.random.default_rng(0)
+    A = random.normal(size=(80, 4000))
+    b = A[:, :5].sum(axis=1) + random.normal(size=80)
+    expected, calls = solved(A, b, 1e-3), len(plans)
+    monkeypatch.setattr(host, "BURST", 1e-4)
+    result = solved(A, b, 1e-3)
+    assert len(plans) - calls >= result.steps > calls
+    np.testing.assert_allclose(result.objective, expected.objective, rtol=1e-6)
