@@ -63,7 +63,7 @@ class Band(NamedTuple):
 
 def find_band(csr: Any) -> Band | None:
     """The band of a SciPy matrix with sorted indices, if it is narrow beside the matrix."""
-    (height, count), widest = csr.shape, csr.shape[1] // 8
+    height, widest = csr.shape[0], csr.shape[1] // 8
     if widest < LEAST_BLOCK or height <= SAMPLE:
         return None
     rows = np.arange(0, height, height // SAMPLE)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._penalties.norms import Penalty
-from pdncg_jax._penalties.smoothing import direction, radius, net_gradient
+from pdncg_jax._penalties.smoothing import direction, net_gradient, radius
 
 NEAR = 100  # a decrement of more than this many tolerances is too far off for a proof
 

@@ -21,7 +21,7 @@ from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.probing import BLOCK, Probed, estimate_diagonal
 from pdncg_jax._newton.step import Solver, primal_dual_product, solve
 from pdncg_jax._penalties.coupled import WHOLE
-from pdncg_jax._penalties.smoothing import Smoothed, radius, net_gradient_at_zero
+from pdncg_jax._penalties.smoothing import Smoothed, net_gradient_at_zero, radius
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.problem import Problem

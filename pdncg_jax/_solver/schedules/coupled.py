@@ -13,8 +13,8 @@ from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.step import Step
 from pdncg_jax._penalties.held import Held
 from pdncg_jax._penalties.smoothing import Smoothed, radius
-from pdncg_jax._solver.schedules import coupled_polish
 from pdncg_jax._solver.certificate import Certificate, Evidence
+from pdncg_jax._solver.schedules import coupled_polish
 from pdncg_jax._solver.schedules.coupled_certificate import certify_coupled
 from pdncg_jax._solver.schedules.stage import LOWERING, Observation, Stage, smoothing
 from pdncg_jax._solver.state import Control, Iterate, LoopState, Task
