@@ -65,7 +65,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     header = "number", "problem", "steps", "pdncg (s)", "best peer (s)", ""
     mean = number(cli.geometric_mean(ratios), ".2f")
-    summary = f"{mean} times the best peer's speed in geometric mean; {cliffs} of {len(lines)} are cliffs."
+    summary = f"{mean} times the best peer's speed in geometric mean; "
+    summary += f"{cliffs} of {len(lines)} are cliffs."
     table, machine = cli.table(header, lines), cli.hardware(records)
     cli.publish(options.out, f"sweep-{options.seed}", table, summary, machine)
     return int(cliffs > 0)

@@ -1,7 +1,7 @@
 """Small helpers shared by every layer."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,13 @@ import numpy as np
 
 from pdncg_jax._compat import is_tracer
 
-Array = Any  # a JAX or NumPy array: the host and the compiled loop share their formulas
+# The host and the compiled loop share their formulas, so most arrays can be of either kind.
+Array: TypeAlias = jax.Array | np.ndarray
+Flag: TypeAlias = Array | np.bool_  # not `bool`, on which `~` is no negation
+Count: TypeAlias = Array | np.int32
+Scalar: TypeAlias = Array | np.number | float
 T = TypeVar("T")
+A = TypeVar("A", bound=Array)
 PROBES = 8  # the rows of `random_signs`
 
 
@@ -80,7 +85,7 @@ def bucket(size: int, per_octave: int = 1, least: int = 1) -> int:
     return -(-size // grain) * grain
 
 
-def padded(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
+def padded(array: A, length: int, fill: float = 0) -> A | np.ndarray:
     """`array` with its first axis extended to `length`."""
     if len(array) == length:
         return array
@@ -104,7 +109,7 @@ def gathered(array: Array, places: Array, fill: Any = 0) -> Array:
     return at.get(mode="fill", fill_value=fill, wrap_negative_indices=False)
 
 
-def either(condition: Array, chosen: T, otherwise: T) -> T:
+def either(condition: Flag, chosen: T, otherwise: T) -> T:
     """`jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
@@ -114,7 +119,7 @@ def along_rows(vector: Array, like: Array) -> Array:
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
 
 
-def random_signs(seed: Array, like: Array) -> Array:
+def random_signs(seed: Array | int, like: Array) -> Array:
     """Rows of fixed pseudo-random signs. An integer hash compiles far faster than `jax.random`."""
     bits = jnp.arange(like.size, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):

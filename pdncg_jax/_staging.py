@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, is_concrete
+from pdncg_jax._arrays import Array, Flag, is_concrete
 from pdncg_jax._compat import is_staging, is_top_level, is_tracer, jit_for_cpu
 from pdncg_jax._programs import bounded_jit
 
 T = TypeVar("T")
 
 
-def known(value: Array) -> Array:
+def known(value: T) -> T | np.ndarray:
     """A small array in NumPy if it has a value, so that arithmetic on it compiles nothing."""
     if isinstance(value, jax.Array) and not is_tracer(value):
         return np.asarray(value) if _on_cpu() else jax.device_get(value)
@@ -32,7 +32,7 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def repeat(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+def repeat(condition: Callable[[T], Flag | bool], body: Callable[[T], T], carry: T) -> T:
     if not is_concrete(carry):
         return lax.while_loop(condition, body, carry)
     while condition(carry):

@@ -11,7 +11,7 @@ import numpy as np
 
 from pdncg_jax._api.bounds import bounded
 from pdncg_jax._api.precision import warn_if_rounded
-from pdncg_jax._arrays import Array, is_concrete, namespace
+from pdncg_jax._arrays import Array, Flag, is_concrete, namespace
 from pdncg_jax._compat import ShapedArray, with_varying_axes
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._matrices.inputs import as_numbers, as_real, require_finite
@@ -119,7 +119,7 @@ def flat_loss(
 
 def bind_penalty(
     spec: PenaltySpec | None, tau: Any, layout: Layout, loss: Any, name: str
-) -> tuple[Penalty, Array]:
+) -> tuple[Penalty, Flag]:
     """The penalty on the flat `x`, and whether its traced values are valid."""
     if spec is not None and not isinstance(spec, PenaltySpec):
         raise TypeError(
@@ -134,7 +134,7 @@ def bind_penalty(
             "group_norm, mcp and scad."
         )
     intercepts = getattr(loss, "intercepts", 0)
-    valid = np.True_
+    valid: Flag = np.True_
 
     def weigh(output: Layout | None) -> Array:
         nonlocal valid

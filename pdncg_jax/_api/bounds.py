@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdncg_jax._arrays import Array, is_concrete, namespace
+from pdncg_jax._arrays import Array, Flag, is_concrete, namespace
 from pdncg_jax._matrices.inputs import as_real
 from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._tracing.layout import Layout
 
 
-def bounded(penalty: Any, bounds: Any, layout: Layout, intercepts: int) -> tuple[Any, Array]:
+def bounded(penalty: Any, bounds: Any, layout: Layout, intercepts: int) -> tuple[Any, Flag]:
     """The penalty with its box, and whether the traced values of that are valid."""
     if bounds is None:
         return penalty, np.True_

@@ -153,7 +153,7 @@ def cross_validate(
     weights = 1.0 if weights is None else weights
     if taus is None:
         taus = tau_grid(phi, x0, n_taus, min_ratio, weights=weights, penalty=penalty, bounds=bounds)
-    grid = checked_taus(taus, float)
+    grid = np.asarray(checked_taus(taus, float))
 
     options: dict[str, Any] = {
         "tol": tol,

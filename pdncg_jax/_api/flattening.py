@@ -40,7 +40,7 @@ def flattening_tau(problem: Problem) -> tuple[Array, Array]:
         tau, largest, status = state
         return (largest >= INSIDE) & (status <= Status.STALLED) & (tau < np.finfo(dtype).max ** 0.5)
 
-    def raised(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def raised(state: tuple[Any, ...]) -> tuple[Array, Array, Array]:
         tau = state[0] * dtype.type(GROWTH)
         outcome = _solved(frozen, tau)
         return tau, _largest(frozen.penalty, outcome.y), outcome.status

@@ -9,7 +9,7 @@ from pdncg_jax._solver.status import Status
 
 
 def rounding_advice(problem: Problem, outcome: Outcome) -> str | None:
-    """For a known `outcome` that is stacked by path point. None unless rounding explains each failure."""
+    """For a known `outcome`, stacked by path point. None unless rounding explains each failure."""
     penalty, failed = problem.penalty, np.flatnonzero(outcome.status != Status.CONVERGED)
     if not isinstance(penalty, Coupled) or problem.smoothed or not len(failed):
         return None

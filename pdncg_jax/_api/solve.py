@@ -154,9 +154,8 @@ def report(outcome: Outcome, problem: Problem, layout: Layout, single: bool = Fa
     warn_of_failure(status, stacklevel=4, advice=advice)
     y = (problem.penalty if isinstance(problem.penalty, Coupled) else layout).unflatten(y)
     converged = status == int(Status.CONVERGED)
-    result = Result(
-        layout.unflatten(x), y, objective, converged, status, gap, residual, steps, history
-    )
+    fields: tuple[Any, ...] = objective, converged, status, gap, residual, steps, history
+    result = Result(layout.unflatten(x), y, *fields)
     leaves, structure = jax.tree.flatten(result)
     return jax.tree.unflatten(structure, to_default_device(leaves)) if known else result
 

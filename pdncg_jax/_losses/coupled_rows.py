@@ -26,7 +26,7 @@ class CoupledRows:
     def curvature(self, z: Array, bend: Callable[[Array], Array]) -> Array:
         """The norms of the Hessian's rows, from a few products. Its diagonal is no larger."""
         images = jax.vmap(bend)(random_signs(0, z.ravel()).reshape(-1, *z.shape))
-        largest = jnp.max(abs(images), axis=0)
+        largest = jnp.max(jnp.abs(images), axis=0)
         return largest * jnp.sqrt(jnp.mean((images / jnp.where(largest > 0, largest, 1)) ** 2, 0))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace
+from pdncg_jax._arrays import Array, Flag, along_rows, is_concrete, namespace
 from pdncg_jax._losses import rows as kinds
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
@@ -44,6 +44,7 @@ class Data:
         """Unless they must be `real`, the matrix and the targets may be complex."""
         A, counted = (A.matrix, A.weights) if isinstance(A, ShardedMatrix) else (A, None)
         self.matrix: Any = A
+        self.valid: Flag
         self.valid, self.real = np.True_, real
         self.weighted = sample_weight is not None or counted is not None
         if not isinstance(A, LinearMap):
@@ -51,7 +52,8 @@ class Data:
             require_finite(self.matrix, "A")
         elif real and A.dtype.kind == "c":
             raise TypeError("A must give real scores in any loss but least_squares, not complex.")
-        self.weights = weights = np.ones((), np.float32)
+        weights: Array = np.ones((), np.float32)
+        self.weights = weights
         if sample_weight is not None:
             self.weights = weights = self.per_row(sample_weight, "sample_weight", True)
             message = "sample_weight must not be negative, nor all zero."
@@ -59,7 +61,7 @@ class Data:
         if counted is not None:  # padding counts for nothing
             self.weights = counted if sample_weight is None else counted * weights
 
-    def require(self, test: Callable[[], Array], value: Array, message: str) -> None:
+    def require(self, test: Callable[[], Flag], value: Any, message: str) -> None:
         if not is_concrete(value):
             self.valid &= test()
             return
@@ -98,6 +100,7 @@ class Data:
     ) -> LinearLoss:
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, but it is {intercept!r}.")
+        ridge: Any
         ridge, columns = as_real(l2, "l2"), self.matrix.shape[1:]
         shape = (*columns, *outputs)
         if isinstance(self.matrix, LinearMap):

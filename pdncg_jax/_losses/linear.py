@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, namespace, pytree, static
+from pdncg_jax._arrays import Array, Flag, namespace, pytree, static
 from pdncg_jax._compat import entry_point
 from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._losses.model import Model
@@ -28,7 +28,7 @@ class LinearLoss:
     matrix: Matrix  # or a `LinearMap`
     rows: Any  # a callable pytree of the scores
     l2: Array | None  # broadcasts to `shape`
-    valid: Array  # whether the values passed the checks that could not raise under `jit`
+    valid: Flag  # whether the values passed the checks that could not raise under `jit`
     outputs: tuple[int, ...] = static(())
     intercept: bool = static(False)
     by_row: bool = static(True)  # `rows` is known to be a sum over rows

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from pdncg_jax._arrays import Array, is_concrete, namespace, pytree, static
+from pdncg_jax._arrays import Array, Flag, is_concrete, namespace, pytree, static
 from pdncg_jax._compat import ShapedArray, entry_point, with_varying_axes
 from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.pairs import joined, split
@@ -72,7 +72,7 @@ class LinearMap:
 
     def bind(
         self, outputs: Shape, intercept: bool, dtype: Any, pairs: bool, axes: frozenset[Any]
-    ) -> tuple[Function, bool, Array]:
+    ) -> tuple[Function, bool, Flag]:
         """The real function of a flat `x` of this type, which varies over `axes`.
 
         Also gives whether it returns real pairs, as it must if `pairs`, and whether it is valid.

@@ -59,7 +59,7 @@ class Model:
     def rmatvec(self, r: Array) -> Array:
         return self.operator.rmatvec(r).ravel()
 
-    def ridge(self, x: Array) -> Array | float:
+    def ridge(self, x: Array | float) -> Array | float:
         return 0.0 if self.l2 is None else self.l2 * x
 
     def direct(self, x: Array) -> Array | float:
@@ -120,7 +120,7 @@ class Local:
         if not model.by_row:
             root, places = jnp.sqrt(remembered), jnp.arange(self.x.size, dtype=self.x.dtype)
             signs = jnp.where(jnp.sin(places**1.5) < 0, -1, 1) * (1.5 + jnp.sin(places) / 2)
-            probed = 100 * root * abs(self.hvp(jnp.where(root > 0, signs / root, 0)))
+            probed = 100 * root * jnp.abs(self.hvp(jnp.where(root > 0, signs / root, 0)))
             if not model.has_rows:
                 return probed
         reach, squared = self.slope / jnp.sqrt(jnp.maximum(scale, tiny)), model.operator.squared()
@@ -144,7 +144,7 @@ class Local:
             z = jnp.where(abs(z) <= 64 * eps * abs(self.z), 0, z)
         value, slope = self.model.value_and_slope(z)
         if self.model.user_defined:
-            value = jnp.where(_drowned(z, value, abs(slope)), jnp.inf, value)
+            value = jnp.where(_drowned(z, value, jnp.abs(slope)), jnp.inf, value)
         difference, trapezoid = value - self.outer_value, jnp.sum((slope + self.slope) * dz) / 2
         size = magnitude + abs(self.outer_value) + jnp.sum(abs(self.slope * self.z))
         agree = abs(difference - trapezoid) <= 64 * eps * size
@@ -224,7 +224,9 @@ def _perturbations(z: Array) -> Array:
 
 def _drowned(z: Array, value: Array, slope: Array) -> Array:
     """Whether the perturbation shows in the value, as where the function is infinite at `z`."""
-    least = jnp.maximum(jnp.sqrt(jnp.finfo(z.dtype).eps) * abs(value), perturbation(z.dtype) ** 0.5)
+    least = jnp.maximum(
+        jnp.sqrt(jnp.finfo(z.dtype).eps) * jnp.abs(value), perturbation(z.dtype) ** 0.5
+    )
     return jnp.sum(slope * _perturbations(z)) > least
 
 
@@ -235,7 +237,7 @@ def unperturbed(
     perturbations = _perturbations(z)
     share, rough = bend(perturbations), jnp.sqrt(jnp.finfo(z.dtype).eps)
     lost = slope == 0  # the function's own rounding has swallowed the perturbation
-    own = jnp.where(lost | (abs(slope - share) <= rough * abs(share)), 0, slope - share)
+    own = jnp.where(lost | (jnp.abs(slope - share) <= rough * jnp.abs(share)), 0, slope - share)
     # Under a curvature so vast that the perturbation drowns the true slope, no slope is known.
     drowned = _drowned(z, value, share)
     return value - jnp.sum((own + share / 2) * perturbations), jnp.where(drowned, jnp.nan, own)

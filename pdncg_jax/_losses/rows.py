@@ -142,13 +142,17 @@ class Huber(Rows):
 
     def losses(self, z: Array) -> Array:
         r = z - self.targets
-        return jnp.where(abs(r) <= self.delta, r**2 / 2, self.delta * (abs(r) - self.delta / 2))
+        return jnp.where(
+            namespace(r).abs(r) <= self.delta,
+            r**2 / 2,
+            self.delta * (namespace(r).abs(r) - self.delta / 2),
+        )
 
     def divergences(self, z: Array, shift: Array) -> Array:
         r = z - self.targets
         slope = jnp.clip(r, -self.delta, self.delta)
         inside = abs(slope + shift) <= self.delta * (1 + _rounding(z))
-        return jnp.where(inside, shift**2 / 2 + abs(shift * (r - slope)), jnp.inf)
+        return jnp.where(inside, shift**2 / 2 + namespace(r).abs(shift * (r - slope)), jnp.inf)
 
 
 @pytree

@@ -87,7 +87,7 @@ class Cox(Rows):
         this one has the least.
         """
         flow, cells, limits = self._flow(z), self.cells, jnp.finfo(z.dtype)
-        size = jnp.sum(abs(shift)) + jnp.sum(flow.sent) + self.tied @ self.events
+        size = jnp.sum(jnp.abs(shift)) + jnp.sum(flow.sent) + self.tied @ self.events
         noise = 64 * limits.eps * size
 
         def cost(mass: Array, rise: Array) -> Array:

@@ -68,6 +68,7 @@ def _as_slice(columns: Array) -> slice | None:
 def _entries(piece: Piece, height: int, xp: Any) -> tuple[Array, Array, Array]:
     """Values, rows and columns. Padding lies in the row `height`."""
     A, count = piece.matrix, len(piece.columns)
+    values: Array | int
     if A is None:
         values, rows, columns, own = 1, xp.arange(count), xp.arange(count), count
     elif isinstance(A, Sparse):

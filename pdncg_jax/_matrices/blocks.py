@@ -73,7 +73,7 @@ class Blocks:
 
 
 def _gather(array: Array, places: Array) -> Array:
-    return array.at[places].get(mode="fill", fill_value=0)
+    return jnp.asarray(array).at[places].get(mode="fill", fill_value=0)
 
 
 def _by_row(sharding: NamedSharding) -> NamedSharding:

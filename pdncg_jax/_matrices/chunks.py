@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -34,8 +35,9 @@ class Chunks:
     def times(self, v: Array) -> Array:
         v = jnp.asarray(v)
 
-        def add(tile: Array, result: Array) -> Array:
-            values, sources, sums = self.values[tile], self.sources[tile], 0
+        def add(tile: Array, result: jax.Array) -> Array:
+            values, sources = self.values[tile], self.sources[tile]
+            sums: Array | int = 0
             for place in range(len(values)):
                 gathered = v.at[sources[place]].get(**_IN_BOUNDS)
                 sums += along_rows(values[place] ** self.power, gathered) * gathered
@@ -46,14 +48,16 @@ class Chunks:
     def transposed_times(self, r: Array, length: int) -> Array:
         """The product for when there is no copy of the transpose, at one addition per entry."""
 
-        def add(tile: Array, result: Array) -> Array:
-            gathered = r.at[self.targets[tile]].get(**_IN_BOUNDS)[None]
+        def add(tile: Array, result: jax.Array) -> Array:
+            gathered = jnp.asarray(r).at[self.targets[tile]].get(**_IN_BOUNDS)[None]
             terms = along_rows(self.values[tile] ** self.power, gathered) * gathered
             return result.at[self.sources[tile]].add(terms, **_IN_BOUNDS)
 
         return self._over_tiles(add, length, r)
 
-    def _over_tiles(self, add: Callable[[Array, Array], Array], length: int, like: Array) -> Array:
+    def _over_tiles(
+        self, add: Callable[[Array, jax.Array], Array], length: int, like: Array
+    ) -> Array:
         first, last = self.bounds[self.parts[0]], self.bounds[self.parts[1]]
         return lax.fori_loop(first, last, add, jnp.zeros((length, *like.shape[1:]), like.dtype))
 

@@ -63,4 +63,6 @@ class DeviceDense:
     def _take(self, columns: Array) -> Array:
         count = self.entries.shape[1]
         beyond = ((columns == count) & self.intercept).astype(self.entries.dtype)
-        return jnp.where(columns < count, self.entries.at[:, columns].get(mode="clip"), beyond)
+        return jnp.where(
+            columns < count, jnp.asarray(self.entries).at[:, columns].get(mode="clip"), beyond
+        )

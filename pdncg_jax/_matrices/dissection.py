@@ -124,7 +124,9 @@ def levels_of(
     return tuple(levels)
 
 
-def listed(box: np.ndarray, values: np.ndarray, boxes: int, fill: int) -> tuple[Array, Array]:
+def listed(
+    box: np.ndarray, values: np.ndarray, boxes: int, fill: int
+) -> tuple[np.ndarray, np.ndarray]:
     """A row of values for each box, and each value's place in its row. `box` is sorted."""
     place = np.arange(len(box)) - np.searchsorted(box, box)
     table = np.full((boxes, place.max(initial=0) + 1), fill, np.int32)

@@ -43,9 +43,9 @@ def factorise(
         for level, factor in zip(plan.levels, factors, strict=True):
             swept = jnp.einsum("bif,bi->bf", factor, _take(r, level.inner), precision=EXACT)
             solved, passed = jnp.split(swept, [level.inner.shape[1]], axis=1)
-            r = r.at[level.outer].add(passed, mode="drop")
+            r = jnp.asarray(r).at[level.outer].add(passed, mode="drop")
             halfway.append(solved)
-        x = r / whole
+        x = jnp.asarray(r / whole)
         for level, factor in zip(plan.levels[::-1], factors[::-1], strict=True):
             known = jnp.concatenate([halfway.pop(), _take(x, level.outer)], axis=1)
             solved = jnp.einsum("bif,bf->bi", factor, known, precision=EXACT)
@@ -77,4 +77,4 @@ def _eliminate(level: Level, remainders: Array, own: Array) -> tuple[Array, Arra
 
 
 def _take(vector: Array, indices: Array, fill: int = 0) -> Array:
-    return vector.at[indices].get(mode="fill", fill_value=fill)
+    return jnp.asarray(vector).at[indices].get(mode="fill", fill_value=fill)

@@ -238,7 +238,7 @@ def _sparse_gram(csr: Any, weights: np.ndarray) -> Any:
     return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts)
 
 
-def times(A: Any, v: np.ndarray) -> np.ndarray:
+def times(A: Any, v: Any) -> np.ndarray:
     return _product(A, v) if isinstance(A, np.ndarray) else _sparse_product(A, v)
 
 

@@ -36,7 +36,7 @@ class Sparse:
         values, indices = np.asarray(self.values, dtype), np.asarray(self.indices)
         if self.format == "blocks":
             flat = Sparse(values, indices, None, self.shape, "blocks").triplets()
-            values, indices = flat.values, np.stack([flat.rows, flat.columns], axis=1)
+            values, indices = np.asarray(flat.values), np.stack([flat.rows, flat.columns], axis=1)
         if self.pointers is None:
             real = (indices[:, 0] < self.shape[0]) & (indices[:, 1] < self.shape[1])
             if not real.all():

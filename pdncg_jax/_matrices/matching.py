@@ -6,6 +6,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -30,7 +31,7 @@ def cluster(over_pairs: Callable[..., Any], diagonal: Array, width: int) -> tupl
     block, slot = jnp.divmod(places, width)
     members = jnp.full((width, count), size, np.int32)
 
-    def add(total: Array, i: Array, j: Array, terms: Array) -> Array:
+    def add(total: jax.Array, i: Array, j: Array, terms: Array) -> Array:
         return total.at[slot[i], slot[j], block[i]].add(jnp.where(block[i] == block[j], terms, 0))
 
     half = over_pairs(add, jnp.zeros((width, width, count), diagonal.dtype)).sum(axis=0)
@@ -45,7 +46,7 @@ def _links(over_pairs: Callable[..., Any], diagonal: Array) -> tuple[Array, Arra
     size, unit = len(diagonal), jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
     grades = (2**31 - 1) // size - 1
 
-    def add(total: tuple[Array, Array], i: Array, j: Array, terms: Array) -> tuple[Array, Array]:
+    def add(total: tuple[jax.Array, ...], i: Array, j: Array, terms: Array) -> tuple[Array, Array]:
         terms = jnp.where(i == j, 0, terms * unit[i] * unit[j]).astype(np.float32)
         i, j, terms = jnp.stack([i, j]), jnp.stack([j, i]), jnp.stack([terms, terms])
         grade = jnp.ceil(jnp.minimum(abs(terms), 1) * min(grades, 2**16)).astype(np.int32)

@@ -37,7 +37,7 @@ def joined(flat: Array, shape: tuple[int, ...]) -> Array:
     real, imaginary = (both[..., k, :].reshape(lead + shape) for k in range(2))
     if namespace(flat) is jnp:
         return lax.complex(real, imaginary)
-    array = real.astype(np.result_type(real, np.complex64))
+    array: Any = real.astype(np.result_type(real, np.complex64))
     array.imag = imaginary
     return array
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, Count
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import Placement
 from pdncg_jax._programs import bounded_jit
@@ -62,7 +62,7 @@ def _deliver(
     axes, count = placement.axes, placement.count
     height, ring = shape[0] // count, [(i, (i + 1) % count) for i in range(count)]
 
-    def keep(passing: tuple[Array, ...], kept: list[Array], filled: Array) -> tuple[Array, ...]:
+    def keep(passing: tuple[Array, ...], kept: list[jax.Array], filled: Count) -> tuple[Any, ...]:
         values, rows, columns = passing
         rows = rows - height * (lax.axis_index(axes) if axes else 0)
         own = (rows >= 0) & (rows < height)
@@ -71,7 +71,7 @@ def _deliver(
         kept = [old.at[places].set(new, mode="drop") for old, new in pairs]
         return passing, kept, filled + own.sum(dtype=np.int32)
 
-    def lap(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def lap(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         return keep(lax.ppermute(state[0], axes, ring), *state[1:])
 
     def local(entries: tuple[Array, ...], laps: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Plans the sparse Cholesky factor of `A' diag(w) A`, by grouping the rows of `A`.
 
-Rows that share columns go into one element. The rows are halved again and again, each time where the
-fewest columns are cut.
+Rows that share columns go into one element. The rows are halved again and again, each time where
+the fewest columns are cut.
 """
 
 from typing import Any, NamedTuple

@@ -137,7 +137,7 @@ class SparseColumns:
     costly: Array
     size: int = static()
     operator: Any = None
-    starts: Array = None  # the first chunk of each row
+    starts: Array | None = None  # the first chunk of each row
 
     @property
     def profile(self) -> Profile:
@@ -171,7 +171,7 @@ class SparseColumns:
 
     @bounded_jit(inline=True)
     def gram(self, weights: Array) -> Array:
-        def add(total: Array, i: Array, j: Array, terms: Array) -> Array:
+        def add(total: jax.Array, i: Array, j: Array, terms: Array) -> Array:
             return total.at[i * self.size + j].add(terms, mode="promise_in_bounds")
 
         zero = jnp.zeros(self.size**2, weights.dtype)

@@ -214,7 +214,7 @@ class _DensePart(_Part):
     def product(self, v: Array) -> Array:
         return times(self.rows.T, v) if self.xp is np else jnp.matmul(v, self.rows, precision=EXACT)
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array | None) -> Array:
         scales = self.xp.where(self.real, self.store.gain, 0)
         return (self.rows.take(self.columns, axis=1) * scales * self.real[:, None])[None]
 

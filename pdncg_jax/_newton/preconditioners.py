@@ -6,14 +6,14 @@ penalty's exact curvature to that, restricts the sum to the free coordinates, an
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from pdncg_jax._arrays import Array, pytree, static
+from pdncg_jax._arrays import Array, Flag, pytree, static
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.fronts import factorise, row_elements
 from pdncg_jax._matrices.grams import BandGram, DenseGram
@@ -32,12 +32,12 @@ class System(NamedTuple):
     extra: Array  # the diagonal of the penalty's matrix, plus damping
     diagonal: Array  # the whole diagonal
     free: Array
-    strong: Array  # whether more than the diagonal has proved worth its cost
+    strong: Flag  # whether more than the diagonal has proved worth its cost
 
 
 class Preconditioner:
     is_factor = True  # it factorises the whole Newton matrix
-    measured: tuple[str, ...] = ()  # the fields that `update` may change
+    measured: ClassVar[tuple[str, ...]] = ()  # the fields that `update` may change
 
     def update(self, phi: Local, psi: Smoothed, free: Array, stale: Array) -> Self:
         """With its copy of the Hessian brought up to date, if that is cheap or it is `stale`."""
@@ -51,7 +51,7 @@ class Preconditioner:
         """A positive definite function that roughly solves the Newton system."""
         raise NotImplementedError
 
-    def is_inexact(self, strong: Array, active: Array) -> Array:
+    def is_inexact(self, strong: Flag, active: Array) -> Array:
         """Whether CG is left to resolve the coupling between the `active` coordinates."""
         return jnp.bool_(not self.is_factor)
 
@@ -63,7 +63,7 @@ class Diagonal(Preconditioner):
     estimate: Array
 
     is_factor = False
-    measured = ("estimate",)
+    measured: ClassVar[tuple[str, ...]] = ("estimate",)
 
     def update(self, phi: Local, psi: Smoothed, free: Array, stale: Array) -> Self:
         if phi.model.quadratic:
@@ -160,7 +160,7 @@ class BandCholesky(Preconditioner):
         blocks = gram.blocks * mask[:, :, None] * mask[:, None] + added[:, :, None] * eye
         below = gram.below * mask[:, :, None] * jnp.roll(mask, 1, axis=0)[:, None]
 
-        def eliminate(inverse: Array, row: tuple[Array, Array]) -> tuple[Array, Any]:
+        def eliminate(inverse: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, Any]:
             link = row[1] @ inverse.T
             lower = lax.linalg.cholesky((row[0] - link @ link.T).T, symmetrize_input=False)
             inverse = solve_triangular(lower, eye, lower=True)
@@ -168,11 +168,11 @@ class BandCholesky(Preconditioner):
 
         inverses, links = lax.scan(eliminate, eye, (blocks, below))[1]
 
-        def down(z: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def down(z: Array, row: tuple[Array, ...]) -> tuple[Any, Array]:
             z = row[0] @ (row[2] - row[1] @ z)
             return z, z
 
-        def up(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def up(carried: jax.Array, row: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
             x = (row[2] - carried) @ row[0]
             return x @ row[1], x
 
@@ -215,7 +215,7 @@ class Clusters(Diagonal):
     rare: Array  # they hold only the columns with few entries, where near copies are most common
     used: Array  # under `jit`, they hold nothing until they are needed
 
-    def is_inexact(self, strong: Array, active: Array) -> Array:
+    def is_inexact(self, strong: Flag, active: Array) -> Array:
         return jnp.asarray(self.rare | ~self.used)
 
     def inverse(self, phi: Local, system: System) -> Linear:
@@ -226,7 +226,7 @@ class Clusters(Diagonal):
 
         def apply(r: Array) -> Array:
             solved = jnp.sum(inverses * r[members][None], axis=1)
-            return (r / system.diagonal).at[members].set(solved, mode="drop")
+            return jnp.asarray(r / system.diagonal).at[members].set(solved, mode="drop")
 
         return apply
 
@@ -287,14 +287,15 @@ def unit_matrix(block: Array, members: Array, root: Array, system: System) -> Ar
     return jnp.where(eye, 1 + shift(block), coupled * root[:, None] * root[None])
 
 
-def cholesky(matrix: Callable[[], Array], wanted: Array | bool = True) -> Array:
-    """The factor of a matrix with a unit diagonal, which is shifted further if rounding needs it."""
+def cholesky(matrix: Callable[[], Array], wanted: Flag | bool = True) -> Array:
+    """The factor of a matrix with a unit diagonal, shifted further if rounding needs it."""
     shape = jax.eval_shape(matrix)
     eye = jnp.eye(shape.shape[0], dtype=shape.dtype)
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         # Transposed, the symmetric matrix is already in the order that LAPACK reads.
-        lower = lax.linalg.cholesky((matrix() + state[1] * eye).T, symmetrize_input=False)
+        shifted = jnp.asarray(matrix() + state[1] * eye)
+        lower = lax.linalg.cholesky(shifted.T, symmetrize_input=False)
         return lower, jnp.where(jnp.isfinite(lower[-1, -1]), jnp.inf, 30 * (state[1] + shift(eye)))
 
     start = jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import PROBES, Array, namespace, pytree, random_signs
+from pdncg_jax._arrays import PROBES, Array, Flag, namespace, pytree, random_signs
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.operators import EXACT, dense_entries, take_columns
 from pdncg_jax._newton.coupled import coupled_inverse
@@ -45,10 +45,10 @@ class Probed(Diagonal):
         return cls(estimate, np.arange(count, dtype=np.int32), block, *hints)
 
     @property
-    def is_factor(self) -> bool:
+    def is_factor(self) -> bool:  # type: ignore[override]
         return len(self.members) == len(self.estimate)
 
-    def is_inexact(self, strong: Array, active: Array) -> Array:
+    def is_inexact(self, strong: Flag, active: Array) -> Array:
         if self.known_inverse is not None:
             return jnp.bool_(False)
         return ~strong | (active.sum() > 2 * len(self.members))
@@ -69,7 +69,7 @@ class Probed(Diagonal):
                 activity = jnp.where(free, estimate / (estimate + psi.diagonal()), -1)
                 members = lax.top_k(jnp.nan_to_num(activity).astype(jnp.float32), count)[1]
             block = hessian_block(phi, members) if count else self.block
-            return estimate.at[members].set(jnp.diagonal(block)), members, block
+            return jnp.asarray(estimate).at[members].set(jnp.diagonal(block)), members, block
 
         kept = self.estimate, self.members, self.block
         cheap = 0 < count <= BATCH and not phi.model.quadratic
@@ -93,7 +93,9 @@ class Probed(Diagonal):
 
         def apply(r: Array) -> Array:
             return (
-                (r / system.diagonal).at[members].set(root * substitute(lower, root * r[members]))
+                jnp.asarray(r / system.diagonal)
+                .at[members]
+                .set(root * substitute(lower, root * r[members]))
             )
 
         if self.is_factor:
@@ -119,8 +121,8 @@ def estimate_diagonal(phi: Local, known: Any, guess: Array, rounds: int) -> Arra
         root = jnp.sqrt(jnp.where(guess > 0, guess, 1))
         probes = random_signs(index, guess) / root
         images = jax.vmap(phi.hvp)(probes)
-        concave = jnp.sum(probes * images) < -1e-3 * jnp.sum(abs(probes * images))
-        largest = jnp.max(abs(images), axis=0)
+        concave = jnp.sum(probes * images) < -1e-3 * jnp.sum(jnp.abs(probes * images))
+        largest = jnp.max(jnp.abs(images), axis=0)
         norms = largest * jnp.sqrt(jnp.mean((images / jnp.where(largest > 0, largest, 1)) ** 2, 0))
         return jnp.where(concave, -1, 1) * root * norms
 

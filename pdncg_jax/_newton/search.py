@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -49,9 +50,10 @@ def backtrack(
     """
     levels = [] if corners is None else [level for level in (corners.within, corners) if level]
     reaches = [_reach(level, x, d) for level in levels] + ([box.reach(x, d)] if box else [])
-    reach: Array = reduce(jnp.minimum, reaches) if reaches else None
-    first: Array = jnp.inf
+    reach: Array | None = reduce(jnp.minimum, reaches) if reaches else None
+    first: Array | float = jnp.inf
     if corners is not None:  # a coordinate that is already on its bound just stays there
+        assert reach is not None
         first = jnp.where(corners.hard, jnp.min(jnp.where(reach == 0, jnp.inf, reach)), jnp.inf)
 
     def point(length: Array) -> Array:
@@ -68,7 +70,7 @@ def backtrack(
         half = length * jnp.where(length > 0.01, 0.5, 0.125)
         return jnp.where(length > first, jnp.maximum(half, first), half)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         good, bad, trials, _ = state  # the longest length accepted, and the shortest refused
         length = jnp.where(trials == 0, 1, jnp.where(good > 0, (good + bad) / 2, shorter(bad)))
         move = point(length) - x

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, Count
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.search import Corners, backtrack
 from pdncg_jax._penalties.smoothing import Smoothed
@@ -25,7 +25,7 @@ class Solver(NamedTuple):
 
     precondition: Linear
     eta: Array | float  # the relative residual to reach
-    limit: Array | int  # the most iterations
+    limit: Count | int  # the most iterations
     units: Array | float = 1.0  # residuals are measured times this; 0 fixes a coordinate
     damping: Array | float = 0.0  # added to the diagonal of H
 
@@ -79,7 +79,7 @@ def solve(matrix: Linear, right: Array, solver: Solver) -> Array:
     """Preconditioned CG from zero. The result is finite and not uphill."""
     units = solver.units
     inverse = jnp.where(units > 0, 1 / jnp.where(units > 0, units, 1), 0)
-    size = jnp.max(abs(units * right))  # CG squares its residuals, so they must be near one
+    size = jnp.max(jnp.abs(units * right))  # CG squares its residuals, so they must be near one
     size = jnp.where(size > 0, size, 1)
 
     def product(v: Array) -> Array:

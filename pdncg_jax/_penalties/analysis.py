@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from pdncg_jax._arrays import Array, is_concrete, namespace, pytree, static
+from pdncg_jax._arrays import Array, Flag, is_concrete, namespace, pytree, static
 from pdncg_jax._matrices.dissection import Dissection, dissect_grids, dissect_rows
 from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_operator, require_finite
@@ -28,7 +28,7 @@ from pdncg_jax._tracing.tracing import trace
 class TotalVariation(PenaltySpec):
     isotropic: bool = static()
 
-    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Flag]:
         tau, shapes = weigh(None), layout.shapes
         plan = dissect_grids(shapes, bool(intercepts)) if layout.size > WHOLE else None
         grid = plan, layout.structure, shapes, bool(intercepts)
@@ -42,7 +42,7 @@ class TotalVariation(PenaltySpec):
 class MatrixAnalysis(PenaltySpec):
     matrix: Any
 
-    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Flag]:
         seen, (rows, columns) = layout.without_intercepts(intercepts), self.matrix.shape
         outputs: tuple[int, ...] = ()
         if columns != seen.size:
@@ -55,6 +55,7 @@ class MatrixAnalysis(PenaltySpec):
             outputs = seen.shapes[0][1:]
         output = Layout(jax.tree.structure(0), ((rows, *outputs),), (layout.dtype,))
         matrix, plan, copies = self.matrix, None, prod(outputs)
+        lengths: Array
         if is_concrete(matrix):
             matrix, lengths = _tidied(matrix, layout.dtype)
             if layout.size > WHOLE and isinstance(matrix, Sparse):
@@ -71,7 +72,7 @@ class MatrixAnalysis(PenaltySpec):
 class FunctionAnalysis(PenaltySpec):
     function: Callable[[Any], Any] = static()
 
-    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Flag]:
         seen, outputs = layout.without_intercepts(intercepts), []
 
         def flat(x: Array) -> Array:

@@ -42,7 +42,7 @@ class Box:
     def reach(self, x: Array, d: Array) -> Array:
         """The step length at which each coordinate meets a bound, rounded so that it does."""
         room = jnp.where(d < 0, x - self.lower, self.upper - x)
-        return jnp.where(d != 0, room / abs(d) * (1 + 4 * jnp.finfo(x.dtype).eps), jnp.inf)
+        return jnp.where(d != 0, room / jnp.abs(d) * (1 + 4 * jnp.finfo(x.dtype).eps), jnp.inf)
 
     def padded(self, size: int) -> "Box":
         return Box(padded(self.lower, size, -np.inf), padded(self.upper, size, np.inf))
@@ -109,5 +109,6 @@ class Confined:
 
     def __call__(self, x: Array) -> Array:
         box, fixed = lax.stop_gradient((self.box, x))
-        inside = box.clip(jnp.where((box.upper == 0) & (fixed <= self.hair), -abs(fixed), fixed))
+        mirrored = (box.upper == 0) & (fixed <= self.hair)
+        inside = box.clip(jnp.where(mirrored, -namespace(fixed).abs(fixed), fixed))
         return self.function(jnp.where(inside == fixed, x, inside + (x - fixed)))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, is_concrete, namespace, pytree, static
+from pdncg_jax._arrays import Array, Flag, is_concrete, namespace, pytree, static
 from pdncg_jax._losses.data import as_scalar
 from pdncg_jax._penalties.groups import PenaltySpec, Weigh, moduli
 from pdncg_jax._penalties.norms import Penalty
@@ -25,7 +25,7 @@ class Concave(PenaltySpec):
 
     takes_complex: ClassVar[bool] = True
 
-    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Flag]:
         """The l1 norm that touches the penalty at zero."""
         return moduli(weigh(None), layout), self.valid
 

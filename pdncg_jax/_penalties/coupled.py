@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from math import prod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +73,7 @@ class Differences(Coupled):
 
     def grain(self, x: Array) -> Array:
         inside = x[: len(x) - self.intercept * prod(self.shapes[0][1:])]
-        tops = [jnp.max(abs(inside[part]), initial=0) for part, _ in self._parts()]
+        tops = [jnp.max(namespace(x).abs(inside[part]), initial=0) for part, _ in self._parts()]
         each = [jnp.full(prod(shape), top) for shape, top in zip(self.shapes, tops, strict=True)]
         return jnp.finfo(x.dtype).eps * jnp.concatenate(each)
 
@@ -118,7 +118,7 @@ class Gradients(Differences):
 
     def inner(self, a: Array, b: Array) -> Array:
         products = a * b
-        return sum(products[axis : axis + 1] for axis in range(len(products)))
+        return cast(Array, sum(products[axis : axis + 1] for axis in range(len(products))))
 
 
 @pytree
@@ -150,7 +150,7 @@ class Transform(Coupled):
         return typical / jnp.where(self.lengths > 0, self.lengths, 1)
 
     def grain(self, x: Array) -> Array:
-        top = jnp.max(abs(x[: len(x) - self.intercepts]))
+        top = jnp.max(namespace(x).abs(x[: len(x) - self.intercepts]))
         return jnp.finfo(x.dtype).eps * top * jnp.sqrt(self.lengths)
 
     def doubt(self, x: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, is_concrete, namespace, pytree
+from pdncg_jax._arrays import Array, Flag, is_concrete, namespace, pytree
 from pdncg_jax._matrices.inputs import as_real
 from pdncg_jax._penalties.norms import L1, Groups, Penalty, scaled_weights
 from pdncg_jax._tracing.layout import Layout
@@ -30,7 +30,7 @@ class PenaltySpec:
 
     takes_complex: ClassVar[bool] = False
 
-    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Flag]:
         """The penalty on a flat `x`, and whether its traced values are valid.
 
         The last `intercepts` coordinates are not penalised.
@@ -45,7 +45,7 @@ class GroupNorm(PenaltySpec):
 
     takes_complex: ClassVar[bool] = True
 
-    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Flag]:
         tau, size = weigh(None), layout.size - intercepts
         given = self._labels(layout, intercepts)
         xp, valid = namespace(given), np.True_
@@ -85,7 +85,7 @@ class SparseGroup(GroupNorm):
     l1_ratio: Array
     takes_complex = False
 
-    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Array]:
+    def bind(self, weigh: Weigh, layout: Layout, intercepts: int) -> tuple[Penalty, Flag]:
         """A group that has no weight of its own is split into single coordinates."""
         tau, ratio = weigh(None), namespace(self.l1_ratio).asarray(self.l1_ratio, layout.dtype)
         same, uniform = GroupNorm(self.groups, None).bind(lambda _: tau, layout, intercepts)

@@ -31,11 +31,11 @@ class Held(Smoothed):
     ) -> None:
         super().__init__(penalty, x, y, mu, None, barrier)
         limits, z = jnp.finfo(x.dtype), self.z
-        self.polishing, self.held = polishing, abs(y) < LOOSE
+        self.polishing, self.held = polishing, jnp.abs(y) < LOOSE
         pull = jnp.where(penalty.tau > 0, penalty.tau, 1) / curvature  # how far tau moves an entry
         give = jnp.maximum(pull / stiffness, penalty.grain(x) + limits.tiny**0.5)
         # A trace of curvature keeps the step from wandering where the solution is not unique.
-        T = jnp.where(self.held, 1 / give, limits.eps**0.5 / (abs(z) + pull + give))
+        T = jnp.where(self.held, 1 / give, limits.eps**0.5 / (jnp.abs(z) + pull + give))
         self.T = jnp.where(polishing, T, self.T)
         self.Dz = jnp.where(polishing, jnp.where(self.held, y + z / give, jnp.sign(y)), self.Dz)
         self.gradient = sum(

@@ -5,6 +5,7 @@ product take a small value, its target. Linearising that condition leaves a slop
 stiffness, which go into the paper's Newton system. docs/method.md derives them.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -58,7 +59,7 @@ class Corner(Pairs):
     def centred(cls, tau: Array, x: Array, product: Array) -> "Corner":
         limits = np.finfo(x.dtype)
         width = jnp.clip(product / jnp.where(tau > 0, tau, 1), limits.tiny**0.75, limits.max**0.75)
-        lesser = width * (1 + width / (jnp.hypot(width, x) + abs(x))) / 2
+        lesser = width * (1 + width / (jnp.hypot(width, x) + jnp.abs(x))) / 2
         slack = lesser + jnp.maximum(_opposed(x), 0)
         return cls(slack, jnp.maximum(width / slack, limits.tiny**0.5), tau)
 
@@ -128,7 +129,7 @@ class Interior(Smoothed):
         point: tuple[Array, Array, Array],
         inside: Array,
         pairs: tuple[Pairs, ...],
-        floors: list[Array],
+        floors: Sequence[Array],
         linear: Array,
     ) -> None:
         super().__init__(penalty, *point)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, gathered, namespace, padded, pytree
+from pdncg_jax._arrays import Array, Flag, gathered, namespace, padded, pytree
 from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._staging import repeat
 
@@ -60,7 +60,8 @@ class Penalty:
         return curvature
 
     def norm(self, z: Array) -> Array:
-        return abs(z) if self.scalar_blocks else namespace(z).sqrt(self.inner(z, z))
+        xp = namespace(z)
+        return xp.abs(z) if self.scalar_blocks else xp.sqrt(self.inner(z, z))
 
     def __call__(self, x: Array) -> Array:
         size = self.norm(self.apply(x))
@@ -100,7 +101,7 @@ class Penalty:
     def scaled(self: Any, scale: Array) -> Any:
         return replace(self, tau=scaled_weights(self.tau, scale))
 
-    def pinned(self: Any) -> tuple[Any, Array]:
+    def pinned(self: Any) -> tuple[Any, Flag]:
         """The penalty with 1 for each infinite weight, and the coordinates that those hold at 0."""
         if not self.separable:
             return self, np.False_

@@ -9,7 +9,7 @@ from pdncg_jax._penalties.norms import Groups, Penalty
 MARGIN = 0.4  # the share of its distance from the boundary that a coupled penalty's dual keeps
 
 
-def radius(penalty: Penalty, z: Array, mu: Array) -> Array:
+def radius(penalty: Penalty, z: Array, mu: Array | float) -> Array:
     """`sqrt(mu**2 + |z|**2)` for each block: the paper's `1 / D`."""
     xp = namespace(z, mu)
     if penalty.scalar_blocks:
@@ -66,7 +66,7 @@ class Smoothed:
     ) -> None:
         self.penalty, self.y, self.mu, self.lasso, self.barrier = penalty, y, mu, lasso, barrier
         self.terms: list[Smoothed | Barrier] = [term for term in (lasso, barrier) if term]
-        self.stiffness: Array = sum(term.diagonal() for term in self.terms)
+        self.stiffness: Array | int = sum(term.diagonal() for term in self.terms)
         self.z = penalty.apply(x)
         self.radius = radius(penalty, self.z, mu)
         self.D = D = 1 / self.radius

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from pdncg_jax._arrays import Array, gathered, is_concrete, namespace
+from pdncg_jax._arrays import Array, Flag, gathered, is_concrete, namespace
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.inputs import Matrix, Sparse, as_matrix, as_operator
@@ -32,6 +32,7 @@ def centred(loss: LinearLoss, problem: Problem) -> tuple[LinearLoss, Array | Non
         return loss, None
     dtype, free = problem.x0.dtype, _has_free_intercept(loss, problem)
     weights = loss.rows.weights if isinstance(loss.rows, Rows) else np.ones(())
+    shift: Array
     if is_concrete((loss, free)) and host_can_slice(loss):
         counted = np.broadcast_to(np.asarray(weights) > 0, loss.matrix.shape[:1])
         matrix, shift = _on_host(loss.matrix, np.flatnonzero(counted & known(free)), dtype)
@@ -44,7 +45,7 @@ def centred(loss: LinearLoss, problem: Problem) -> tuple[LinearLoss, Array | Non
     return replace(loss, matrix=matrix, linear_term=linear_term), None if invariant else shift
 
 
-def _has_free_intercept(loss: LinearLoss, problem: Problem) -> Array:
+def _has_free_intercept(loss: LinearLoss, problem: Problem) -> Flag:
     if isinstance(problem.loss, LinearLoss):
         return np.True_
     last, l2 = slice(-int(np.prod(loss.outputs)), None), loss.flat_l2(problem.x0.dtype)
@@ -73,7 +74,8 @@ def unshifted_gradient(gradient: Array, shift: Array) -> Array:
 
 
 def _near(values: Array, first: Array) -> Array:
-    return abs(values - first) < NEAR * abs(first)
+    xp = namespace(values, first)
+    return xp.abs(values - first) < NEAR * xp.abs(first)
 
 
 def _on_host(matrix: Matrix, rows: np.ndarray, dtype: Any) -> tuple[Matrix, np.ndarray]:
@@ -107,6 +109,7 @@ def _on_devices(matrix: Matrix, counted: Array, like: Array) -> tuple[Matrix, Ar
     leading = counted & (
         jnp.arange(height) == jnp.min(jnp.where(counted, jnp.arange(height), height))
     )
+    first: Array
     if not isinstance(matrix, Sparse):
         A = matrix.astype(like.dtype)
         first = jnp.where(leading[:, None], A, 0).sum(axis=0)

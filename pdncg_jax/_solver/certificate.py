@@ -6,7 +6,7 @@ misses them by the rounding error of `x` times the largest curvature.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ NEAR = 100  # a decrement of more than this many tolerances is too far off for a
 class Evidence(NamedTuple):
     x: Array
     corrected: Array  # g + H d
-    energy: Array  # d'Hd, for the loss alone
+    energy: Array | float  # d'Hd, for the loss alone
     curvature: Array  # the Hessian's diagonal
     scale: Array
 
@@ -53,7 +53,7 @@ def problem_scale(
     """
     limits = np.finfo(x.dtype)
     weight = sum(_smoothed_value(term, x, mu) for term in (penalty, penalty.lasso) if term)
-    objective = abs(loss + weight)
+    objective = jnp.abs(loss + weight)
     gain = jnp.where(jnp.isfinite(at_zero), abs(at_zero - loss - weight), jnp.inf)
     scale = jnp.maximum(weight, jnp.minimum(objective, gain))
     unseen = scale <= 16 * limits.eps * objective
@@ -118,25 +118,25 @@ def certify(
     forgiven = relative * jnp.sqrt(curvature) * jnp.sqrt(scale)
     forgiven = jnp.where(tau > forgiven, 0, jnp.where(tau > 0, tau, forgiven))
     size = penalty.norm(corrected)
-    excess = penalty.norm(jnp.maximum(abs(corrected) - forgiven, 0))
+    excess = penalty.norm(jnp.maximum(jnp.abs(corrected) - forgiven, 0))
     t = jnp.min(jnp.where(excess <= tau, 1, tau / jnp.where(excess <= tau, 1, excess)))
     t = jnp.minimum(t, outside)
 
     # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
     dual = -t * corrected / jnp.maximum(jnp.maximum(tau, t * size), limits.tiny)
     beyond = jnp.maximum(t * size - tau, 0) / jnp.maximum(size, limits.tiny)
-    share = penalty_gap(penalty, x, mu, dual) + jnp.sum(beyond * abs(corrected * x))
+    share = penalty_gap(penalty, x, mu, dual) + jnp.sum(beyond * jnp.abs(corrected * x))
     if lasso := penalty.lasso:
         share += penalty_gap(lasso, x, mu, t * direction(lasso, x, mu))
 
     scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
-    residual = (abs(energy) + share) / scale + (1 - t) + noise
+    residual = (jnp.abs(energy) + share) / scale + (1 - t) + noise
     known = divergence(t)
     if known is None:
         return Certificate(jnp.full_like(residual, jnp.nan), residual, residual)
-    gap = (abs(known) + share) / scale + noise
+    gap = (jnp.abs(known) + share) / scale + noise
     # Zero is a dual point too, and the best one for a perfect fit.
-    gap = jnp.fmin(gap, (divergence(0 * t) + penalty(x)) / scale + noise)
+    gap = jnp.fmin(gap, (cast(Array, divergence(0 * t)) + penalty(x)) / scale + noise)
     return Certificate(gap, residual, gap)
 
 
@@ -154,7 +154,7 @@ def foreseen(actual: Array, gradient: Array, tol: Array, evidence: Evidence, fre
     x, corrected, energy, curvature, scale = evidence
     eps = np.finfo(x.dtype).eps
     noise = 16 * eps * jnp.sqrt(curvature) * jnp.sqrt(jnp.sum(curvature * x * x) + scale)
-    room = (abs(corrected - gradient) + jnp.sqrt(tol) * abs(gradient)) / 10 + noise
+    room = (jnp.abs(corrected - gradient) + jnp.sqrt(tol) * jnp.abs(gradient)) / 10 + noise
     return jnp.all((abs(actual - corrected) <= room) | ~free) | (energy <= eps * scale / 16)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdncg_jax._arrays import Array, bucket, pytree, static
+from pdncg_jax._arrays import Array, Count, bucket, pytree, static
 from pdncg_jax._matrices.stores import SHORT_ROWS, Profile
 from pdncg_jax._newton.probing import BLOCK
 
@@ -55,13 +55,13 @@ LIMITS = {Method.DIAGONAL: 40, Method.CLUSTERS: 200, Method.BLOCK: BLOCK // 16}
 class Plan:
     """How the next rounds are to run."""
 
+    limit: Count  # of CG iterations, which cost as much as a better preconditioner would
+    prices: Array  # of a step without CG, an iteration of CG, a round, and a new set
+    allowance: Array  # what the solve may have cost before another plan is due
     capacity: int = static()  # of the working set, in columns
     method: Method = static()
     corrected: bool = static()
     cheap: bool = static()  # whether the Gram matrix is formed anew at each step
-    limit: Array  # of CG iterations, which cost as much as a better preconditioner would
-    prices: Array  # of a step without CG, an iteration of CG, a round, and a new set
-    allowance: Array  # what the solve may have cost before another plan is due
 
 
 class Cost(NamedTuple):
@@ -171,7 +171,7 @@ class CostModel(NamedTuple):
         return ROUNDS * each + 2 * cost.total
 
     def spare(self, whole: Profile) -> int:
-        """The sparse columns that a set may take in on the chance. Without a factor they are cheap."""
+        """The sparse columns a set may take in on the chance. Without a factor they are cheap."""
         if whole.dense:
             return 0
         room = min(whole.columns // 16, whole.rows // 4)
@@ -202,7 +202,7 @@ class CostModel(NamedTuple):
         return self.factor(whole).total + self.round
 
     def fuses(self, whole: Profile) -> bool:
-        """Whether to copy a dense matrix for XLA, whose Gram matrices take twice as long as BLAS's."""
+        """Whether to copy a dense matrix for XLA, whose Gram matrices take twice BLAS's time."""
         if not whole.dense:
             return False
         gram = self.gram(whole.restricted(min(whole.columns, whole.rows // 2, 512)))
@@ -228,7 +228,7 @@ class CostModel(NamedTuple):
         prices = cost.step, product, self.survey(whole), cost.once + part.entries * 2 * COPY
         kinds = part.columns, cost.method, self.l1 and cost.method not in LIMITS, cost.cheap
         return Plan(
-            *kinds, np.int32(limit), np.array(prices, self.dtype), self.dtype.type(allowance)
+            np.int32(limit), np.array(prices, self.dtype), self.dtype.type(allowance), *kinds
         )
 
 

@@ -35,7 +35,8 @@ from pdncg_jax._solver.structure import find_structure
 def tangents(problem: Problem, outcome: Outcome, moving: dict[int, Array]) -> tuple[Array, ...]:
     """The tangents of `x`, `y` and the objective, given those of some of the problem's leaves.
 
-    They are stacked by path point, and are NaN unless both the solve and the linear system converged.
+    They are stacked by path point, and are NaN unless both the solve and the linear system
+    converged.
     """
     leaves, structure = jax.tree.flatten(problem)
     scales = jax.tree.unflatten(structure, range(len(leaves))).scales

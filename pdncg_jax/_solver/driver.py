@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, either, namespace
+from pdncg_jax._arrays import Array, Flag, either, namespace
 from pdncg_jax._penalties.interior import Bounds, Corner
 from pdncg_jax._solver import loop
 from pdncg_jax._solver.costs import Plan
@@ -83,7 +83,7 @@ def solve(
 
 def init(setup: Setup, loss: Loss) -> tuple[Setup, DriverState, Array]:
     """The setup with its units, the state before a round, and the redundancy of the columns."""
-    drop = setup.concave and drop_at(setup, np.int32(0), setup.start)
+    drop = drop_at(setup, np.int32(0), setup.start) if setup.concave else None
     start = loss.start(setup, drop)
     setup = replace(setup, start=start.x, metric=start.metric, at_zero=start.at_zero)
     state = _first_state(setup, drop, start._replace(curvature=None))
@@ -94,7 +94,8 @@ def init(setup: Setup, loss: Loss) -> tuple[Setup, DriverState, Array]:
 def _first_state(setup: Setup, drop: Array | None, start: Start) -> DriverState:
     control, history = _begun(setup, 0), empty_history(setup.history, setup.dtype)
     x, y, no = start.x, jnp.zeros_like(setup.penalty.apply(start.x)), jnp.bool_(False)
-    zero, tally, cold = np.int32(0), Tally.first(start.size), no | setup.sets
+    zero: Any = np.int32(0)
+    tally, cold = Tally.first(start.size), no | setup.sets
     flags, aims = (cold, ~no, no), jnp.zeros(3, setup.dtype)
     search = Search(zero, drop, tally, control, history, start.gradient, *flags, zero, zero, aims)
     chosen = WorkingSet(jnp.arange(setup.total, dtype=np.int32), Iterate.at(setup.penalty, x, y))
@@ -104,7 +105,7 @@ def _first_state(setup: Setup, drop: Array | None, start: Start) -> DriverState:
     mu = setup.mu if setup.penalty.separable else setup.penalty.blockwise(x)
     nan, status, steps = control.gap, control.status, control.steps
     best = Entry(Outcome(x, y, nan, status, nan, nan, steps, history, mu), start.reported)
-    series = setup.concave and first_series(best, drop)
+    series = None if drop is None else first_series(best, drop)
     return DriverState(surveyed(setup, search, chosen, no), chosen, best, series)
 
 
@@ -132,6 +133,7 @@ def fitted(setup: Setup, plan: Plan, state: DriverState) -> DriverState:
         search = search._replace(reselect=np.True_)
     if bool(chosen.iterate.pairs) != plan.corrected:
         zeros = np.zeros((2, plan.capacity * setup.width), setup.dtype)
+        pairs: tuple[Corner | Bounds, ...]
         pairs = Corner(zeros, zeros, zeros[0]), Bounds(zeros, zeros, zeros)
         pairs = pairs[: plan.corrected * (1 + (setup.penalty.box is not None))]
         pending = known(search.control.pending)
@@ -156,7 +158,7 @@ def advance(
     def going(carry: tuple[Any, ...]) -> Array:
         return suits(setup, plan, carry[0].search) & (carry[1] > 0)
 
-    def on_one_set(carry: tuple[DriverState, Array]) -> tuple[DriverState, Array]:
+    def on_one_set(carry: tuple[DriverState, Any]) -> tuple[DriverState, Any]:
         state, left = carry
         if setup.sets:
             own = state.search, state.chosen
@@ -220,8 +222,8 @@ def _conclude(
     state: DriverState,
     end: LoopState,
     seen: Any,
-    excused: Array,
-    renewable: Array,
+    excused: Flag,
+    renewable: Flag,
 ) -> DriverState:
     """Judge the round that came to this `end`, and make ready for the next.
 
@@ -242,8 +244,9 @@ def _conclude(
     outcome = best.outcome._replace(status=status, steps=control.steps, history=end.history)
     best, done, series, drop = best._replace(outcome=outcome), solved, state.series, None
     if series is not None:
+        old = series
         best, series = lax.cond(
-            solved, lambda: reweighted(setup, search.turn, series, best), lambda: (best, series)
+            solved, lambda: reweighted(setup, search.turn, old, best), lambda: (best, old)
         )
         done = solved & (best.outcome.status != RUNNING)
         following = first_series(best, drop_at(setup, search.turn + 1, best.outcome.x))
@@ -277,7 +280,7 @@ def _has_ended(control: Control) -> Array:
     return (control.status == Status.CONVERGED) | (control.status == Status.STALLED)
 
 
-def _tallied(plan: Plan, search: Search, end: LoopState, verdict: Verdict, excused: Array) -> Tally:
+def _tallied(plan: Plan, search: Search, end: LoopState, verdict: Verdict, excused: Flag) -> Tally:
     old, control, objective = search.tally, end.control, verdict.entry.outcome.objective
     idle = ~((objective < old.least_objective) | (control.level < old.least_level))
     # While smoothing, x moves far enough for light rows to gain weight. That is no shortfall.

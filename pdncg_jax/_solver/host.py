@@ -49,7 +49,7 @@ BURST = 0.25  # seconds
 EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
 TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
-_solve, _init, _advance = map(piece, (driver.solve, driver.init, driver.advance))
+_solve, _init, _advance = piece(driver.solve), piece(driver.init), piece(driver.advance)
 _choose = brief_piece(choose)
 
 

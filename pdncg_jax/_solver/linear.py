@@ -97,7 +97,7 @@ class Linear:
         )
 
     def subproblem(
-        self, setup: Setup, plan: Plan, search: Search, chosen: WorkingSet, curvature: Array
+        self, setup: Setup, plan: Plan, search: Search, chosen: WorkingSet, curvature: Array | None
     ) -> Subproblem:
         method, metric, shortfalls = (
             plan.method,
@@ -114,7 +114,8 @@ class Linear:
         if method == Method.SHORT_SIDE:
             return sub._replace(preconditioner=preconditioners.ShortSide(metric))
         if method == Method.SPARSE:
-            factor = preconditioners.Multifrontal(metric, self.matrix.dissection)
+            store: Any = self.matrix  # only one on the host has the plan of a sparse factor
+            factor = preconditioners.Multifrontal(metric, store.dissection)
             return sub._replace(preconditioner=factor)
         if plan.cheap:  # the loop forms the rest
             blocks = metric.reshape(-1, setup.width).T[:, None] * np.eye(
@@ -124,15 +125,16 @@ class Linear:
         if setup.dense and method == Method.DIAGONAL:
             return sub
 
+        assert curvature is not None
         x = part.read(chosen.iterate.x).reshape(-1, *setup.outputs)
         weights = part.read(curvature).clip(0).reshape(len(curvature), -1)
         ages = np.bool_(not self.quadratic)
         if method in (Method.BAND, Method.CHOLESKY):
             part = part.laid_out(None)
             band = method == Method.BAND
-            factor = preconditioners.BandCholesky if band else preconditioners.Cholesky
+            kind: Any = preconditioners.BandCholesky if band else preconditioners.Cholesky
             gram = part.band_gram(weights) if band else DenseGram(part.gram(weights))
-            return sub._replace(part=part, preconditioner=factor(gram), renewable=ages)
+            return sub._replace(part=part, preconditioner=kind(gram), renewable=ages)
         return self._sparse(setup, sub, x, weights, shortfalls)
 
     def _sparse(
@@ -219,7 +221,7 @@ def _start(
     """
     ridge, rows = 0 if setup.l2 is None else setup.l2, setup.counts[0].astype(setup.dtype)
     force, norms = jnp.sqrt(jnp.sum(here.slope**2) / rows), jnp.repeat(norms, setup.width)
-    size = jnp.fmax(abs(here.value), jnp.where(jnp.isfinite(at_zero), abs(at_zero), 0))
+    size = jnp.fmax(jnp.abs(here.value), jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0))
     metric = norms * unit_metric(here.curvature.sum() / rows / setup.width, force, size / rows)
     metric = jnp.where(metric + ridge > 0, metric + ridge, 1)
     redundancy = jnp.nansum((gradient.ravel() / force) ** 2 / norms) / rows

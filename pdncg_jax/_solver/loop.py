@@ -74,7 +74,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     # Pose the Newton system, and take the step.
     preconditioner = state.preconditioner.update(phi, psi, free, control.stale)
     diagonal = preconditioner.diagonal(phi)
-    curvature = jnp.maximum(diagonal, 0)
+    curvature: Array = jnp.maximum(diagonal, 0)
     damping = 8 * eps * curvature + (control.damping + eps**2) * task.metric
     damping, corners = stage.restrain(preconditioner, curvature, damping)
     extra = psi.diagonal() + damping
@@ -142,7 +142,7 @@ def _retreat(state: LoopState) -> tuple[Iterate, Control]:
 def _metric(task: Task, phi: Local, curvature: Array) -> Array:
     """The units were set at the start, which may have been far steeper than it is here."""
     penalty, limits = task.penalty, jnp.finfo(task.dtype)
-    force = abs(phi.gradient) + (penalty.tau if penalty.separable else 0)
+    force = jnp.abs(phi.gradient) + (penalty.tau if penalty.separable else 0)
     size = jnp.maximum(abs(phi.value) + penalty(phi.x), limits.tiny)
     # With no minimiser, curvature and objective vanish together. The units then stay behind.
     vanishing = jnp.maximum(limits.eps * magnitude(task) / size, 1)
@@ -161,8 +161,8 @@ def _curvature_and_scale(
     """
     penalty, model, tol = task.penalty, task.model, task.tol
 
-    def under(ceiling: Array) -> tuple[Array, Array]:
-        curvature = jnp.fmin(remembered, ceiling)
+    def under(ceiling: Array | float) -> tuple[Array, Array]:
+        curvature: Array = jnp.fmin(remembered, ceiling)
         scale = problem_scale(
             penalty, phi.x, task.mu, phi.value, task.at_zero, curvature, tol, model.conjugate
         )
@@ -180,14 +180,14 @@ def _curvature_and_scale(
 
 def _model_holds(
     task: Task, phi: Local, psi: Smoothed, d: Array, free: Array, evidence: Evidence
-) -> Array:
+) -> Array | bool:
     """Whether the quadratic model, on which a proof leans, holds along `d`.
 
     One outlying row of a logistic loss can supply so much of a column's curvature that the gradient
     of all other rows passes for its rounding. Far along `d` that curvature has vanished, and the
     column must then have nothing left to gain by going on.
     """
-    holds: Array = True
+    holds: Array | bool = True
     clip = task.penalty.clip
     if not task.model.quadratic:
         far = Local(task.model, clip(evidence.x + BEYOND * d))
@@ -214,7 +214,7 @@ def _creeping(task: Task, phi: Local, psi: Smoothed, free: Array, scale: Array) 
     box, force, allowed = task.penalty.box, phi.gradient + psi.gradient, task.tol * scale
     assert box is not None
     behind = jnp.where(force < 0, phi.x - box.lower, box.upper - phi.x)
-    force = jnp.where(free & (behind * abs(force) <= allowed), force, 0)
+    force = jnp.where(free & (behind * jnp.abs(force) <= allowed), force, 0)
     along = force / jnp.maximum(jnp.max(abs(force)), jnp.finfo(force.dtype).tiny)
     length = jnp.where(jnp.any(along != 0), 4 * allowed / jnp.sum(along * force), 0)
     move = box.clip(phi.x - length * along) - phi.x
@@ -231,7 +231,7 @@ def _record(task: Task, state: LoopState, step: Step, mu: Array) -> History:
         step_length=step.length,
     )
 
-    def write(column: Array, value: Any) -> Array:
+    def write(column: jax.Array, value: Any) -> Array:
         return column.at[state.control.steps].set(value.astype(column.dtype), mode="drop")
 
     return jax.tree.map(write, state.history, row)

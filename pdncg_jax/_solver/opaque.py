@@ -56,7 +56,7 @@ class Opaque:
         return _start(setup, self, drop)
 
     def subproblem(
-        self, setup: Setup, plan: Plan, search: Search, chosen: WorkingSet, curvature: None
+        self, setup: Setup, plan: Plan, search: Search, chosen: WorkingSet, curvature: Array | None
     ) -> Subproblem:
         separable, whole = setup.penalty.separable, plan.method == Method.PROBED
         count = setup.total if whole else BLOCK * (plan.method == Method.BLOCK and separable)
@@ -84,8 +84,8 @@ def _start(setup: Setup, loss: Opaque, drop: Array | None) -> Start:
     x = point(start_scale(lambda t: model(point(t)) + penalty(point(t)), at_zero + penalty(origin)))
     phi = Local(model, x)
     diagonal = estimate_diagonal(phi, loss.hints[0], jnp.ones_like(x), rounds=6)
-    size = abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), abs(at_zero), 0)
-    force = jnp.where(pinned, 0, abs(phi.gradient)) + (penalty.tau if penalty.separable else 0)
+    size = jnp.abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0)
+    force = jnp.where(pinned, 0, jnp.abs(phi.gradient)) + (penalty.tau if penalty.separable else 0)
     metric, one = unit_metric(diagonal, force, size), jnp.ones_like(size)
     return Start(x, phi.gradient, phi.gradient, metric, at_zero, size, one, None)
 
@@ -109,7 +109,7 @@ class Inspection:
             status = jnp.where(doubted, Status.STALLED, status)
         status, zero = status.astype(np.int32), jnp.zeros_like(gap)
         outcome = Outcome(x, y, objective, status, gap, residual, control.steps, end.history, mu)
-        scale = jnp.fmin(abs(objective), abs(task.at_zero - objective))
+        scale = jnp.fmin(jnp.abs(objective), jnp.abs(task.at_zero - objective))
         entry, gradient, no = Entry(outcome, end.last.corrected), end.last.corrected, np.False_
         return Verdict(entry, status, ~no, x, gradient, residual, scale, zero, no)
 
@@ -121,4 +121,4 @@ def _unresolved(task: Task, x: Array, objective: Array) -> Array:
     """
     share = jnp.where((x == 0) & ~task.pinned, jnp.sqrt(task.metric) * perturbation(x.dtype), 0)
     hidden = jnp.finfo(x.dtype).eps * jnp.sum(share) ** 2
-    return (objective != 0) & (hidden > task.tol * abs(objective))
+    return (objective != 0) & (hidden > task.tol * jnp.abs(objective))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pdncg_jax._arrays import Array, along_rows, namespace, padded, pytree
+from pdncg_jax._arrays import Array, Flag, along_rows, namespace, padded, pytree
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._staging import known
 
@@ -19,7 +19,7 @@ class Path:
     count: Array  # the rest are padding
 
     @classmethod
-    def of(cls, scales: Array, valid: Array) -> "Path":
+    def of(cls, scales: Array, valid: Flag) -> "Path":
         scales, valid = known(scales), known(valid)
         xp, count = namespace(scales, valid), len(scales)
         valid = xp.broadcast_to(valid, (count,))

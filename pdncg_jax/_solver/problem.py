@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from pdncg_jax._arrays import Array, pytree, static
+from pdncg_jax._arrays import Array, Flag, pytree, static
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._penalties.concave import Concave
 from pdncg_jax._penalties.norms import Penalty
@@ -19,7 +19,7 @@ class Problem:
     x0: Array
     mu: Array  # 0 for the exact problem
     tol: Array
-    valid: Array  # whether the traced values are: at all points of the path, or at each
+    valid: Flag  # whether the traced values are: at all points of the path, or at each
     scales: Array  # (points, ...): each point multiplies tau by its row
     hints: tuple[Traced | None, Traced | None]  # the user's Hessian diagonal and preconditioner
     smoothed: bool = static()

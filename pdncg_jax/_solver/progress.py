@@ -1,11 +1,12 @@
 """The live line on standard error."""
 
 import sys
+from typing import Any
 
 import jax
 import numpy as np
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, Scalar
 from pdncg_jax._solver.state import Control, Outcome
 
 
@@ -13,6 +14,7 @@ class Progress:
     """Shows the steps of each solve, or with a count of `points` a bar for them all."""
 
     def __init__(self, points: int | None) -> None:
+        self.gap: Scalar
         self.points, self.gap, self.finished = points, np.nan, 0
         self._line(0, np.nan, np.nan, 0)
 
@@ -22,7 +24,7 @@ class Progress:
         threshold = 0 if control.polish > 0 else 1e-6 * np.abs(x).max()
         self._line(control.steps, control.objective, gap, np.sum(np.abs(x) > threshold))
 
-    def round(self, outcome: Outcome, finished: Array) -> None:
+    def round(self, outcome: Outcome, finished: Array | int) -> None:
         """`outcome` is the best of a point so far, and `finished` counts the points."""
         outcome, finished = jax.device_get((outcome, finished))
         self.gap = np.fmin(np.fmin(outcome.gap, outcome.residual), 1)
@@ -35,7 +37,7 @@ class Progress:
             _show(f"path [{bar}] {finished}/{self.points}", "\n" * int(finished == self.points))
 
     def _line(
-        self, steps: Array, objective: Array, gap: Array, support: Array, end: str = ""
+        self, steps: Array | int, objective: Scalar, gap: Scalar, support: Any, end: str = ""
     ) -> None:
         if not self.points:
             shown = f"{gap:8.1e}" if np.isfinite(gap) else "       ?"

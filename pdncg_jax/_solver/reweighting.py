@@ -60,7 +60,7 @@ def reweighted(setup: Setup, turn: Array, old: Series, entry: Entry) -> tuple[En
     new, size = entry.outcome, penalty.norm(entry.outcome.x)
     found = concave.drop(tau, size)
     objective = new.objective + penalty.total((tried - found) * size + concave.cost(tau, found))
-    drift = jnp.max(abs(found - tried) / jnp.where(tau > 0, tau, 1))
+    drift: Array = jnp.max(abs(found - tried) / jnp.where(tau > 0, tau, 1))
     if (history := new.history) is not None:  # it records the weighted norm that lies above
         later = np.arange(setup.history) >= old.best.outcome.steps
         bound = history.objective + jnp.where(later, penalty.total(concave.cost(tau, tried)), 0)

@@ -161,11 +161,11 @@ def _confirm(
         objective = model(x) + penalty.scaled(scale)(x)  # not the gradient's perturbed value
         if concave:
             objective += concave.relief(penalty.scaled(scale).pinned()[0], x)
-        size = abs(objective) + jnp.where(jnp.isfinite(at_zero), abs(at_zero), 0)
+        size = jnp.abs(objective) + jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0)
         reach = 4 * jnp.sqrt(tol * size) + jnp.sum(root * (100 * eps * abs(x) + moved))
-        slack = root * reach + jnp.sqrt(eps) * abs(gradient)
+        slack = root * reach + jnp.sqrt(eps) * jnp.abs(gradient)
         return objective, jnp.isfinite(objective) & jnp.all(
-            abs(model.gradient(x) - gradient) <= slack
+            jnp.abs(model.gradient(x) - gradient) <= slack
         )
 
     return jax.lax.map(one, points)

@@ -49,6 +49,7 @@ class Screening:
             energy += jnp.sum(l2 * (d * d + (aim - x) ** 2))
             value += jnp.sum(l2 * x * x) / 2
         if chosen.linear_term is not None:
+            assert setup.linear_term is not None
             gradient, value = gradient + setup.linear_term, value + jnp.sum(chosen.linear_term * x)
 
         inside = jnp.zeros(len(gradient), bool).at[places].set(~chosen.pinned, mode="drop")

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, namespace, pytree, static
+from pdncg_jax._arrays import Array, Count, Flag, namespace, pytree, static
 from pdncg_jax._losses.model import Model, perturbation
 from pdncg_jax._penalties.interior import Pairs
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.status import RUNNING
 
-# What the schedule must do before the next step: nothing, take up a new level, take in the columns of
-# a new set, or begin a solve.
+# What the schedule must do before the next step: nothing, take up a new level, take in the columns
+# of a new set, or begin a solve.
 READY, RECENTRE, JOIN, BEGIN = range(4)
 
 
@@ -38,7 +39,7 @@ class Task:
     at_zero: Array  # the loss at x = 0, or at the point of the box that is nearest to it
     gap: Array  # about how far the whole problem was from its optimum before this round
     pause: Array  # hand back once the error left in this problem is below this
-    renewable: Array  # hand back when CG needs a better preconditioner
+    renewable: Flag  # hand back when CG needs a better preconditioner
     prices: Array  # begins with the estimated seconds of a step without CG, and of a CG iteration
     allowance: Array  # hand back once the solve has cost this much
     corrected: bool = static()  # whether the steps are corrected ones
@@ -77,9 +78,9 @@ class Control(NamedTuple):
     settled: Array  # whether the last step of the polish left the support alone
     eta: Array
     damping: Array
-    limit: Array  # of CG iterations
-    strong: Array  # whether the preconditioner factorises
-    stale: Array  # whether CG last fell short of eta
+    limit: Count  # of CG iterations
+    strong: Flag  # whether the preconditioner factorises
+    stale: Flag  # whether CG last fell short of eta
     idle: Array  # steps since the last sign of progress
     lingered: Array  # steps taken after a proof
     least_error: Array
@@ -144,10 +145,10 @@ class Subproblem(NamedTuple):
 
     part: Any  # the columns of the matrix, if there is one
     preconditioner: Any
-    limit: Array  # of CG iterations
-    renewable: Array = np.False_  # whether another round could bring a better preconditioner
-    costly: Array = np.False_  # whether a step costs more than a pass over the whole matrix
-    excused: Array = np.False_  # whether CG leaves out the light rows
+    limit: Count  # of CG iterations
+    renewable: Flag = np.False_  # whether another round could bring a better preconditioner
+    costly: Flag = np.False_  # whether a step costs more than a pass over the whole matrix
+    excused: Flag = np.False_  # whether CG leaves out the light rows
     strong: bool = True  # whether to begin with more than the diagonal
 
 
@@ -156,13 +157,13 @@ class Verdict(NamedTuple):
 
     entry: Entry
     status: Array  # RUNNING unless the solve has ended
-    latest: Array  # whether the entry replaces the best so far, whatever its objective
+    latest: Flag  # whether the entry replaces the best so far, whatever its objective
     x: Array  # on the set
     gradient: Array
     error: Array
     scale: Array
     infeasibility: Array  # about how much of the gap the columns beyond the set cause
-    outside: Array  # whether any of them violates optimality
+    outside: Flag  # whether any of them violates optimality
 
 
 class Solution(NamedTuple):
@@ -175,7 +176,7 @@ class Solution(NamedTuple):
 
 def magnitude(task: Task) -> Array:
     """The size of the objective at zero, if it has one."""
-    return jnp.where(jnp.isfinite(task.at_zero), abs(task.at_zero), 0)
+    return jnp.where(jnp.isfinite(task.at_zero), jnp.abs(task.at_zero), 0)
 
 
 def start_scale(objective: Callable[[Array], Array], at_zero: Array) -> Array:
@@ -185,7 +186,9 @@ def start_scale(objective: Callable[[Array], Array], at_zero: Array) -> Array:
     as long as that pays, since the solver's units are no good if they are taken from far away.
     """
 
-    def shrink(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def shrink(
+        state: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         best, least, trial = state
         value = objective(trial)
         better = (trial == 1) | (value < least)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, gathered, namespace
+from pdncg_jax._arrays import Array, Flag, gathered, namespace
 from pdncg_jax._penalties.smoothing import net_gradient_at_zero
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import JOIN, Control, History, Iterate, first_control
@@ -69,8 +69,8 @@ class Search(NamedTuple):
     history: History | None
     gradient: Array  # of the loss, as the last screening found it
     cold: Array  # the iterate is yet to be taken from the start
-    rebuild: Array  # whether there must be a new preconditioner
-    reselect: Array  # or even a new set
+    rebuild: Flag  # whether there must be a new preconditioner
+    reselect: Flag  # or even a new set
     room: Array  # the columns that it needs
     outside: Array  # how many columns beyond the set violate optimality
     aims: Array  # the error at which corrected steps hand back, and others if costly, and if not
@@ -176,13 +176,16 @@ def _aims(tally: Tally, outside: Array, count: Array) -> Array:
 def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, WorkingSet]:
     """The next set, of the capacity of `chosen`, and the search as it stands on that set."""
     capacity, size = len(chosen.columns), len(chosen.iterate.x)
+    columns: Array
     columns, aims = jnp.arange(capacity, dtype=np.int32), 0 * search.aims
     if capacity < setup.total:
         score = _scores(setup, search, restricted(setup, search, chosen))[0]
         needed = jnp.maximum(search.room, jnp.sum(score == jnp.inf))
         count = needed if capacity > FILLED and not setup.dense else capacity
         columns = _best(setup, score, capacity, count)
-        aims = search.aims.at[0].multiply(jnp.where(jnp.sum(score > 0) < count, ROOMY, 1))
+        aims = (
+            jnp.asarray(search.aims).at[0].multiply(jnp.where(jnp.sum(score > 0) < count, ROOMY, 1))
+        )
 
     # The columns that stay keep their place in the iterate, and the schedule starts the others.
     old, new = setup.coordinates(chosen.columns), setup.coordinates(columns)
@@ -206,7 +209,7 @@ def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
     The very best dense ones are often near copies of one another, of which one would do. So they
     are drawn ever more thinly down the ranking of the violators.
     """
-    top = jnp.max(jnp.where(jnp.isfinite(score), abs(score), 0))
+    top = jnp.max(jnp.where(jnp.isfinite(score), jnp.abs(score), 0))
     keys = (score / jnp.where(top > 0, top, 1)).astype(np.float32)
     places = jnp.arange(capacity, dtype=np.int32)
     varied = setup.dense and setup.penalty.scalar_blocks

@@ -47,7 +47,7 @@ class Layout:
         return sum(map(_coordinates, self.shapes, self.dtypes))
 
     @property
-    def entries(self) -> np.ndarray:
+    def entries(self) -> Array:
         """For each coordinate, the place of its entry among those of the ravelled leaves."""
         ends = np.cumsum([0, *map(prod, self.shapes)])
         places = map(np.reshape, map(np.arange, ends[:-1], ends[1:]), self.shapes)
@@ -134,9 +134,6 @@ def _float_type(array: Array, name: str) -> Any:
 
 def _on_host_if_free(array: Array) -> Array:
     """NumPy reshapes a known vector without compiling anything."""
-    known = isinstance(array, jax.Array) and not is_tracer(array)
-    return (
-        np.asarray(array)
-        if known and array.is_fully_addressable | array.is_fully_replicated
-        else array
-    )
+    if not isinstance(array, jax.Array) or is_tracer(array):
+        return array
+    return np.asarray(array) if array.is_fully_addressable | array.is_fully_replicated else array

@@ -50,6 +50,7 @@ class Continuation(Separable):
         y, mu, free = self.expansion(task.penalty, self.at.y)
         within = None
         if lasso := task.penalty.lasso:
+            assert self.at.lasso_y is not None
             signs, widths, loose = self.expansion(lasso, self.at.lasso_y)
             within, free = Smoothed(lasso, phi.x, signs, widths), free & loose
         barrier = self.barrier(phi.x, ~self.polishing, lasting=not task.smoothed)
@@ -105,7 +106,7 @@ class Continuation(Separable):
             return jnp.where(small, 0, x)
         lower, upper = barrier.box.lower, barrier.box.upper
         bound = jnp.where(x - lower <= upper - x, lower, upper)
-        near = (barrier.ratio(x) <= SUPPORT) & ~(small & (abs(x) < abs(x - bound)))
+        near = (barrier.ratio(x) <= SUPPORT) & ~(small & (jnp.abs(x) < jnp.abs(x - bound)))
         return jnp.where(near, bound, jnp.where(small, penalty.origin(x), x))
 
     def _eta(self, seen: Observation, bias: Array, polishing: Array, settled: Array) -> Array:

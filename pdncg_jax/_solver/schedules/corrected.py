@@ -55,7 +55,7 @@ class Corrected(Separable):
         penalty, at, control = task.penalty, state.iterate, state.control
         gradient, begins = jnp.where(task.pinned, 0, state.last.corrected), control.pending == BEGIN
         violation, warm = survey(penalty, at.x, gradient)
-        error = jnp.max(violation / jnp.sqrt(task.metric)) ** 2 + jnp.sum(violation * abs(at.x))
+        error = jnp.max(violation / jnp.sqrt(task.metric)) ** 2 + jnp.sum(violation * jnp.abs(at.x))
         level = jnp.sqrt(error / jnp.maximum(jnp.sum(~task.pinned, dtype=task.dtype), 1))
         # Columns that join a set need products in proportion to the whole problem's error.
         joined = jnp.sqrt(task.gap / (2 * len(at.x))) * (control.pending == JOIN)
@@ -179,7 +179,9 @@ class Corrected(Separable):
         task, step, tau = self.task, seen.step, self.task.penalty.tau
         gradient = self.phi.gradient + step.length * seen.image
         gradient += sum(bounds.slope(0 * bounds.slack) for bounds in pairs[1:])
-        shrink = 1 / jnp.max(jnp.where(self.free & (tau > 0), abs(gradient) / tau, 0), initial=1)
+        shrink = 1 / jnp.max(
+            jnp.where(self.free & (tau > 0), jnp.abs(gradient) / tau, 0), initial=1
+        )
         infeasible = crude_gap(shrink, task.penalty(step.x), seen.scale)
         return total + jnp.where(length > 0.99, 0, infeasible) < task.pause
 
@@ -190,7 +192,9 @@ class Corrected(Separable):
             for new, old in zip(pairs, self.at.pairs, strict=True)
         ]
         if not self.task.smoothed:
-            small = (pairs[0].weight > 0) & (2 * abs(x) <= pairs[0].slack[0] + pairs[0].slack[1])
+            small = (pairs[0].weight > 0) & (
+                2 * jnp.abs(x) <= pairs[0].slack[0] + pairs[0].slack[1]
+            )
             x = jnp.where(small | (faster[0][0] & faster[0][1]), 0, x)
         if (box := self.task.penalty.box) is None:
             return x

@@ -28,7 +28,7 @@ class CoupledContinuation(Stage):
         penalty, x, root = task.penalty, state.iterate.x, jnp.sqrt(task.metric)
         z = penalty.apply(x)
         sizes = penalty.norm(z) * jnp.sqrt(penalty.blockwise(task.metric))
-        level = 0.01 * jnp.maximum(jnp.max(abs(state.last.corrected) / root), jnp.max(sizes))
+        level = 0.01 * jnp.maximum(jnp.max(jnp.abs(state.last.corrected) / root), jnp.max(sizes))
         level = jnp.maximum(level, jnp.finfo(x.dtype).tiny ** 0.25)
         iterate = Iterate.at(penalty, x, z / radius(penalty, z, smoothing(task, level)))
         return iterate, state.control._replace(level=level, polish=jnp.int32(0))
@@ -96,8 +96,9 @@ class CoupledContinuation(Stage):
     def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
         """The dual variable, gap, residual and mu that go with the best point.
 
-        Under that mu, the Hessian gives the exact problem's derivatives. A block at its corner becomes
-        as stiff as a linear solve can bear, and any other loses the curvature that smoothing gave it.
+        Under that mu, the Hessian gives the exact problem's derivatives. A block at its corner
+        becomes as stiff as a linear solve can bear, and any other loses the curvature that
+        smoothing gave it.
         """
         control, penalty, x, y = state.control, task.penalty, state.iterate.best_x, state.iterate.y
         y = jnp.where(control.polish > 0, state.iterate.kept_y, y)

@@ -59,14 +59,14 @@ def certify_coupled(
     force += jnp.minimum(force.mean(), largest * reach) + limits.eps * reach
     relative = 0.1 * jnp.sqrt(tol * limits.eps) + 4 * limits.eps
     forgiven = relative * (jnp.sqrt(curvature) * jnp.sqrt(scale) + force)
-    imbalance = tol / 4 * jnp.max(abs(miss) / jnp.maximum(forgiven, limits.tiny))
+    imbalance = tol / 4 * jnp.max(jnp.abs(miss) / jnp.maximum(forgiven, limits.tiny))
 
     # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
     z, dual = penalty.apply(step.x), t * y
     mismatch = penalty_gap(penalty, z, mu, dual)
     # Along a direction that is flatter than rounding, the damping alone keeps the step short.
     charge = abs(jnp.sum(miss * step.x)) + FURTHER * limits.eps * jnp.sum(curvature * step.d**2)
-    doubt, rounding = penalty.doubt(step.x), limits.eps * jnp.sum(reach * abs(x))
+    doubt, rounding = penalty.doubt(step.x), limits.eps * jnp.sum(reach * jnp.abs(x))
     steepest = jnp.minimum((penalty.norm(z) + doubt) / jnp.maximum(mu, limits.tiny), 1)
     doubt = penalty.total(tau * steepest * doubt)
     share = mismatch + charge + doubt

@@ -67,7 +67,7 @@ def advanced(
     """Judge the point from which a step of the polish started, and set up the next."""
     penalty: Any = task.penalty
     step, eps = seen.step, jnp.finfo(task.dtype).eps
-    held, size, grain = psi.held, abs(psi.z), 4 * penalty.grain(at.x)
+    held, size, grain = psi.held, jnp.abs(psi.z), 4 * penalty.grain(at.x)
     exact, rounded = jnp.all(~held | (size == 0)), jnp.all(~held | (size <= grain))
 
     # The dual point that proved the best point proves this one too, but for the rise between them.
@@ -88,7 +88,7 @@ def advanced(
     settled = ~jnp.any(released | caught)
     y = jnp.where((held | caught) & ~released, y.clip(-LOOSE / 2, LOOSE / 2), LOOSE * jnp.sign(y))
 
-    left, before = (jnp.max(jnp.where(held & (a > grain), a, 0)) for a in (abs(z), size))
+    left, before = (jnp.max(jnp.where(held & (a > grain), a, 0)) for a in (jnp.abs(z), size))
     slow = (left > before / 100) & (before > 0) & settled
     lingered = jnp.where(rounded & settled, old.lingered + 1, 0)
     best = old._replace(gap=gap, residual=residual, least_error=error)
@@ -118,5 +118,5 @@ def _eta(task: Task) -> Array:
 def _flushed(task: Task, phi: Local, x: Array) -> Array:
     """Zero for what is only the rounding of other coordinates, which no step would ever remove."""
     root = jnp.sqrt(task.metric)
-    unit = jnp.max(abs(phi.x) * root + abs(phi.gradient) / root)
-    return jnp.where(abs(x) * root <= 4 * jnp.finfo(x.dtype).eps * unit, 0, x)
+    unit = jnp.max(jnp.abs(phi.x) * root + jnp.abs(phi.gradient) / root)
+    return jnp.where(jnp.abs(x) * root <= 4 * jnp.finfo(x.dtype).eps * unit, 0, x)

@@ -103,7 +103,8 @@ class Separable(Stage):
         self.inexact = preconditioner.is_inexact(self.old.strong, active)
         if not preconditioner.is_factor:
             # Dependent columns leave flat directions, along which CG alone would labour for a step
-            # that is far too long. This keeps a move near the block's size, and fades with the force.
+            # that is far too long. This keeps a move near the block's size, and fades with
+            # the force.
             force = penalty.norm(jnp.where(self.free, self.phi.gradient + self.psi.gradient, 0))
             reach = size + 10 * force / penalty.blockwise(curvature + damping)
             damping += jnp.where(self.inexact & (reach > 0), force / reach, 0)

@@ -1,7 +1,7 @@
 """What surrounds one Newton step whatever the penalty: progress, CG's effort, and when to stop.
 
-Each schedule is a subclass of `Stage`. The corrected steps and the paper's continuation both end with
-the polish of a separable penalty, and a coupled penalty has a schedule of its own.
+Each schedule is a subclass of `Stage`. The corrected steps and the paper's continuation both end
+with the polish of a separable penalty, and a coupled penalty has a schedule of its own.
 """
 
 from abc import ABC, abstractmethod
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, Flag
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import Linear, Preconditioner
 from pdncg_jax._newton.search import Corners
@@ -55,7 +55,7 @@ class Stage(ABC):
 
     psi: Smoothed
     free: Array  # the coordinates that the step may move
-    barred: Array = np.False_  # whether a barrier is in force
+    barred: Flag = np.False_  # whether a barrier is in force
 
     @staticmethod
     @abstractmethod
@@ -70,7 +70,7 @@ class Stage(ABC):
             (self.mu <= task.mu) | (task.penalty.tau == 0) | task.pinned
         )
 
-    def barrier(self, x: Array, wanted: Array, lasting: Array = False) -> Barrier | None:
+    def barrier(self, x: Array, wanted: Array, lasting: Array | bool = False) -> Barrier | None:
         """The barrier at `x`. Unless it is `lasting` it ends once faded, and a proof can follow."""
         task, penalty, level = self.task, self.task.penalty, self.old.level
         if (box := penalty.box) is None:
@@ -88,18 +88,19 @@ class Stage(ABC):
             gentler = jnp.where(alone >= STIFF * self.mu * task.metric, 0, gentler)
             at_zero = jnp.stack([box.lower, box.upper]) == 0
             weight = jnp.where(at_zero, jnp.minimum(weight, gentler[None]), weight)
+        assert self.at.multiplier is not None
         barrier = Barrier(box, x, self.at.multiplier, weight, width)
         self.barred = jnp.any(barrier.weight > 0)
         self.arrived &= ~self.barred
         return barrier
 
-    def held(self, released: Array = True, margin: Array | float = 0.0) -> Array:
+    def held(self, released: Array | bool = True, margin: Array | float = 0.0) -> Array:
         """The coordinates that stay on a bound: all, but those `released` that are pushed off."""
         box, x = self.task.penalty.box, self.phi.x
         if box is None:
             return jnp.bool_(False)
         force = box.net_gradient(x, self.phi.gradient + self.psi.gradient)
-        return box.touches(x) & ~(released & (abs(force) > margin))
+        return box.touches(x) & ~(released & (jnp.abs(force) > margin))
 
     def restrain(
         self, preconditioner: Preconditioner, curvature: Array, damping: Array
@@ -124,14 +125,15 @@ class Stage(ABC):
     def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
         """The dual variable, gap, residual and mu that go with the best point."""
 
-    def idle(self, seen: Observation, excused: Array = np.False_) -> Array:
+    def idle(self, seen: Observation, excused: Flag = np.False_) -> Array:
         """The steps since the last sign of progress. One that is `excused` is not counted."""
         gained = seen.step.length * seen.step.decrement > seen.noise
         gained |= seen.proof.error < 0.7 * self.old.least_error
         return jnp.where(gained, 0, self.old.idle + ~excused)
 
-    def headway(self, seen: Observation, excused: Array = np.False_) -> Headway:
+    def headway(self, seen: Observation, excused: Flag = np.False_) -> Headway:
         penalty, step, idle = self.task.penalty, seen.step, self.idle(seen, excused)
+        ratio: Array
         ratio = jnp.where(penalty.tau > 0, penalty.norm(penalty.apply(step.x)) / self.mu, 0)
         bias = 2 * penalty.total(penalty.tau * self.mu * jnp.minimum(ratio, 1) ** 2)
         ratio, bias = self._with_terms(step.x, ratio, bias)
@@ -142,7 +144,7 @@ class Stage(ABC):
         """Count in the l1 norm within a sparse group, and the barrier."""
         penalty, lasso, barrier = self.task.penalty, self.psi.lasso, self.psi.barrier
         if lasso:
-            ratio = jnp.where(lasso.penalty.tau > 0, abs(x) / self.mu, ratio)
+            ratio = jnp.where(lasso.penalty.tau > 0, jnp.abs(x) / self.mu, ratio)
             bias += 2 * jnp.sum(lasso.penalty.tau * self.mu * jnp.minimum(ratio, 1) ** 2)
         if barrier and penalty.separable:
             nearest = jnp.minimum(jnp.where(penalty.tau > 0, ratio, jnp.inf), barrier.ratio(x))
@@ -150,7 +152,7 @@ class Stage(ABC):
         return ratio, bias + barrier.bias() if barrier else bias
 
     def carry_on(
-        self, seen: Observation, converged: Array, stalled: Array, paused: Array
+        self, seen: Observation, converged: Array, stalled: Array, paused: Array | bool
     ) -> tuple[Iterate, Control]:
         """The next iterate and control, with the smoothing and eta as they were."""
         task, at, old, step = self.task, self.at, self.old, seen.step
@@ -175,8 +177,10 @@ class Stage(ABC):
         # A failure of CG first turns the factorisation on or renews it, and then raises the limit.
         exhausted = ~seen.solved & old.stale & old.strong
         if lasso := self.psi.lasso:
+            assert at.lasso_y is not None
             at = at._replace(lasso_y=jnp.where(old.polish > 0, at.lasso_y, lasso.dual(step.d)))
         if barrier := self.psi.barrier:
+            assert at.multiplier is not None
             at = at._replace(multiplier=jnp.where(self.barred, barrier.dual(step.d), at.multiplier))
         return at._replace(x=step.x, y=step.y, best_x=best_x), old._replace(
             damping=jnp.where(overshot, jnp.clip(100 * old.damping, 1e-8, 1e8), old.damping / 10),

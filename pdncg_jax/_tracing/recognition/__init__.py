@@ -73,6 +73,9 @@ def _fill(plan: Plan, traced: Traced) -> Recognised:
     unknown = any(own.columns is None or own.factors is None for own in plan.terms)
     picks = _picks(bound(plan.sources)) if plan.gain or (unknown and not plan.as_stored) else None
     pieces, flipped = [], False
+    columns: Any  # None only if `picks` supplies them, or the matrix is used as stored
+    factors: Any
+    rows: Array | Traced
     for k, ((matrix, _, places, sign), start, columns, factors) in enumerate(plan.terms):
         if picks is not None:
             found = [known(array)[places[:, 0]] for array in picks[k]]
@@ -115,7 +118,7 @@ def _fill(plan: Plan, traced: Traced) -> Recognised:
     )
 
 
-def _opened(traced: Traced) -> tuple[Callable[..., list[Array]], list[Array]]:
+def _opened(traced: Traced) -> tuple[Callable[..., list[Array]], list[jax.Array]]:
     """A program of any number of inputs and outputs as a function, and zeros for its inputs."""
     program: Program = traced.program
     scope = dict(zip(program.body.free, traced.leaves, strict=True))
