@@ -70,7 +70,7 @@ def _written(write: Any, *arguments: Any, **keywords: Any) -> bytes:
 
 def _model(**changes: Any) -> bytes:
     x = [1.0, -2.0]
-    fitted = model.Model("least_squares", 1, 0, None, False, True, 3, 1, None, 0.5, [1, 3], x)
+    fitted = model.FittedModel("least_squares", 1, 0, None, False, True, 3, 1, None, 0.5, [1, 3], x)
     return model.format_model(fitted._replace(target="y", **changes)).encode()
 
 
@@ -183,7 +183,7 @@ def draw(seed: int, number: int) -> tuple[Seed, bytes]:
     changes = rng.choice((0, 1, 1, 1, 1, 2, 2, 3, 6))
     if good.kind == "model" and rng.random() < 0.5:
         fields = json.loads(parts[""])
-        fields |= {rng.choice((*model.Model._fields, "version")): rng.choice(_VALUES)}
+        fields |= {rng.choice((*model.FittedModel._fields, "version")): rng.choice(_VALUES)}
         parts[""], changes = json.dumps(fields).encode(), 0
     for name in rng.choices(list(parts), k=changes):
         parts[name] = _mutate(parts[name], rng, binary)

@@ -70,7 +70,7 @@ def fit_file(options: argparse.Namespace) -> Report:
     seconds = time.perf_counter() - start
 
     support = np.flatnonzero(x[: len(kept)].reshape(len(kept), -1).any(axis=1))
-    fitted = model.Model(
+    fitted = model.FittedModel(
         loss=loss,
         tau=tau,
         l2=options.l2,

@@ -22,7 +22,7 @@ _OPTIONAL = ("power", "event", "trials", "lower", "upper")  # written only where
 _NOT_NEGATIVE = {"poisson": "counts", "binomial": "successes", "tweedie": "amounts", "cox": "times"}
 
 
-class Model(NamedTuple):
+class FittedModel(NamedTuple):
     """The fields of the coefficient file. Users keep these files, so fields may only be added."""
 
     loss: str
@@ -52,7 +52,7 @@ class Model(NamedTuple):
         return self.event if self.loss == "cox" else self.trials
 
 
-def format_model(model: Model) -> str:
+def format_model(model: FittedModel) -> str:
     """The text of the coefficient file: JSON, with one field on each line.
 
     It has version 1 if it needs no names and no later loss, so that earlier releases still read it.
@@ -67,7 +67,7 @@ def format_model(model: Model) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def read_model(file: str) -> Model:
+def read_model(file: str) -> FittedModel:
     """Read a coefficient file of this or an earlier version."""
     try:
         fields = json.loads(read_text(file).decode(errors="replace"))
@@ -82,10 +82,10 @@ def read_model(file: str) -> Model:
     if fields.get("version") not in range(1, VERSION + 1):
         cause = f"has version {fields.get('version')!r:.40}, not 1 to {VERSION}; upgrade pdncg-jax"
         raise InputError(cause, file)
-    fields = Model._field_defaults | fields
-    if missing := [name for name in Model._fields if name not in fields]:
+    fields = FittedModel._field_defaults | fields
+    if missing := [name for name in FittedModel._fields if name not in fields]:
         raise InputError(f'lacks the field "{missing[0]}"', file)
-    model = Model(*(fields[name] for name in Model._fields))
+    model = FittedModel(*(fields[name] for name in FittedModel._fields))
     if name := _invalid_field(model):
         raise InputError(f'the field "{name}" is invalid, or does not match the others', file)
     return model
@@ -151,7 +151,7 @@ def _paired_values(data: Dataset) -> np.ndarray:
     return np.ones(len(data.labels)) if data.paired is None else data.paired.values
 
 
-def predict(model: Model, data: Dataset) -> np.ndarray:
+def predict(model: FittedModel, data: Dataset) -> np.ndarray:
     """Each row's class, expected value, chance of success, or log relative risk."""
     z = _linear_scores(model, data)
     if model.classes is not None:
@@ -162,7 +162,7 @@ def predict(model: Model, data: Dataset) -> np.ndarray:
     return np.exp(z) if model.loss in ("poisson", "tweedie") else z
 
 
-def score(model: Model, data: Dataset) -> dict[str, float]:
+def score(model: FittedModel, data: Dataset) -> dict[str, float]:
     """Measure the model on `data`."""
     labels = data.labels
     if model.classes is not None:
@@ -179,7 +179,7 @@ def score(model: Model, data: Dataset) -> dict[str, float]:
     return {"mean_squared_error": error, "r_squared": 1 - error / spread if spread else np.nan}
 
 
-def largest(model: Model, count: int) -> list[dict[str, Any]]:
+def largest(model: FittedModel, count: int) -> list[dict[str, Any]]:
     """The columns with the largest coefficients; for many classes, each with its largest."""
     outputs = np.size(model.intercept)
     table = np.reshape(model.coefficients, (len(model.indices), outputs))
@@ -194,7 +194,7 @@ def largest(model: Model, count: int) -> list[dict[str, Any]]:
     return entries
 
 
-def _linear_scores(model: Model, data: Dataset) -> np.ndarray:
+def _linear_scores(model: FittedModel, data: Dataset) -> np.ndarray:
     """Columns that only the model or only the data has count as zero."""
     positions = np.array(model.indices, dtype=np.int64) - data.index_base
     shared = (positions >= 0) & (positions < data.matrix.shape[1])
@@ -202,7 +202,7 @@ def _linear_scores(model: Model, data: Dataset) -> np.ndarray:
     return data.matrix[:, positions[shared]] @ weights[shared] + np.asarray(model.intercept)
 
 
-def _invalid_field(model: Model) -> str | None:
+def _invalid_field(model: FittedModel) -> str | None:
     if model.loss not in LOSSES:
         return "loss"
     count = len(model.classes) if isinstance(model.classes, list) else 0

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from pdncg_jax._tracing.fingerprint import Atom, Block, Constant, Step, Var, is_inexact
+from pdncg_jax._tracing.fingerprint import Atom, Block, Constant, Instruction, Var, is_inexact
 
 # The degrees of the terms that an array may hold. Degree 3 stands for anything beyond quadratic,
 # and the empty set for an array of zeros.
@@ -30,7 +30,7 @@ PRODUCTS = frozenset(
 )
 
 
-def linear_inputs(step: Step) -> range:
+def linear_inputs(step: Instruction) -> range:
     """The positions of the inputs in which `step` is jointly linear, with the others fixed."""
     if step.blocks or not all(is_inexact(var.aval) for var in step.outputs):
         return range(0)
@@ -40,7 +40,7 @@ def linear_inputs(step: Step) -> range:
     return positions[_LINEAR_IN_SOME.get(step.name, slice(0))]
 
 
-def is_square(step: Step) -> bool:
+def is_square(step: Instruction) -> bool:
     """Whether `step` squares its first input, entry by entry."""
     if step.name == "pow":
         return isinstance(step.inputs[1], Constant) and bool(step.inputs[1].value == 2)
@@ -86,7 +86,7 @@ def _block(body: Block, outer: dict[Var, Degrees], args: Sequence[Degrees]) -> l
     return [read(atom) for atom in body.outputs]
 
 
-def _scan(step: Step, known: dict[Var, Degrees], inputs: list[Degrees]) -> list[Degrees]:
+def _scan(step: Instruction, known: dict[Var, Degrees], inputs: list[Degrees]) -> list[Degrees]:
     size = step.params["num_carry"]
     carry = inputs[:size]
     while True:
@@ -97,7 +97,7 @@ def _scan(step: Step, known: dict[Var, Degrees], inputs: list[Degrees]) -> list[
         carry = grown
 
 
-def _primitive(step: Step, inputs: list[Degrees]) -> Degrees:
+def _primitive(step: Instruction, inputs: list[Degrees]) -> Degrees:
     varying = [i for i, degrees in enumerate(inputs) if not degrees <= FIXED]
     linear = linear_inputs(step)
     if linear and all(i in linear for i in varying):

@@ -9,7 +9,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from pdncg_jax._compat import bind, eval_jaxpr
-from pdncg_jax._tracing.fingerprint import Atom, Block, Constant, Step, Var, is_inexact
+from pdncg_jax._tracing.fingerprint import Atom, Block, Constant, Instruction, Var, is_inexact
 
 Scope = Mapping[Var, Any]
 
@@ -32,7 +32,7 @@ def run(body: Block, outer: Scope, args: Sequence[Any] = ()) -> list[Any]:
     return read(body.outputs)
 
 
-def _scan(step: Step, scope: Scope, args: list) -> list:
+def _scan(step: Instruction, scope: Scope, args: list) -> list:
     options = dict(step.params)
     size = options.pop("num_carry")
 
@@ -44,7 +44,7 @@ def _scan(step: Step, scope: Scope, args: list) -> list:
     return carry + stacked
 
 
-def _while(step: Step, scope: Scope, args: list) -> list:
+def _while(step: Instruction, scope: Scope, args: list) -> list:
     test, body = step.blocks
     lanes = test.outputs[0].aval.shape  # `vmap` leaves a test for each lane
 
@@ -61,38 +61,38 @@ def _while(step: Step, scope: Scope, args: list) -> list:
     return lax.while_loop(lambda carry: run(test, scope, carry)[0].any(), advance, args)
 
 
-def _cond(step: Step, scope: Scope, args: list) -> list:
+def _cond(step: Instruction, scope: Scope, args: list) -> list:
     return lax.switch(args[0], [partial(run, branch, scope) for branch in step.blocks])
 
 
-def _by_platform(step: Step, scope: Scope, args: list) -> list:
+def _by_platform(step: Instruction, scope: Scope, args: list) -> list:
     branches: dict[str, Any] = {}
     for platforms, branch in zip(step.params["platforms"], step.blocks, strict=True):
         branches |= dict.fromkeys(platforms or ["default"], partial(run, branch, scope))
     return lax.platform_dependent(**branches)
 
 
-def _checkpoint(step: Step, scope: Scope, args: list) -> list:
+def _checkpoint(step: Instruction, scope: Scope, args: list) -> list:
     return jax.checkpoint(lambda: run(step.blocks[0], scope), **step.params)()
 
 
-def _shard_map(step: Step, scope: Scope, args: list) -> list:
+def _shard_map(step: Instruction, scope: Scope, args: list) -> list:
     mapped = jax.shard_map(lambda *args: tuple(run(step.blocks[0], scope, args)), **step.params)
     return list(mapped(*args))
 
 
-def _opaque(step: Step, scope: Scope, args: list) -> list:
+def _opaque(step: Instruction, scope: Scope, args: list) -> list:
     jaxpr = step.params["jaxpr"]
     size = len(jaxpr.constvars)
     return eval_jaxpr(jaxpr, args[:size], *args[size:])
 
 
-def _primal(step: Step) -> Callable[[list, list], list]:
+def _primal(step: Instruction) -> Callable[[list, list], list]:
     return lambda data, args: run(step.blocks[0], dict(zip(step.captured, data, strict=True)), args)
 
 
 def _with_rule(
-    rule: Callable[..., tuple[list, list]], step: Step, scope: Scope, args: list
+    rule: Callable[..., tuple[list, list]], step: Instruction, scope: Scope, args: list
 ) -> list:
     """Call a function whose derivative in its arguments is `rule`.
 
@@ -128,16 +128,16 @@ def _with_rule(
     return function(list(scope.values()), args)
 
 
-def _given(step: Step, dots: list) -> list:
+def _given(step: Instruction, dots: list) -> list:
     return [dot for dot, given in zip(dots, step.params["given"], strict=True) if given]
 
 
-def _jvp_rule(step: Step, scope: Scope, args: list, dots: list) -> tuple[list, list]:
+def _jvp_rule(step: Instruction, scope: Scope, args: list, dots: list) -> tuple[list, list]:
     out = run(step.blocks[1], scope, args + _given(step, dots))
     return out[: len(step.outputs)], out[len(step.outputs) :]
 
 
-def _transposed_rule(step: Step, scope: Scope, args: list, dots: list) -> tuple[list, list]:
+def _transposed_rule(step: Instruction, scope: Scope, args: list, dots: list) -> tuple[list, list]:
     """Forward mode for a `custom_vjp`: the transpose of its backward pass."""
     _, forward, backward = step.blocks
     values, size = run(forward, scope, args), len(step.outputs)
@@ -153,11 +153,11 @@ def _transposed_rule(step: Step, scope: Scope, args: list, dots: list) -> tuple[
     return values[-size:], filled(transpose(_given(step, dots))[0])
 
 
-def _broken_rule(step: Step, scope: Scope, args: list, dots: list) -> tuple[list, list]:
+def _broken_rule(step: Instruction, scope: Scope, args: list, dots: list) -> tuple[list, list]:
     raise TypeError(f"A custom derivative rule in the loss failed with {step.params['error']}")
 
 
-def _custom_vjp(step: Step, scope: Scope, args: list) -> list:
+def _custom_vjp(step: Instruction, scope: Scope, args: list) -> list:
     """A `custom_vjp` whose backward pass is not provably linear, and so has no forward mode."""
     size = len(step.outputs)
 
@@ -184,7 +184,7 @@ def _custom_vjp(step: Step, scope: Scope, args: list) -> list:
     return function(list(scope.values()), args)
 
 
-_CONSTRUCTS: dict[str, Callable[[Step, Scope, list], list]] = {
+_CONSTRUCTS: dict[str, Callable[[Instruction, Scope, list], list]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,

@@ -58,7 +58,7 @@ def construct(name: str, **params: Hashable) -> Operation:
     return Operation(name, params, tuple(params.items()))
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """`outputs = operation(*inputs)`, where `blocks` may also read the variables `captured`."""
 
     operation: Operation
@@ -85,12 +85,12 @@ class Block(NamedTuple):
     """Steps in order, with the variables that they take from the enclosing scope in `free`."""
 
     inputs: tuple[Var, ...]
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
     outputs: tuple[Atom, ...]
     free: tuple[Var, ...]
 
 
-def block(inputs: Iterable[Var], steps: Sequence[Step], outputs: Iterable[Atom]) -> Block:
+def block(inputs: Iterable[Var], steps: Sequence[Instruction], outputs: Iterable[Atom]) -> Block:
     """A block of those `steps` that the outputs need or that have effects."""
     inputs, outputs = tuple(inputs), tuple(outputs)
     live, kept = set(outputs), []

@@ -8,10 +8,12 @@ import jax
 
 from pdncg_jax._compat import ClosedJaxpr
 from pdncg_jax._tracing.degree import is_square
-from pdncg_jax._tracing.fingerprint import Atom, Step, Var, is_inexact
+from pdncg_jax._tracing.fingerprint import Atom, Instruction, Var, is_inexact
 
 
-def without_kink(step: Step, makers: Mapping[Atom, Step]) -> tuple[ClosedJaxpr, Var] | None:
+def without_kink(
+    step: Instruction, makers: Mapping[Atom, Instruction]
+) -> tuple[ClosedJaxpr, Var] | None:
     """A smooth function and its argument to stand for `step`, if it is such a square."""
     inner = makers.get(step.inputs[0]) if is_square(step) else None
     if inner is None or not isinstance(operand := inner.inputs[0], Var):
@@ -23,7 +25,7 @@ def without_kink(step: Step, makers: Mapping[Atom, Step]) -> tuple[ClosedJaxpr, 
     return None
 
 
-def _is_sum_of_squares(atom: Atom, makers: Mapping[Atom, Step]) -> bool:
+def _is_sum_of_squares(atom: Atom, makers: Mapping[Atom, Instruction]) -> bool:
     step = makers.get(atom)
     if step is None or atom.aval.dtype.kind != "f":
         return False

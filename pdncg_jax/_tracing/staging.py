@@ -20,8 +20,8 @@ from pdncg_jax._tracing.fingerprint import (
     Atom,
     Block,
     Constant,
+    Instruction,
     Operation,
-    Step,
     Var,
     block,
     construct,
@@ -60,7 +60,7 @@ def stage_whole(closed: ClosedJaxpr, data: Sequence[Any]) -> tuple[Block, tuple[
     consts = map(stager.leaf, closed.consts, [var.aval for var in jaxpr.constvars])
     inputs = tuple(map(stager.atom, [*consts, x, *map(stager.leaf, data, closed.in_avals[1:])]))
     operation = Operation("opaque", {"jaxpr": jaxpr}, object())
-    step = Step(operation, inputs, (result,), effectful=bool(closed.effects))
+    step = Instruction(operation, inputs, (result,), effectful=bool(closed.effects))
     body = block([x], [*stager.steps, step], [result])
     return body, tuple(stager.leaves[var] for var in body.free)
 
@@ -71,9 +71,9 @@ class _Stager:
         self.seen: dict[Hashable, Var] = {}  # Leaves, by the memory that they occupy.
         self.count = 0
         self.scopes: list[dict[Any, Value]] = []  # One for each jaxpr being read.
-        self.steps: list[Step] = []  # Of the block being written, as are the next two.
+        self.steps: list[Instruction] = []  # Of the block being written, as are the next two.
         self.results: dict[Hashable, tuple[Var, ...]] = {}
-        self.makers: dict[Any, Step] = {}
+        self.makers: dict[Any, Instruction] = {}
         self.hoist_scalars = True
         self.in_loop = False
         self.rule_depth = 0
@@ -216,7 +216,7 @@ class _Stager:
         outputs = tuple(self.var(var.aval) for var in eqn.outvars)
         inputs = tuple(map(self.atom, args))
         self.steps.append(
-            Step(operation, inputs, outputs, tuple(blocks), captured, bool(eqn.effects))
+            Instruction(operation, inputs, outputs, tuple(blocks), captured, bool(eqn.effects))
         )
         return outputs
 
@@ -239,7 +239,7 @@ class _Stager:
         if not eqn.effects and (operation, inputs) in self.results:
             return self.results[operation, inputs]
         outputs = tuple(self.var(var.aval) for var in eqn.outvars)
-        step = Step(operation, inputs, outputs, effectful=bool(eqn.effects))
+        step = Instruction(operation, inputs, outputs, effectful=bool(eqn.effects))
         if (smooth := without_kink(step, self.makers)) is not None:
             return self.inline(smooth[0], smooth[1:])
         self.steps.append(step)

@@ -12,7 +12,7 @@ from jax import lax
 from pdncg_jax._compat import ShapedArray
 from pdncg_jax._matrices.blocks import product
 from pdncg_jax._matrices.meshes import auto_mesh
-from pdncg_jax._tracing.fingerprint import Block, Operation, Program, Step, construct
+from pdncg_jax._tracing.fingerprint import Block, Instruction, Operation, Program, construct
 
 
 @lru_cache(maxsize=32)
@@ -52,13 +52,13 @@ def _atoms(atoms: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(atom._replace(aval=plain(atom.aval)) for atom in atoms)
 
 
-def _step(step: Step) -> Step:
+def _step(step: Instruction) -> Instruction:
     inputs, outputs, captured = map(_atoms, (step.inputs, step.outputs, step.captured))
     blocks = tuple(map(_block, step.blocks))
-    return Step(_operation(step), inputs, outputs, blocks, captured, step.effectful)
+    return Instruction(_operation(step), inputs, outputs, blocks, captured, step.effectful)
 
 
-def _operation(step: Step) -> Operation:
+def _operation(step: Instruction) -> Operation:
     operation, params = step.operation, step.params
     if step.name == "shard_map":
         return construct(step.name, **(params | {"mesh": auto_mesh(params["mesh"])}))
@@ -79,7 +79,7 @@ def _is_manual(aval: Any) -> bool:
     return isinstance(aval, ShapedArray) and bool(aval.sharding.mesh.manual_axes)
 
 
-def _multiplies_batched_rows(step: Step) -> bool:
+def _multiplies_batched_rows(step: Instruction) -> bool:
     """Whether `step` is `A @ x` for a BCOO matrix with one list of entries for each row."""
     if step.name != "bcoo_dot_general" or len(step.params["lhs_spinfo"].shape) != 2:
         return False

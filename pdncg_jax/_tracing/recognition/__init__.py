@@ -17,7 +17,7 @@ from pdncg_jax._staging import known
 from pdncg_jax._tracing.evaluation import run
 from pdncg_jax._tracing.fingerprint import Program
 from pdncg_jax._tracing.recognition.flow import Part
-from pdncg_jax._tracing.recognition.plan import Plan, bare_rows, make_plan
+from pdncg_jax._tracing.recognition.plan import Recipe, bare_rows, make_plan
 from pdncg_jax._tracing.tracing import Traced
 
 __all__ = ["Recognised", "recognise"]
@@ -63,7 +63,7 @@ def recognise(traced: Traced, assemble: bool = True) -> Recognised | str:
         return f"the loss could not be analysed ({type(error).__name__}: {error})"
 
 
-def _fill(plan: Plan, traced: Traced) -> Recognised:
+def _fill(plan: Recipe, traced: Traced) -> Recognised:
     scope = dict(zip(traced.program.body.free, traced.leaves, strict=True))
     dtype, parts = traced.program.body.inputs[0].aval.dtype, iter(run(plan.parts, scope))
 

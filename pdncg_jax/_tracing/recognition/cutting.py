@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from pdncg_jax._tracing.fingerprint import Atom, Block, Constant, Operation, Step, Var, block
+from pdncg_jax._tracing.fingerprint import Atom, Block, Constant, Instruction, Operation, Var, block
 from pdncg_jax._tracing.recognition.flow import Flow, Part
 from pdncg_jax._tracing.recognition.forms import Picked, Scores
 from pdncg_jax._tracing.staging import stage
@@ -43,7 +43,7 @@ class Cutter:
         """The rest, as a function of z. Each use takes its rows from its start, times `gain`."""
         forms = self.flow.forms
 
-        def scores(results: Sequence[Var]) -> list[Step]:
+        def scores(results: Sequence[Var]) -> list[Instruction]:
             used = [var for var in results if var in starts]
             return [step for var in used for step in self._scores(var, z, starts[var], gain)]
 
@@ -76,7 +76,7 @@ class Cutter:
             return Constant(atom.aval)
         return self.at_zero.setdefault(atom, self.new(atom.aval))
 
-    def _scores(self, result: Var, z: Var, start: int, gain: Var | None) -> list[Step]:
+    def _scores(self, result: Var, z: Var, start: int, gain: Var | None) -> list[Instruction]:
         form, like = self.flow.uses[result], self.flow.uses[result].origin.aval
         offset = self._zeroed(form.origin)
         data = {"gain": gain, "offset": offset}
@@ -94,13 +94,13 @@ class Cutter:
         for step, side, place in form.path:
             inputs = (value if i == side else self._zeroed(a) for i, a in enumerate(step.inputs))
             outputs = tuple(self.new(var.aval) for var in step.outputs)
-            steps.append(Step(step.operation, tuple(inputs), outputs))
+            steps.append(Instruction(step.operation, tuple(inputs), outputs))
             value = outputs[place]
         return [*steps, self._assign(result, value)]
 
     def _staged(
         self, function: Callable[..., Any], z: Var, named: dict[str, Var]
-    ) -> tuple[list[Step], Atom]:
+    ) -> tuple[list[Instruction], Atom]:
         """The steps of `function(z, named)`, and its result."""
         jaxpr = jax.make_jaxpr(function)(z.aval, {name: var.aval for name, var in named.items()})
         inner, leaves = stage(jaxpr, sorted(named))  # the names come back as the leaves
@@ -110,9 +110,9 @@ class Cutter:
         for step in inner.steps:
             names.update({var: self.new(var.aval) for var in step.outputs})
             inputs, outputs = (tuple(names[a] for a in own) for own in (step.inputs, step.outputs))
-            steps.append(Step(step.operation, inputs, outputs))
+            steps.append(Instruction(step.operation, inputs, outputs))
         return steps, names[inner.outputs[0]]
 
-    def _assign(self, var: Var, atom: Atom) -> Step:
+    def _assign(self, var: Var, atom: Atom) -> Instruction:
         context = next(s.operation.context for s in self.body.steps if s.operation.primitive)
-        return Step(Operation("copy", {}, (), lax.copy_p, context), (atom,), (var,))
+        return Instruction(Operation("copy", {}, (), lax.copy_p, context), (atom,), (var,))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdncg_jax._tracing.degree import is_square
-from pdncg_jax._tracing.fingerprint import Atom, Block, Step, Var
+from pdncg_jax._tracing.fingerprint import Atom, Block, Instruction, Var
 from pdncg_jax._tracing.recognition.forms import (
     Picked,
     Scores,
@@ -52,7 +52,9 @@ class Flow:
         self.forms: dict[Atom, Form] = {
             x: Picked(np.arange(x.aval.size), np.ones(x.aval.size), False)
         }
-        self.makers: dict[Atom, Step] = {var: step for step in body.steps for var in step.outputs}
+        self.makers: dict[Atom, Instruction] = {
+            var: step for step in body.steps for var in step.outputs
+        }
         self.uses: dict[Atom, Scores] = {}
         self.sums: set[Var] = set()  # the results of affine steps that only go on to be summed
         self.quadratics: list[QuadraticForm] = []
@@ -77,7 +79,7 @@ class Flow:
             term.places
         ]
 
-    def _follow(self, step: Step, forms: dict[int, Any], summed: bool) -> list[Any]:
+    def _follow(self, step: Instruction, forms: dict[int, Any], summed: bool) -> list[Any]:
         linear, kinds = is_linear(step, list(forms)), set(map(type, forms.values()))
         if summed and linear:
             self.sums.update(step.outputs)
@@ -108,7 +110,7 @@ class Flow:
             return Part.ROWS
         return form
 
-    def _product(self, step: Step, side: int) -> Scores:
+    def _product(self, step: Instruction, side: int) -> Scores:
         source, result = step.inputs[side], step.outputs[0]
         assert isinstance(source, Var)
         if result.aval.dtype.itemsize < source.aval.dtype.itemsize:
@@ -122,7 +124,7 @@ class Flow:
         positions = product.arrange(np.arange(result.aval.size))
         return Scores((term,), shape, positions, 1, self.is_shifted(source), result, product)
 
-    def _quadratic(self, step: Step, forms: dict[int, Any]) -> Part | None:
+    def _quadratic(self, step: Instruction, forms: dict[int, Any]) -> Part | None:
         """A product in which each entry of x meets only itself, or one row of a matrix times x."""
         if is_square(step):
             left = right = forms[0]
@@ -162,7 +164,7 @@ def _read_nonlinearly(body: Block) -> set[Atom]:
     return bent
 
 
-def _aligned(step: Step, one: np.ndarray, other: np.ndarray) -> Any:
+def _aligned(step: Instruction, one: np.ndarray, other: np.ndarray) -> Any:
     """The labels of a product's operands, with those that meet in the same places."""
     if step.name == "mul":
         return np.broadcast_arrays(one, other)

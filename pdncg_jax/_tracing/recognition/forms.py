@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdncg_jax._tracing.degree import PRODUCTS, linear_inputs
-from pdncg_jax._tracing.fingerprint import Step, Var
+from pdncg_jax._tracing.fingerprint import Instruction, Var
 from pdncg_jax._tracing.recognition.positions import move
 from pdncg_jax._tracing.recognition.product import Matrix, Product
 
@@ -50,15 +50,15 @@ class Scores(NamedTuple):
     shifted: bool
     origin: Var
     product: Product | None  # how z is arranged in the origin, if not in its own order
-    path: tuple[tuple[Step, int, int], ...] = ()  # each step, with its input and its output
+    path: tuple[tuple[Instruction, int, int], ...] = ()  # each step, with its input and its output
 
 
-def is_linear(step: Step, varying: list[int]) -> bool:
+def is_linear(step: Instruction, varying: list[int]) -> bool:
     """Whether `step` is affine in these of its inputs."""
     return set(varying) <= set(linear_inputs(step)) or (step.name in PRODUCTS and len(varying) == 1)
 
 
-def adds_constant(step: Step, varying: list[int]) -> bool:
+def adds_constant(step: Instruction, varying: list[int]) -> bool:
     """Whether a step that is affine in these inputs may be other than zero where they are."""
     return step.name == "gather" or not set(linear_inputs(step)) <= set(varying)
 
@@ -77,7 +77,7 @@ class StandIns:
     def __init__(self, size: int) -> None:
         self.used, self.random = size, np.random.default_rng(0)
 
-    def follow(self, step: Step, forms: dict[int, Picked]) -> list[Picked] | None:
+    def follow(self, step: Instruction, forms: dict[int, Picked]) -> list[Picked] | None:
         """`forms` are those of the inputs that vary, in which the step is affine."""
         own, shape = list(forms.values()), step.outputs[0].aval.shape
         shifted = adds_constant(step, list(forms)) or any(form.shifted for form in own)
@@ -101,7 +101,7 @@ class StandIns:
         return self.random.uniform(1, 2, shape)
 
 
-def followed(step: Step, forms: dict[int, Scores]) -> list[Scores] | None:
+def followed(step: Instruction, forms: dict[int, Scores]) -> list[Scores] | None:
     """The results of a step that is affine in its inputs of these `forms`, if they are scores."""
     shifted = adds_constant(step, list(forms)) or any(form.shifted for form in forms.values())
     signs, shape = _SIGNS.get(step.name, (0, 0)), step.outputs[0].aval.shape

@@ -24,7 +24,7 @@ class Placed(NamedTuple):
     factors: np.ndarray | None
 
 
-class Plan(NamedTuple):
+class Recipe(NamedTuple):
     """Its programs read the leaves of the original."""
 
     terms: tuple[Placed, ...]
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def make_plan(program: Program) -> Plan | str:
+def make_plan(program: Program) -> Recipe | str:
     """The plan for `program`, or the reason why it has none."""
     try:
         return _plan(program.body)
@@ -56,7 +56,7 @@ def make_plan(program: Program) -> Plan | str:
         return str(refusal)
 
 
-def _plan(body: Block) -> Plan:
+def _plan(body: Block) -> Recipe:
     x, result = body.inputs[0].aval, body.outputs[0].aval
     if x.ndim != 1 or not jnp.issubdtype(x.dtype, jnp.floating):
         raise Refusal("x is not a real vector")
@@ -72,7 +72,7 @@ def _plan(body: Block) -> Plan:
         (form,) = flow.quadratics
         terms = _placed(flow, [(form.scores.terms[0], 0)], x.size)[0]
         direct = Program(cutter.given(form.scores.origin))
-        return Plan(
+        return Recipe(
             terms, (x.size,) * 2, *_readers(body, terms), flow.parts, direct, quadratic=form
         )
 
@@ -95,7 +95,7 @@ def _plan(body: Block) -> Plan:
     separable, bare = is_separable(rows), bare_rows(terms)
     if not separable and bare > 1:  # one may be an intercept
         raise Refusal("entries of x are coupled without passing through a constant matrix")
-    return Plan(
+    return Recipe(
         terms,
         (height, width),
         *_readers(body, terms),

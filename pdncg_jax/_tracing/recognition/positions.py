@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._tracing.fingerprint import Step
+from pdncg_jax._tracing.fingerprint import Instruction
 
 
 class Refusal(Exception):
     """The function is not of the form sought. The message says why, to the user."""
 
 
-def keeps_values(step: Step) -> bool:
+def keeps_values(step: Instruction) -> bool:
     """Whether `step` returns its one input, at most in a wider real type."""
     if step.name == "convert_element_type":
         old, new = step.inputs[0].aval.dtype, step.outputs[0].aval.dtype
@@ -22,7 +22,7 @@ def keeps_values(step: Step) -> bool:
     return step.name in ("copy", "device_put") and len(step.inputs) == 1
 
 
-def move(step: Step, labels: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+def move(step: Instruction, labels: Sequence[np.ndarray]) -> list[np.ndarray] | None:
     """The labels of the outputs given those of the inputs, or None if `step` computes anything."""
     params, first, shape = step.params, labels[0], step.outputs[0].aval.shape
     if keeps_values(step):

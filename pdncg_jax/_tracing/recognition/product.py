@@ -9,7 +9,7 @@ import numpy as np
 
 from pdncg_jax._compat import BCOO, BCSR
 from pdncg_jax._matrices.inputs import Sparse
-from pdncg_jax._tracing.fingerprint import Atom, Step
+from pdncg_jax._tracing.fingerprint import Atom, Instruction
 from pdncg_jax._tracing.recognition.positions import Refusal, keeps_values, others
 
 MATRIX_PRODUCTS = frozenset(
@@ -57,7 +57,9 @@ class Product(NamedTuple):
         return z.reshape(self.shape).transpose(self.axes)
 
 
-def read_product(step: Step, side: int, picks: np.ndarray, makers: Mapping[Atom, Step]) -> Product:
+def read_product(
+    step: Instruction, side: int, picks: np.ndarray, makers: Mapping[Atom, Instruction]
+) -> Product:
     """The product made by `step`, whose input `side` is `x[picks]` and whose others are data."""
     dense = step.name == "dot_general"
     if not dense and side != len(step.inputs) - 1:
@@ -93,14 +95,14 @@ def read_product(step: Step, side: int, picks: np.ndarray, makers: Mapping[Atom,
     return Product(matrix, columns, rows + outputs, axes)
 
 
-def _source(atom: Atom, makers: Mapping[Atom, Step]) -> Atom:
+def _source(atom: Atom, makers: Mapping[Atom, Instruction]) -> Atom:
     while atom in makers and keeps_values(makers[atom]):
         atom = makers[atom].inputs[0]
     return atom
 
 
 def _dense(
-    atom: Atom, axes: tuple[int, ...], shape: tuple[int, int], makers: Mapping[Atom, Step]
+    atom: Atom, axes: tuple[int, ...], shape: tuple[int, int], makers: Mapping[Atom, Instruction]
 ) -> Matrix:
     while (step := makers.get(atom := _source(atom, makers))) and step.name == "transpose":
         atom, axes = step.inputs[0], tuple(step.params["permutation"][axis] for axis in axes)
@@ -108,7 +110,10 @@ def _dense(
 
 
 def _sparse(
-    step: Step, axes: tuple[int, ...], shape: tuple[int, int], makers: Mapping[Atom, Step]
+    step: Instruction,
+    axes: tuple[int, ...],
+    shape: tuple[int, int],
+    makers: Mapping[Atom, Instruction],
 ) -> Matrix:
     info, (data, *indices) = step.params["lhs_spinfo"], step.inputs[:-1]
     if len(axes) != 2:

@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 
 from pdncg_jax._tracing.degree import PRODUCTS, linear_inputs
-from pdncg_jax._tracing.fingerprint import Atom, Block, Step
+from pdncg_jax._tracing.fingerprint import Atom, Block, Instruction
 from pdncg_jax._tracing.recognition.positions import move, others, spread
 
 SUM = "sum"
@@ -56,7 +56,7 @@ def _block(body: Block, outer: dict[Atom, Label], args: Sequence[Label]) -> list
     return [labels.get(atom) for atom in body.outputs]
 
 
-def _step(step: Step, labels: dict[Atom, Label]) -> Sequence[Label]:
+def _step(step: Instruction, labels: dict[Atom, Label]) -> Sequence[Label]:
     inputs = [labels.get(atom) for atom in step.inputs]
     if step.name == "custom_jvp":  # The rule must keep rows apart as well.
         tangents = [x for x, given in zip(inputs, step.params["given"], strict=True) if given]
@@ -84,7 +84,7 @@ def _rows(label: Label, atom: Atom) -> np.ndarray:
     return np.broadcast_to(-1, atom.aval.shape) if label is None else label
 
 
-def _within_rows(step: Step, rows: list[np.ndarray]) -> Sequence[Label]:
+def _within_rows(step: Instruction, rows: list[np.ndarray]) -> Sequence[Label]:
     if step.blocks:
         raise _Coupled
     shape = step.outputs[0].aval.shape
@@ -132,7 +132,7 @@ def _collapse(rows: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return np.broadcast_to(top.squeeze(tuple(axes)), shape)
 
 
-def _dot(step: Step, left: np.ndarray, right: np.ndarray) -> Label:
+def _dot(step: Instruction, left: np.ndarray, right: np.ndarray) -> Label:
     contracted, batch = step.params["dimension_numbers"]
     shape = (*step.outputs[0].aval.shape, *(left.shape[axis] for axis in contracted[0]))
     summed = range(step.outputs[0].aval.ndim, len(shape))
@@ -151,7 +151,7 @@ def _dot(step: Step, left: np.ndarray, right: np.ndarray) -> Label:
         return SUM
 
 
-def _gather(step: Step, rows: np.ndarray) -> np.ndarray:
+def _gather(step: Instruction, rows: np.ndarray) -> np.ndarray:
     """A gather keeps rows apart if its indices choose only among entries of one row."""
     numbers, shape = step.params["dimension_numbers"], step.outputs[0].aval.shape
     chosen = others(rows.ndim, others(rows.ndim, numbers.start_index_map))
