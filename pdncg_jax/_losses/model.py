@@ -126,8 +126,8 @@ class Local:
         reach, squared = self.slope / jnp.sqrt(jnp.maximum(scale, tiny)), model.operator.squared()
         if not model.by_row:
             # Not `self.curvature`, which every step would then have to work out.
-            own = squared.rmatvec(row_curvature(model.outer, self.bend, self.z)).ravel()
-            return jnp.fmin(own + model.ridge(1.0), probed) + squared.rmatvec(reach**2).ravel()
+            diagonal = squared.rmatvec(row_curvature(model.outer, self.bend, self.z)).ravel()
+            return jnp.fmin(diagonal + model.ridge(1.0), probed) + squared.rmatvec(reach**2).ravel()
         return squared.rmatvec(self.curvature + reach**2).ravel() + model.ridge(
             jnp.ones_like(self.x)
         )
@@ -237,10 +237,10 @@ def unperturbed(
     perturbations = _perturbations(z)
     share, rough = bend(perturbations), jnp.sqrt(jnp.finfo(z.dtype).eps)
     lost = slope == 0  # the function's own rounding has swallowed the perturbation
-    own = jnp.where(lost | (jnp.abs(slope - share) <= rough * jnp.abs(share)), 0, slope - share)
+    exact = jnp.where(lost | (jnp.abs(slope - share) <= rough * jnp.abs(share)), 0, slope - share)
     # Under a curvature so vast that the perturbation drowns the true slope, no slope is known.
     drowned = _drowned(z, value, share)
-    return value - jnp.sum((own + share / 2) * perturbations), jnp.where(drowned, jnp.nan, own)
+    return value - jnp.sum((exact + share / 2) * perturbations), jnp.where(drowned, jnp.nan, exact)
 
 
 def is_coupled(outer: Any) -> bool:

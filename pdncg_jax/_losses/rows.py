@@ -27,8 +27,8 @@ class Rows:
         raise NotImplementedError
 
     def astype(self, dtype: Any) -> "Rows":
-        own = vars(self).items()
-        cast = {k: namespace(v).asarray(v, dtype) for k, v in own if k not in self.indices}
+        attributes = vars(self).items()
+        cast = {k: namespace(v).asarray(v, dtype) for k, v in attributes if k not in self.indices}
         return type(self)(**vars(self) | cast)
 
     def __call__(self, z: Array) -> Array:

@@ -68,9 +68,9 @@ class Cox(Rows):
 
     def __call__(self, z: Array) -> Array:
         within, _, totals, odds = self._risks(z)
-        own = self.events * jnp.log(nonzero(totals))[self.cells] - self.weights * within
+        tied_terms = self.events * jnp.log(nonzero(totals))[self.cells] - self.weights * within
         others = self.events * softplus(odds[self.cells] - self.discounts)
-        return jnp.sum(others + jnp.where(self.tied > 0, own, 0)) + self.constant
+        return jnp.sum(others + jnp.where(self.tied > 0, tied_terms, 0)) + self.constant
 
     def curvature(self, z: Array, bend: Any) -> Array:
         """At least the Hessian's diagonal. It vanishes where a row dominates its own risk set."""
@@ -105,11 +105,11 @@ class Cox(Rows):
         kept, sent = _by_cell(flow.kept, cells), _by_cell(flow.sent, cells)
         rate = turned / jnp.where(turned > 0, passed + sent, taken + kept)
         through = rate * jnp.where(turned > 0, passed, taken)
-        own = rate[cells] * jnp.where(turned[cells] > 0, flow.sent, flow.kept)
+        drawn = rate[cells] * jnp.where(turned[cells] > 0, flow.sent, flow.kept)
         absorbed = jnp.maximum(taken + kept + turned, 0)[cells]
         total = cost(
             jnp.concatenate([taken, passed, flow.kept, flow.sent, flow.parts * absorbed]),
-            jnp.concatenate([through, -through, own, -own, shift - flow.parts * gains[cells]]),
+            jnp.concatenate([through, -through, drawn, -drawn, shift - flow.parts * gains[cells]]),
         )
         feasible = jnp.all(flow.arriving + more >= -noise) & (abs(more[-1]) <= noise)
         return jnp.where(feasible, total, jnp.inf)
@@ -130,8 +130,8 @@ class Cox(Rows):
 
     def _flow(self, z: Array) -> _Flow:
         _, terms, totals, odds = self._risks(z)
-        own = odds[self.cells] - self.discounts
-        kept, sent = (self.events * jax.nn.sigmoid(sign * own) for sign in (-1, 1))
+        log_odds = odds[self.cells] - self.discounts
+        kept, sent = (self.events * jax.nn.sigmoid(sign * log_odds) for sign in (-1, 1))
         absorbs, passes = jax.nn.sigmoid(-odds), jax.nn.sigmoid(odds)
         arriving = _carried(passes[::-1], _by_cell(sent, self.cells)[::-1])[::-1]
         return _Flow(terms / nonzero(totals)[self.cells], absorbs, passes, arriving, kept, sent)
@@ -148,7 +148,7 @@ def _carried(factors: Array, terms: Array) -> Array:
 
     def in_turn(factors: Array, terms: Array) -> Array:
         zero = jnp.zeros((), terms.dtype)
-        return lax.scan(lambda s, own: (own[0] * s + own[1], s), zero, (factors, terms))[1]
+        return lax.scan(lambda s, pair: (pair[0] * s + pair[1], s), zero, (factors, terms))[1]
 
     def in_parallel(factors: Array, terms: Array) -> Array:
         sums = lax.associative_scan(

@@ -35,22 +35,22 @@ def assembled(pieces: Sequence[Piece], shape: tuple[int, int], dtype: Any) -> Ma
     xp: Any = np if on_host(pieces) else jnp
     if xp is np:
         pieces = [p._replace(matrix=jax.tree.map(np.asarray, p.matrix)) for p in pieces]
-    if prod(shape) > WASTE * sum(prod(own.matrix.shape) for own in pieces if own.dense):
-        entries = zip(*(_entries(own, shape[0], xp) for own in pieces), strict=True)
+    if prod(shape) > WASTE * sum(prod(piece.matrix.shape) for piece in pieces if piece.dense):
+        entries = zip(*(_entries(piece, shape[0], xp) for piece in pieces), strict=True)
         values, rows, columns = map(xp.concatenate, entries)
         return Sparse(values.astype(dtype), xp.stack([rows, columns], axis=1), None, shape, "coo")
 
     whole: Any = aligned_zeros(shape, dtype) if xp is np else jnp.zeros(shape, dtype)
-    for k, own in enumerate(pieces := sorted(pieces, key=lambda own: not own.dense)):
-        if own.dense and xp is np:
-            taken = [other.columns for other in pieces[:k] if other.start == own.start]
-            _add_on_host(whole[own.start : own.start + len(own.matrix)], own, taken)
-        elif own.dense:
-            rows = slice(own.start, own.start + len(own.matrix))
-            places = rows, _as_slice(own.columns) or own.columns
-            whole = whole.at[places].add((own.matrix * own.factors).astype(dtype))
+    for k, piece in enumerate(pieces := sorted(pieces, key=lambda piece: not piece.dense)):
+        if piece.dense and xp is np:
+            taken = [other.columns for other in pieces[:k] if other.start == piece.start]
+            _add_on_host(whole[piece.start : piece.start + len(piece.matrix)], piece, taken)
+        elif piece.dense:
+            rows = slice(piece.start, piece.start + len(piece.matrix))
+            places = rows, _as_slice(piece.columns) or piece.columns
+            whole = whole.at[places].add((piece.matrix * piece.factors).astype(dtype))
         else:
-            values, rows, columns = _entries(own, shape[0], xp)
+            values, rows, columns = _entries(piece, shape[0], xp)
             if xp is np:
                 real = rows < shape[0]
                 np.add.at(whole, (rows[real], columns[real]), values[real])
@@ -70,15 +70,15 @@ def _entries(piece: Piece, height: int, xp: Any) -> tuple[Array, Array, Array]:
     A, count = piece.matrix, len(piece.columns)
     values: Array | int
     if A is None:
-        values, rows, columns, own = 1, xp.arange(count), xp.arange(count), count
+        values, rows, columns, length = 1, xp.arange(count), xp.arange(count), count
     elif isinstance(A, Sparse):
-        flat, own = A.triplets(), A.shape[0]
+        flat, length = A.triplets(), A.shape[0]
         values, rows, columns = flat.values, flat.rows, flat.columns
     else:
-        values, (rows, columns), own = A.ravel(), xp.indices(A.shape, np.int32), len(A)
+        values, (rows, columns), length = A.ravel(), xp.indices(A.shape, np.int32), len(A)
     rows, inside = rows.ravel(), xp.minimum(columns.ravel(), count - 1)
     factors = xp.asarray(piece.factors)[inside]
-    rows = xp.where((rows < own) & (inside == columns.ravel()), rows + piece.start, height)
+    rows = xp.where((rows < length) & (inside == columns.ravel()), rows + piece.start, height)
     return values * factors, rows.astype(np.int32), xp.asarray(piece.columns, np.int32)[inside]
 
 
@@ -87,7 +87,7 @@ def _add_on_host(whole: np.ndarray, piece: Piece, taken: list[Array]) -> None:
     A, width, live = piece.matrix, whole.shape[1], np.flatnonzero(piece.factors)
     columns, factors = np.asarray(piece.columns), np.asarray(piece.factors, whole.dtype)
     span, counts = _as_slice(columns), np.bincount(columns[live], minlength=width)
-    fresh = span is not None and not any(np.isin(own, columns).any() for own in taken)
+    fresh = span is not None and not any(np.isin(earlier, columns).any() for earlier in taken)
     sources, scales = np.zeros(width, int), np.zeros(width, whole.dtype)
     sources[columns[live]], scales[columns[live]] = live, factors[live]
     mixing, step = None, -(-CACHED // max(width, len(columns)))
@@ -101,12 +101,12 @@ def _add_on_host(whole: np.ndarray, piece: Piece, taken: list[Array]) -> None:
             np.multiply(A[rows], factors, out=whole[rows, span])
             return
         for start in range(rows.start, rows.stop, step):
-            own = slice(start, min(start + step, rows.stop))
+            batch = slice(start, min(start + step, rows.stop))
             if mixing is not None:
-                whole[own] += (mixing @ A[own].T).T
+                whole[batch] += (mixing @ A[batch].T).T
             elif taken:
-                whole[own] += A[own].take(sources, axis=1) * scales
+                whole[batch] += A[batch].take(sources, axis=1) * scales
             else:
-                np.multiply(A[own].take(sources, axis=1), scales, out=whole[own])
+                np.multiply(A[batch].take(sources, axis=1), scales, out=whole[batch])
 
     in_parts(add, len(A), A.size)

@@ -39,11 +39,11 @@ class Blocks:
         return self.indices[..., -1]
 
     def matvec(self, v: Array) -> Array:
-        own = jax.typeof(self.values).sharding
-        if not own.mesh.explicit_axes:
+        sharding = jax.typeof(self.values).sharding
+        if not sharding.mesh.explicit_axes:
             return self._matvec(v)
-        with jax.sharding.use_abstract_mesh(own.mesh):
-            out = _by_row(own)
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            out = _by_row(sharding)
             return jax.sharding.auto_axes(Blocks._matvec, out_sharding=out)(self, v)
 
     def _matvec(self, v: Array) -> Array:

@@ -107,7 +107,7 @@ def chunked(csr: Any, shape: tuple[int, int], light: np.ndarray | None) -> Chunk
         return _cut([(part, np.diff(part.indptr)) for part in parts], room, shape[1])
 
     makers = [by_row, by_column]
-    sides = in_parts(lambda own: [make() for make in makers[own]], 2, 8 * csr.nnz)
+    sides = in_parts(lambda share: [make() for make in makers[share]], 2, 8 * csr.nnz)
     return Chunked(*(side for part in sides for side in part))
 
 

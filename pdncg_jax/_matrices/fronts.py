@@ -29,13 +29,14 @@ def row_elements(plan: RowPlan, weights: Array) -> Array:
 
 
 def factorise(
-    plan: Dissection | RowPlan, remainders: Array, own: Array, whole: Array
+    plan: Dissection | RowPlan, remainders: Array, added: Array, whole: Array
 ) -> Callable[[Array], Array]:
-    """The inverse of the sum of these elements and `diag(own)`, whose diagonal is `whole`."""
-    own = own + 8 * jnp.finfo(own.dtype).eps * whole  # outweighs the rounding of the remainders
+    """The inverse of the sum of these elements and `diag(added)`, whose diagonal is `whole`."""
+    # This outweighs the rounding of the remainders.
+    added = added + 8 * jnp.finfo(added.dtype).eps * whole
     factors = []
     for level in plan.levels:
-        factor, remainders = _eliminate(level, remainders, own)
+        factor, remainders = _eliminate(level, remainders, added)
         factors.append(factor)
 
     def apply(r: Array) -> Array:
@@ -55,7 +56,7 @@ def factorise(
     return apply
 
 
-def _eliminate(level: Level, remainders: Array, own: Array) -> tuple[Array, Array]:
+def _eliminate(level: Level, remainders: Array, added: Array) -> tuple[Array, Array]:
     """Add up each box's matrix `[[A, B], [B', C]]`, and eliminate its inner coordinates.
 
     With `A = L L'`, returns `[inv(L)', -inv(A) B]`, which serves both sweeps of a solve and makes
@@ -64,9 +65,9 @@ def _eliminate(level: Level, remainders: Array, own: Array) -> tuple[Array, Arra
     (boxes, inner), places = level.inner.shape, level.places
     width = inner + level.outer.shape[1]
     targets = level.parents[:, None, None], places[:, :, None], places[:, None]
-    front = jnp.zeros((boxes, width, width), own.dtype).at[targets].add(remainders, mode="drop")
-    eye = jnp.eye(inner, dtype=own.dtype)
-    A = front[:, :inner, :inner] + eye * _take(own, level.inner, 1)[:, None]
+    front = jnp.zeros((boxes, width, width), added.dtype).at[targets].add(remainders, mode="drop")
+    eye = jnp.eye(inner, dtype=added.dtype)
+    A = front[:, :inner, :inner] + eye * _take(added, level.inner, 1)[:, None]
     lower = lax.linalg.cholesky(A, symmetrize_input=False)
     right = jnp.concatenate([jnp.broadcast_to(eye, A.shape), -front[:, :inner, inner:]], axis=2)
     # Solving the transposed system spares LAPACK a copy.

@@ -78,8 +78,8 @@ class HostMatrix:
         if self._last is None or self._last[0] != key:
             self._last = None  # free the old layout before making the new
             ones, shape = self.intercept and count in columns, (self.shape[0], len(columns))
-            own = self.matrix, columns[columns < count], ones, shape
-            self._last = key, DensePart(*own) if self.dense else SparsePart(*own, quadratic)
+            args = self.matrix, columns[columns < count], ones, shape
+            self._last = key, DensePart(*args) if self.dense else SparsePart(*args, quadratic)
         return self._last[1]
 
     def entries(self) -> np.ndarray:
@@ -102,8 +102,8 @@ class HostPart(HostMatrix):
         weights, count, size = np.asarray(weights)[self.rows], self.matrix.shape[1], self.shape[1]
         blocks = aligned_zeros((weights.shape[1], size, size), weights.dtype)
         used = blocks[:, :count, :count]
-        for k, own in enumerate(weights.T):
-            used[k] = used[0] if k and np.array_equal(own, weights[:, 0]) else self._gram(own)
+        for k, column in enumerate(weights.T):
+            used[k] = used[0] if k and np.array_equal(column, weights[:, 0]) else self._gram(column)
         return blocks
 
     def _gram(self, weights: np.ndarray) -> np.ndarray:
@@ -230,9 +230,9 @@ def _sparse_gram(csr: Any, weights: np.ndarray) -> Any:
     left = csr.tocsc().T
 
     def part(columns: slice) -> Any:
-        own = _slab(left, columns)
-        data = own.data * weights[own.indices]
-        return type(own)((data, own.indices, own.indptr), shape=own.shape) @ csr
+        slab = _slab(left, columns)
+        data = slab.data * weights[slab.indices]
+        return type(slab)((data, slab.indices, slab.indptr), shape=slab.shape) @ csr
 
     parts = in_parts(part, csr.shape[1], _pairs(csr))
     return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts)

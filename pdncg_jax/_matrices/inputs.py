@@ -183,13 +183,13 @@ def _readable(array: Array) -> Array:
 
 def _plain_indices(given: Array, limits: tuple[int, ...], dtype: Any) -> Array:
     """Indices of type `dtype` and not negative. JAX counts negative ones back from the `limits`."""
-    indices, own = _readable(given), np.iinfo(given.dtype)
-    negative = own.min < 0 and indices.size and (not is_concrete(indices) or indices.min() < 0)
+    indices, held = _readable(given), np.iinfo(given.dtype)
+    negative = held.min < 0 and indices.size and (not is_concrete(indices) or indices.min() < 0)
     if not negative and given.dtype == dtype:
         return given
     xp, wanted = namespace(indices), np.iinfo(dtype)
     ends = (
-        np.array(end, given.dtype) for end in (max(own.min, wanted.min), min(own.max, wanted.max))
+        np.array(end, given.dtype) for end in (max(held.min, wanted.min), min(held.max, wanted.max))
     )
     indices = xp.clip(indices, *ends).astype(dtype)  # padding must not wrap round into range
     if not negative:

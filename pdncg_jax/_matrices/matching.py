@@ -63,8 +63,8 @@ def _matched(partners: Array, strengths: Array, width: int) -> tuple[Array, Arra
 
     Gives each column's cluster and place in it, and the size of the cluster of each label.
     """
-    own = jnp.arange(len(partners), dtype=np.int32)
-    scrambled = (own[:, None] + partners).astype(np.uint32) * np.uint32(0x9E3779B9)
+    index = jnp.arange(len(partners), dtype=np.int32)
+    scrambled = (index[:, None] + partners).astype(np.uint32) * np.uint32(0x9E3779B9)
     strengths *= 1 + (scrambled >> 16).astype(np.float32) / 2**23  # a band is all ties
 
     def join(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -72,16 +72,16 @@ def _matched(partners: Array, strengths: Array, width: int) -> tuple[Array, Arra
         theirs = labels[partners]
         fit = (theirs != labels[:, None]) & (sizes[theirs] + sizes[labels, None] <= width)
         usable = jnp.where(fit & (strengths > WEAKEST), strengths, 0)
-        best, wish = usable.max(axis=1), theirs[own, usable.argmax(axis=1)]
+        best, wish = usable.max(axis=1), theirs[index, usable.argmax(axis=1)]
         leading = (best > 0) & (best == jnp.zeros_like(best).at[labels].max(best)[labels])
-        choice = jnp.full_like(own, -1).at[labels].max(jnp.where(leading, wish, -1))
-        mutual = (choice >= 0) & (choice[choice] == own)
-        absorbed, gain = mutual & (choice < own), jnp.where(mutual, sizes[choice], 0)
+        choice = jnp.full_like(index, -1).at[labels].max(jnp.where(leading, wish, -1))
+        mutual = (choice >= 0) & (choice[choice] == index)
+        absorbed, gain = mutual & (choice < index), jnp.where(mutual, sizes[choice], 0)
         moved = absorbed[labels]
         slots += jnp.where(moved, gain[labels], 0)
         return jnp.where(moved, choice[labels], labels), slots, jnp.where(absorbed, 0, sizes + gain)
 
-    return lax.fori_loop(0, ROUNDS, join, (own, jnp.zeros_like(own), jnp.ones_like(own)))
+    return lax.fori_loop(0, ROUNDS, join, (index, jnp.zeros_like(index), jnp.ones_like(index)))
 
 
 def _packed(labels: Array, slots: Array, sizes: Array, width: int) -> Array:

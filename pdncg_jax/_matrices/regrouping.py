@@ -65,11 +65,11 @@ def _deliver(
     def keep(passing: tuple[Array, ...], kept: list[jax.Array], filled: Count) -> tuple[Any, ...]:
         values, rows, columns = passing
         rows = rows - height * (lax.axis_index(axes) if axes else 0)
-        own = (rows >= 0) & (rows < height)
-        places = jnp.where(own, filled + jnp.cumsum(own, dtype=np.int32) - 1, capacity)
+        belongs = (rows >= 0) & (rows < height)
+        places = jnp.where(belongs, filled + jnp.cumsum(belongs, dtype=np.int32) - 1, capacity)
         pairs = zip(kept, (values, rows, columns), strict=True)
         kept = [old.at[places].set(new, mode="drop") for old, new in pairs]
-        return passing, kept, filled + own.sum(dtype=np.int32)
+        return passing, kept, filled + belongs.sum(dtype=np.int32)
 
     def lap(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         return keep(lax.ppermute(state[0], axes, ring), *state[1:])

@@ -69,8 +69,8 @@ def _bisected(csc: Any, halvings: int, budget: float) -> np.ndarray | None:
     box, sides = np.zeros_like(places), np.empty(ranks.shape, np.int8)
 
     def is_cut(labels: np.ndarray) -> np.ndarray:
-        own = labels[csc.indices]
-        return np.minimum.reduceat(own, starts) != np.maximum.reduceat(own, starts)
+        parts = labels[csc.indices]
+        return np.minimum.reduceat(parts, starts) != np.maximum.reduceat(parts, starts)
 
     for k in range(halvings):
         order = np.argsort(box * len(places) + ranks, axis=1)

@@ -84,8 +84,8 @@ def shard_rows(A: Any, *vectors: Any, mesh: Mesh | None = None) -> Any:
         return grid.join(lambda i: padded(array[edges[i] : edges[i + 1]], height, fill))
 
     def split_vector(array: np.ndarray) -> jax.Array:
-        own = padded(array[:1], 1).repeat(len(counts), axis=0)
-        return split(array, grid.gather(own)[np.argmax(census[:, 0])])
+        firsts = padded(array[:1], 1).repeat(len(counts), axis=0)
+        return split(array, grid.gather(firsts)[np.argmax(census[:, 0])])
 
     matrix: Matrix
     if issparse(A):
@@ -128,11 +128,11 @@ class _Grid:
         shape = (len(parts[0]) * self.size, *parts[0].shape[1:])
         return jax.make_array_from_single_device_arrays(shape, self.sharding, parts)
 
-    def gather(self, own: np.ndarray) -> np.ndarray:
+    def gather(self, local_rows: np.ndarray) -> np.ndarray:
         """A row from every device of the mesh, given those of this process."""
         if len(self.devices) == self.size:
-            return own
-        return np.asarray(readable(self.join(lambda i: own[i : i + 1])))
+            return local_rows
+        return np.asarray(readable(self.join(lambda i: local_rows[i : i + 1])))
 
 
 def _checked(A: Any, vectors: tuple[Any, ...]) -> tuple[Any, list[np.ndarray]]:

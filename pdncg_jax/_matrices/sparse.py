@@ -57,7 +57,7 @@ class DeviceSparse:
 
     @bounded_jit(inline=True)
     def matvec(self, v: Array) -> Array:
-        return _joined(_by_block(lambda own: own.matvec(v), self.blocks))
+        return _joined(_by_block(lambda block: block.matvec(v), self.blocks))
 
     @bounded_jit(inline=True)
     def rmatvec(self, r: Array) -> Array:
@@ -114,17 +114,18 @@ class RowChunked(Chunked):
 
     def each(self, function: Callable[..., Any], *stacks: Any) -> Any:
         def block(values: Array, sources: Array, targets: Array, *rest: Any) -> Any:
-            return function(replace(own, values=values, sources=sources, targets=targets), *rest)
+            return function(replace(chunks, values=values, sources=sources, targets=targets), *rest)
 
-        own = self.by_row
-        return _by_block(block, own.values, own.sources, own.targets, *stacks)
+        chunks = self.by_row
+        return _by_block(block, chunks.values, chunks.sources, chunks.targets, *stacks)
 
     def matvec(self, v: Array) -> Array:
-        return _joined(self.each(lambda own: own.times(v)))
+        return _joined(self.each(lambda chunks: chunks.times(v)))
 
     def rmatvec(self, r: Array) -> Array:
         blocks = _split(r, self.by_row.values)
-        return self.each(lambda own, r: own.transposed_times(r, self.width), blocks).sum(axis=0)
+        parts = self.each(lambda chunks, r: chunks.transposed_times(r, self.width), blocks)
+        return parts.sum(axis=0)
 
 
 @pytree
@@ -189,26 +190,27 @@ class SparseColumns:
         """
         _, _, width, tile = self.operator.by_row.values.shape
 
-        def numbered(own: Chunks, starts: Array, counts: Array) -> Array:
+        def numbered(chunks: Chunks, starts: Array, counts: Array) -> Array:
             """Each chunk pairs with itself, and with those after it in its row."""
-            rows = own.targets.ravel()
+            rows = chunks.targets.ravel()
             chunk, ends = jnp.arange(len(rows)), starts - (-counts // width)
             return _running(jnp.where(chunk >= starts[rows], (ends[rows] - chunk).clip(0), 0))
 
         firsts = self.operator.each(numbered, self.starts, self.counts)
         batches = -(-firsts[:, -1].max() // _PAIRS)
 
-        def block(own: Chunks, firsts: Array, weights: Array) -> Any:
+        def block(chunks: Chunks, firsts: Array, weights: Array) -> Any:
             def entries(chunk: Array) -> tuple[Array, Array]:
                 place = (chunk // tile * width + np.arange(width)[:, None]) * tile + chunk % tile
-                return gathered(own.values.ravel(), place), gathered(own.sources.ravel(), place)
+                values = gathered(chunks.values.ravel(), place)
+                return values, gathered(chunks.sources.ravel(), place)
 
             def batch(k: Array, total: Any) -> Any:
                 pair = k * _PAIRS + jnp.arange(_PAIRS, dtype=np.int32)
                 chunk = jnp.searchsorted(firsts, pair, side="right") - 1
                 distance = pair - firsts[chunk]
                 (left, i), (right, j) = entries(chunk), entries(chunk + distance)
-                left *= weights[gathered(own.targets.ravel(), chunk)] / (1 + (distance == 0))
+                left *= weights[gathered(chunks.targets.ravel(), chunk)] / (1 + (distance == 0))
                 return add(total, *jnp.broadcast_arrays(i[:, None], j, left[:, None] * right))
 
             return lax.fori_loop(0, batches, batch, start)
@@ -217,9 +219,9 @@ class SparseColumns:
 
 
 def _selected(store: DeviceSparse, numbers: Array, size: int, quadratic: bool) -> SparseColumns:
-    def block(own: DeviceSparse) -> tuple[Array, Array]:
-        before = _running(gathered(numbers, own.blocks.columns, -1) >= 0)
-        return before, jnp.diff(before[own.pointers])
+    def block(shard: DeviceSparse) -> tuple[Array, Array]:
+        before = _running(gathered(numbers, shard.blocks.columns, -1) >= 0)
+        return before, jnp.diff(before[shard.pointers])
 
     before, counts = _by_block(block, store)
     lengths = counts.astype(np.float32)
@@ -249,9 +251,9 @@ def _laid_out(
     starts = jnp.where(light, heavy_tiles * tile + sides[1][:, :-1], sides[0][:, :-1])
     starts = jnp.where(spare, starts, sides[0][:, :-1] + sides[1][:, :-1])
 
-    def block(own: DeviceSparse, before: Array, starts: Array) -> tuple[Array, Array, Array]:
-        all_, count = own.blocks, len(before) - 1
-        places = gathered(starts * width - before[own.pointers[:-1]], all_.rows) + before[:-1]
+    def block(shard: DeviceSparse, before: Array, starts: Array) -> tuple[Array, Array, Array]:
+        all_, count = shard.blocks, len(before) - 1
+        places = gathered(starts * width - before[shard.pointers[:-1]], all_.rows) + before[:-1]
         places = jnp.where(before[1:] > before[:-1], places, tiles * width * tile)
         entries = jnp.full(tiles * tile * width, count, np.int32)
         entries = entries.at[places].set(jnp.arange(count, dtype=np.int32), mode="drop")
@@ -266,9 +268,9 @@ def _laid_out(
 
 @bounded_jit(inline=True)
 def _rare_columns(part: SparseColumns, among: Array, rare: Any) -> SparseColumns:
-    own = part.operator.by_row
-    pattern = replace(own, values=(own.values != 0).astype(own.values.dtype))
-    ones = jnp.ones(part.counts.size, own.values.dtype)
+    chunks = part.operator.by_row
+    pattern = replace(chunks, values=(chunks.values != 0).astype(chunks.values.dtype))
+    ones = jnp.ones(part.counts.size, chunks.values.dtype)
     kept = ~rare | (among & (replace(part.operator, by_row=pattern).rmatvec(ones) <= RARE))
     numbers = jnp.where(kept[part.numbers], part.numbers, -1)
     return _selected(part.store, numbers, part.size, False)

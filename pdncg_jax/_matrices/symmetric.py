@@ -182,7 +182,7 @@ class _Part:
 
     @property
     def operator(self) -> Operator:
-        return Paired(self.block(), self._own(self.store.diagonal))
+        return Paired(self.block(), self._selected(self.store.diagonal))
 
     def laid_out(self, light: Array | None) -> "_Part":
         return self
@@ -200,9 +200,9 @@ class _Part:
         return self.store.scores(x, self.product(v))
 
     def rmatvec(self, r: Array) -> Array:
-        return self._own(self.store.rmatvec(r))
+        return self._selected(self.store.rmatvec(r))
 
-    def _own(self, array: Array) -> Array:
+    def _selected(self, array: Array) -> Array:
         return self.xp.where(self.real, array[self.columns], 0)
 
 
@@ -225,9 +225,9 @@ class _DensePart(_Part):
 class _HostPart(_Part):
     def __init__(self, store: SymmetricStore, columns: Array) -> None:
         super().__init__(store, columns)
-        own = columns[self.real]
-        self.rows = store.Q if len(own) == store.shape[1] else store.Q[own]
-        self.entries = (self.rows if self.rows is store.Q else self.rows[:, own]) * store.gain
+        kept = columns[self.real]
+        self.rows = store.Q if len(kept) == store.shape[1] else store.Q[kept]
+        self.entries = (self.rows if self.rows is store.Q else self.rows[:, kept]) * store.gain
 
     @cached_property
     def profile(self) -> Profile:
@@ -260,7 +260,9 @@ class _TripletPart(_Part):
         super().__init__(store, columns)
         Q, size = store.Q, self.size
         numbers = jnp.full(Q.shape[0], size).at[columns].set(jnp.arange(size), mode="drop")
-        i, j = (gathered(numbers, own, size).astype(np.int32) for own in (Q.rows, Q.columns))
+        i, j = (
+            gathered(numbers, indices, size).astype(np.int32) for indices in (Q.rows, Q.columns)
+        )
         self.columns_of_Q = Triplets(Q.values, Q.rows, j, (Q.shape[0], size))
         inside = (i < size) & (j < size)
         values = jnp.where(inside, store.gain * Q.values, 0)
@@ -270,9 +272,11 @@ class _TripletPart(_Part):
         return self.columns_of_Q.matvec(v)
 
     def gram(self, weights: Array) -> Array:
-        own = self.entries
+        entries = self.entries
         return (
-            jnp.zeros(own.shape, own.values.dtype).at[own.rows, own.columns].add(own.values)[None]
+            jnp.zeros(entries.shape, entries.values.dtype)
+            .at[entries.rows, entries.columns]
+            .add(entries.values)[None]
         )
 
     def block(self) -> Operator:
@@ -280,9 +284,9 @@ class _TripletPart(_Part):
 
     def clusters(self, weights: Array, among: Array, rare: Any) -> tuple[Array, Array]:
         def over_pairs(add: Callable[..., Any], start: Any) -> Any:
-            own = self.entries
+            entries = self.entries
             return jax.tree.map(
-                lambda a: a[None], add(start, own.rows, own.columns, own.values / 2)
+                lambda a: a[None], add(start, entries.rows, entries.columns, entries.values / 2)
             )
 
-        return matching.cluster(over_pairs, self._own(self.store.diagonal), CLUSTER)
+        return matching.cluster(over_pairs, self._selected(self.store.diagonal), CLUSTER)

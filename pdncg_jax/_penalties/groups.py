@@ -51,8 +51,8 @@ class GroupNorm(PenaltySpec):
         xp, valid = namespace(given), np.True_
         sizing = {"size": size} if xp is jnp else {}
         _, first, labels, counts = xp.unique(given, True, True, True, **sizing)
-        own = namespace(tau, labels).asarray(tau[:size])
-        uniform = (own == own[first[labels]]).all()
+        strengths = namespace(tau, labels).asarray(tau[:size])
+        uniform = (strengths == strengths[first[labels]]).all()
         if is_concrete(uniform) and not uniform:
             raise ValueError("tau must be the same for all coordinates of a group, but it varies.")
         if self.weights is not None:
@@ -63,10 +63,10 @@ class GroupNorm(PenaltySpec):
                 )
             weights = namespace(self.weights, labels).asarray(self.weights, layout.dtype)
             valid = (found == len(weights)) & (weights >= 0).all()
-            own = scaled_weights(weights[labels], own)
+            strengths = scaled_weights(weights[labels], strengths)
         labels = xp.concatenate([labels, np.arange(size, layout.size)]).astype(np.int32)
         share = xp.pad(1 / counts[labels[:size]], (0, intercepts), constant_values=1)
-        tau = namespace(own).pad(own, (0, intercepts))
+        tau = namespace(strengths).pad(strengths, (0, intercepts))
         return Groups(tau, labels, share.astype(layout.dtype)), valid & uniform
 
     def _labels(self, layout: Layout, intercepts: int) -> Array:

@@ -59,8 +59,8 @@ def _point_tangents(
     (leaves, structure), ones = jax.tree.flatten(given), np.ones(1, given.x0.dtype)
 
     def posed(data: dict[int, Any]) -> Problem:
-        own = jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return replace(own, penalty=own.penalty.scaled(own.scales).pinned()[0], scales=ones)
+        moved = jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return replace(moved, penalty=moved.penalty.scaled(moved.scales).pinned()[0], scales=ones)
 
     x, problem, data = outcome.x, posed({}), {place: leaves[place] for place in moving}
     penalty, pinned = problem.penalty, given.penalty.scaled(given.scales).pinned()[1]
@@ -148,8 +148,8 @@ def _carried(solved: Problem, outcome: Outcome, pinned: Array) -> Callable[[Prob
     low = jnp.where(box.lower == box.upper, force > 0, x <= box.lower)
 
     def carried(problem: Problem, x: Array) -> Array:
-        own: Any = problem.penalty.box
-        return jnp.where(pressed, jnp.where(low, own.lower, own.upper), x)
+        limits: Any = problem.penalty.box
+        return jnp.where(pressed, jnp.where(low, limits.lower, limits.upper), x)
 
     return carried
 
@@ -157,25 +157,27 @@ def _carried(solved: Problem, outcome: Outcome, pinned: Array) -> Callable[[Prob
 def _restricted_product(
     problem: Problem, phi: Local, psi: Smoothed, free: Array, v: Array
 ) -> Array:
-    own = jnp.where(free, v, 0)
-    bend = jax.jvp(jax.grad(problem.relief), (phi.x,), (own,))[1] if problem.concave else 0
-    return jnp.where(free, primal_dual_product(phi, psi, own) + bend, v)
+    masked = jnp.where(free, v, 0)
+    bend = jax.jvp(jax.grad(problem.relief), (phi.x,), (masked,))[1] if problem.concave else 0
+    return jnp.where(free, primal_dual_product(phi, psi, masked) + bend, v)
 
 
 def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
     """Solves with the Hessian on the free coordinates, and with the identity on the rest."""
     problem, x, y, mu = point
     linear, order, _ = find_structure(problem, assemble=False)
-    own = problem.reordered(order)
-    linear, shift = (None, None) if linear is None else centred(linear, own)
+    ordered = problem.reordered(order)
+    linear, shift = (None, None) if linear is None else centred(linear, ordered)
     if linear is None or shift is None:
         return _plain_inverse(plain_model(problem), *point, free)
 
     # A column's mean can hide its curvature, so this solves in the coordinates that `x` came from.
     order = np.arange(len(x)) if order is None else order
-    x, y, mu, free = (a[order] if own is not problem and a.ndim else a for a in (x, y, mu, free))
+    x, y, mu, free = (
+        a[order] if ordered is not problem and a.ndim else a for a in (x, y, mu, free)
+    )
     model, back = linear.model(x.dtype), np.argsort(order)
-    inner = _plain_inverse(model, own, shifted(x, shift), y, mu, free)
+    inner = _plain_inverse(model, ordered, shifted(x, shift), y, mu, free)
     shift = jnp.where(free.reshape(len(shift) + 1, -1)[:-1], shift[:, None], 0)
     return lambda _, r: shifted(inner(_, unshifted_gradient(r[order], -shift)), -shift)[back]
 

@@ -161,16 +161,18 @@ def advance(
     def on_one_set(carry: tuple[DriverState, Any]) -> tuple[DriverState, Any]:
         state, left = carry
         if setup.sets:
-            own = state.search, state.chosen
-            search, chosen = lax.cond(own[0].reselect, partial(choose, setup, *own), lambda: own)
+            present = state.search, state.chosen
+            search, chosen = lax.cond(
+                present[0].reselect, partial(choose, setup, *present), lambda: present
+            )
             state = state._replace(search=search, chosen=chosen)
         state, sub = entered(setup, loss, plan, state)
 
         def one(carry: tuple[DriverState, Array, Any]) -> tuple[DriverState, Array, Any]:
             state, left, preconditioner = carry
-            before, own = state.search.control.spent, sub._replace(preconditioner=preconditioner)
+            before, warm = state.search.control.spent, sub._replace(preconditioner=preconditioner)
             limited = replace(plan, allowance=jnp.minimum(plan.allowance, before + left))
-            state, end = one_round(setup, loss, limited, own, state, loop.run)
+            state, end = one_round(setup, loss, limited, warm, state, loop.run)
             return state, left - (end.control.spent - before) - plan.prices[2], end.preconditioner
 
         start = state, left, sub.preconditioner

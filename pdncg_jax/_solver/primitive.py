@@ -87,8 +87,8 @@ def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tup
     batch = [namespace(leaves[i]).moveaxis(leaves[i], axes[i], 0) for i in varying]
 
     def filled(member: Sequence[Any]) -> list[Any]:
-        own = dict(zip(varying, member, strict=True))
-        return [own.get(place, leaf) for place, leaf in enumerate(leaves)]
+        by_place = dict(zip(varying, member, strict=True))
+        return [by_place.get(place, leaf) for place, leaf in enumerate(leaves)]
 
     def one(member: Sequence[Any]) -> list[Array]:
         return _solve.bind(*filled(member), structure=structure)
@@ -103,7 +103,7 @@ def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tup
         outcomes = [one([stack[i] for stack in batch]) for i in range(len(batch[0]))]
         fields = zip(*outcomes, strict=True)
         results = [
-            np.stack([*map(known, own)]) if eager else jax.numpy.stack(own) for own in fields
+            np.stack([*map(known, field)]) if eager else jax.numpy.stack(field) for field in fields
         ]
     else:
         results = jax.lax.map(one, batch)

@@ -75,8 +75,8 @@ def advanced(
     rise += jnp.sum(penalty.tau * (size - abs(penalty.apply(at.best_x))))
     rise = jnp.maximum(rise, 0) / jnp.maximum(seen.scale, jnp.finfo(task.dtype).tiny)
     inherited = old.gap + rise, old.residual + rise, old.least_error + rise, at.kept_y
-    own = seen.proof.error <= jnp.maximum(inherited[2], 0)
-    gap, residual, error, dual = either(own, (*seen.proof, proof.y), inherited)
+    improved = seen.proof.error <= jnp.maximum(inherited[2], 0)
+    gap, residual, error, dual = either(improved, (*seen.proof, proof.y), inherited)
     sound = seen.finite & ~seen.concave
     unproved = (old.least_error > task.tol) & (rise * seen.scale <= proof.rounding)
     taken = sound & rounded & ((error <= task.tol) | unproved)
