@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array, pytree, static
+from pdncg_jax._matrices.meshes import mesh_of
 from pdncg_jax._matrices.operators import EXACT, Dense, Operator, WithIntercept, dense_gram
 from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._programs import bounded_jit
@@ -24,7 +25,7 @@ class DeviceDense:
 
     @property
     def profile(self) -> Profile:
-        return Profile.of_dense(*self.shape)
+        return Profile.of_dense(*self.shape)._replace(has_rows=mesh_of(self.entries) is None)
 
     @property
     def operator(self) -> Operator:

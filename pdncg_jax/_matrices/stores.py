@@ -24,7 +24,7 @@ class Profile(NamedTuple):
     entries: float
     pairs: float  # of entries that share a row
     dense: bool
-    has_rows: bool = True  # whether the compiled loop can read the entries of a dense matrix
+    has_rows: bool = True  # whether each device has all the entries of a dense matrix's rows
     band: Band | None = None
     flops: float | None = None  # of a sparse factor, if one has been planned
 

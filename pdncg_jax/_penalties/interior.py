@@ -16,7 +16,6 @@ from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
 
-TRUSTED = 0.1  # the length of the predictor below which its second-order term is scaled down
 BOUNDARY = 0.995  # the share of the way to zero that a slack or a dual variable may go
 
 
@@ -152,14 +151,15 @@ class Interior(Smoothed):
         Their sum is not lowered below `least`.
         """
         moves = self._moves(d)
-        primal, dual = self._reach(moves, 1)
-        now, then = self.excess(self.pairs), self.excess(self._after(moves, primal, dual))
-        # The second-order term of a predictor that overshoots by far would blow the products up.
-        trust = jnp.minimum(primal / TRUSTED, 1) * jnp.minimum(dual / TRUSTED, 1)
+        now, then = self.excess(self.pairs), self.excess(self._after(moves, *self._reach(moves, 1)))
+        # The second-order terms of a predictor that overshoots must not blow the products up.
+        terms = [-p.weight * ds * dz for p, (ds, dz) in zip(self.pairs, moves, strict=True)]
+        rise = sum(jnp.maximum(term, 0).sum() for term in terms)
+        trust = jnp.where(rise > now, now / rise, 1)
         total = jnp.where(now > 0, jnp.minimum(then / now, 1) ** 3 * now, 0)
         target = jnp.fmax(total, jnp.fmin(now, least)) / self.count
-        parts = zip(self.pairs, self.changes, moves, strict=True)
-        self._aim([change + target - trust * p.weight * ds * dz for p, change, (ds, dz) in parts])
+        parts = zip(self.changes, terms, strict=True)
+        self._aim([change + target + trust * term for change, term in parts])
 
     def excess(self, pairs: tuple[Pairs, ...]) -> Array:
         """The sum of the products above their floors. It is the duality gap of a feasible point."""

@@ -41,8 +41,11 @@ def problem_scale(
     curvature: Array,
     tol: Array,
     conjugate: bool,
+    constant: Array | None,
 ) -> Array:
     """What errors are relative to. For a loss that is never negative, at most the objective.
+
+    A concave penalty adds a `constant` to its weighted norm.
 
     The gain over `x = 0` takes the objective's place when a constant inflates it, and the
     penalty when a constant cancels it. Where both are lost in the objective's rounding, that
@@ -52,7 +55,8 @@ def problem_scale(
     a null direction that this would excuse a poor one.
     """
     limits = np.finfo(x.dtype)
-    weight = sum(_smoothed_value(term, x, mu) for term in (penalty, penalty.lasso) if term)
+    terms = (_smoothed_value(term, x, mu) for term in (penalty, penalty.lasso) if term)
+    weight = jnp.asarray(sum(terms, 0 if constant is None else constant))
     objective = jnp.abs(loss + weight)
     gain = jnp.where(jnp.isfinite(at_zero), abs(at_zero - loss - weight), jnp.inf)
     scale = jnp.maximum(weight, jnp.minimum(objective, gain))

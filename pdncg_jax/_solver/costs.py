@@ -6,14 +6,13 @@ may be very cheap, and turns to the predictable one once it has spent as much as
 So no solve costs much over twice its best route.
 """
 
-from dataclasses import replace
 from enum import Enum
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from pdncg_jax._arrays import Array, Count, bucket, pytree, static
+from pdncg_jax._arrays import Array, Count, pytree, static
 from pdncg_jax._matrices.stores import SHORT_ROWS, Profile
 from pdncg_jax._newton.probing import BLOCK
 
@@ -28,8 +27,7 @@ STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 
 STEPS, ROUNDS, RENEWALS = 12, 6, 4  # of a typical solve: the last are of a Hessian that changes
 PRODUCTS = 120  # that the diagonal needs on uncorrelated columns
-HARD = 10.0  # the hardness of columns on which CG is slow, or which cannot be tried, as under `jit`
-LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in that program
+HARD = 15.0  # the hardness of columns on which CG is slow, or which cannot be tried, as under `jit`
 CERTAINTY = 1.3  # how much more a factor may cost than CG is expected to
 FIRST = 128  # the least capacity, unless the whole matrix is smaller
 
@@ -86,8 +84,9 @@ class CostModel(NamedTuple):
     hardness: float = 1.0  # how many times more products the diagonal needs than on random columns
 
     def product(self, matrix: Profile) -> float:
-        entry = DENSE_ENTRY if matrix.dense else SPARSE_ENTRY
-        return self.outputs * (2 * matrix.entries * entry + (matrix.rows + matrix.columns) * 3e-9)
+        entry, call = (DENSE_ENTRY, 0) if matrix.dense else (SPARSE_ENTRY, STEP / 3)
+        vectors = (matrix.rows + matrix.columns) * 2 * COPY
+        return call + self.outputs * (2 * matrix.entries * entry + vectors)
 
     def gram(self, matrix: Profile) -> float:
         size = matrix.columns
@@ -119,13 +118,13 @@ class CostModel(NamedTuple):
         if self.probed or (outputs > 1 and not self.quadratic):
             once = size * outputs * product / (3 if matrix.dense else 1)
             found.append(
-                self._formed(Method.PROBED, once, step + _cholesky(size * outputs), product)
+                self._formed(Method.PROBED, once, step + cholesky(size * outputs), product)
             )
         if self.probed:
             return found
         # A factor that leaves out what couples the outputs, or a group, leaves more work to CG.
         blocks, groups = 4 if found else 1, 1 if self.l1 else 10
-        once, factor = outputs * self.gram(matrix), outputs * _cholesky(size)
+        once, factor = outputs * self.gram(matrix), outputs * cholesky(size)
         if self.quadratic:  # the steps then need nothing but the Gram matrix
             whole = Profile.of_dense(size // 2, size)
             found.append(
@@ -139,7 +138,7 @@ class CostModel(NamedTuple):
             found.append(cost._replace(total=blocks * cost.total))
         if matrix.dense and matrix.has_rows and matrix.rows < size:
             inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY + STEP
-            each = step + outputs * (inner + _cholesky(matrix.rows)) + 3 * product
+            each = step + outputs * (inner + cholesky(matrix.rows)) + 3 * product
             found.append(Cost(Method.SHORT_SIDE, 0, each, product, blocks * groups * STEPS * each))
         if matrix.band and outputs == 1:
             width, rank = matrix.band.width, len(matrix.band.rows) + 2 * len(matrix.band.columns)
@@ -174,28 +173,10 @@ class CostModel(NamedTuple):
         """The sparse columns a set may take in on the chance. Without a factor they are cheap."""
         if whole.dense:
             return 0
-        room = min(whole.columns // 16, whole.rows // 4)
+        room = whole.columns if whole.band else min(whole.columns // 16, whole.rows // 4)
         part = whole.restricted(max(min(room, whole.columns), 1))
         free = room > FIRST and self.factor(part).total > 4 * CERTAINTY * self.iterative(part).total
         return room if free or whole.band or whole.row_length <= SHORT_ROWS else FIRST * 2 // 3
-
-    def least_room(self, whole: Profile) -> int:
-        """The most dense columns on which a round costs under half of the pass that ends it."""
-        room = FIRST
-        while whole.dense and (wider := capacity_for(room + 1, whole)) < whole.columns:
-            cost = self.factor(whole.restricted(wider))
-            if cost.once + 3 * cost.step > self.survey(whole) / 2:
-                break
-            room = wider
-        return room
-
-    def is_close(self, part: Profile, spent: float) -> bool:
-        """Whether the choice of a factor turns on how hard the columns are."""
-        easy, hard = (self._replace(hardness=h).iterative(part).total for h in (1, HARD))
-        return (
-            max(CERTAINTY * easy, spent) < self.factor(part).total <= CERTAINTY * hard
-            and not part.band
-        )
 
     def ceiling(self, whole: Profile) -> float:
         """The solve that is sure to work: a factor of the whole matrix."""
@@ -239,33 +220,5 @@ def densifies(matrix: Profile) -> bool:
     )
 
 
-def _cholesky(size: int) -> float:
+def cholesky(size: int) -> float:
     return size**3 / 3 * FLOP + size**2 * 7e-9
-
-
-def capacity_for(room: int, matrix: Profile) -> int:
-    """Few capacities are used, since each is compiled. A sparse step costs only its entries."""
-    capacity = bucket(room)
-    if matrix.dense or room <= 1024:  # the rows of a factor must not all share a line of the cache
-        capacity = FIRST if room <= FIRST else bucket(room + 8, 2) - 8
-    if not matrix.dense and 2**11 < capacity < 2**15:
-        capacity = 2**13 if capacity <= 2**13 else 2**15
-    return capacity if 1.1 * capacity <= matrix.columns else matrix.columns
-
-
-def traced_plans(model: CostModel, whole: Profile, sets: bool) -> list[Plan]:
-    """Every plan that a solve may need when nothing is known but shapes, in the order of use."""
-    ceiling, plans = model.ceiling(whole), []
-    if whole.dense:
-        sizes = [FIRST << k for k in range(5) if FIRST << k <= max(3 * whole.rows, FIRST)]
-    else:
-        sizes = [2 * FIRST, *(16 * FIRST << 3 * k for k in range(8))]
-    sizes = [size for size in sizes if sets and 1.5 * size <= whole.columns]
-    model = model._replace(hardness=HARD)
-    for size in [*(k for k in sizes if model.in_rounds(whole, k) < ceiling), whole.columns]:
-        part = whole.restricted(size)
-        first, last = model.plan(whole, part, 0), model.plan(whole, part, inf)
-        if first.method != last.method and _cholesky(min(size, whole.rows)) > LONGEST_FACTOR:
-            last = first = replace(first, allowance=last.allowance)
-        plans += [first] if first.method == last.method else [first, last]
-    return plans

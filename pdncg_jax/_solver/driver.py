@@ -206,7 +206,7 @@ def one_round(
     aims, x = known(search.aims), chosen.iterate.x
     pause = aims[0] if plan.corrected else namespace(aims).where(sub.costly, aims[1], aims[2])
     problem = chosen.penalty, chosen.pinned, chosen.metric, setup.mu, setup.tol, setup.at_zero
-    limits = search.tally.gap, pause, sub.renewable, plan.prices, plan.allowance
+    limits = chosen.constant, search.tally.gap, pause, sub.renewable, plan.prices, plan.allowance
     task = Task(loss.model(setup, sub, chosen), *problem, *limits, plan.corrected, setup.smoothed)
     last = Linearisation(x, x, chosen.gradient, chosen.metric)
     begun = LoopState(chosen.iterate, search.control, last, sub.preconditioner, search.history)

@@ -25,28 +25,19 @@ from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import readable
 from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._solver import driver, loop
-from pdncg_jax._solver.costs import (
-    FIRST,
-    HARD,
-    HOST_ROUND,
-    SEARCH,
-    CostModel,
-    Plan,
-    capacity_for,
-    densifies,
-)
+from pdncg_jax._solver.costs import HARD, HOST_ROUND, SEARCH, CostModel, Plan, densifies
 from pdncg_jax._solver.driver import DriverState, Loss
 from pdncg_jax._solver.linear import Linear
+from pdncg_jax._solver.planning import Planner, first_room, is_small
 from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, LoopState, Solution, Task
 from pdncg_jax._solver.status import RUNNING
-from pdncg_jax._solver.working_set import Search, WorkingSet, choose
+from pdncg_jax._solver.working_set import WorkingSet, choose
 from pdncg_jax._staging import brief_piece, known, piece
 from pdncg_jax._threads import one_blas_thread
 
 BURST = 0.25  # seconds
-EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
 TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
 _solve, _init, _advance = piece(driver.solve), piece(driver.init), piece(driver.advance)
@@ -97,24 +88,21 @@ def solve(setup: Setup, loss: Loss, show: str) -> Solution:
 def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
     """For a small dense matrix, all the rounds of a plan are one program."""
     whole = loss.profile
-    in_rounds = model.in_rounds(whole, min(FIRST, whole.columns))
-    in_rounds *= 1 if whole.rows < FIRST else EASY
-    if not setup.sets or model.ceiling(whole) <= in_rounds:
-        setup = replace(setup, sets=False)
+    if not setup.sets or is_small(model, whole):
+        setup, model = replace(setup, sets=False), model._replace(factorise=True)
         if len(setup.path.order) == 1:  # then one call does it all, unless it takes very long
-            plan, budget = model.plan(whole, whole, np.inf), setup.dtype.type(4 * BURST)
+            plan, budget = model.plan(whole, whole, 0), setup.dtype.type(4 * BURST)
             found, finished = jax.tree.map(known, _solve(setup, loss, [plan], budget))
             if finished and progress:
                 progress.round(jax.tree.map(lambda stack: stack[0], found.entries.outcome), 1)
             if finished:
                 return found
     setup, state, redundancy = _init(setup, loss)
-    model = model._replace(hardness=max(float(redundancy), 1) ** 0.5)
-    least = _first_room(setup, model, whole, state.search, float(redundancy))
+    planner = _planner(setup, model, whole, state, redundancy)
+    planner.model = model._replace(hardness=max(float(redundancy), 1) ** 0.5)
     state = driver.with_results(setup, state)
     while known(state.search.turn) < setup.path.count.item():
-        capacity, spent = _capacity(model, whole, state, least)
-        plan = model.plan(whole, whole.restricted(capacity), spent)
+        plan = planner.plan(whole.restricted(_capacity(planner, state)))
         if progress:
             progress.steps(state.search.control, state.chosen.iterate.x)
         state = driver.fitted(setup, plan, state)
@@ -126,14 +114,14 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
 
 
 def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
+    """Python runs the loops of `driver.advance`, and plans each set for its very columns."""
     setup, state, redundancy = driver.init(setup, loss)
-    least = _first_room(setup, model, loss.profile, state.search, float(known(redundancy)))
-    entries: list[Entry] = []
+    planner = _planner(setup, model, loss.profile, state, redundancy)
+    run, entries = partial(run_in_bursts, progress=progress), list[Entry]()
     while len(entries) < known(setup.path.count):
-        state, plan = _planned(setup, loss, model, state, least)
+        state, plan = _planned(setup, loss, planner, state)
         state, sub = driver.entered(setup, loss, plan, driver.fitted(setup, plan, state))
         while driver.suits(setup, plan, state.search) and not known(state.search.rebuild):
-            run = partial(run_in_bursts, progress=progress)
             state, end = driver.one_round(setup, loss, plan, sub, state, run)
             sub = sub._replace(preconditioner=end.preconditioner)
             if known(state.search.turn) > len(entries):
@@ -145,29 +133,42 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
     return Solution(stacks, setup.metric, setup.at_zero)
 
 
+def _planner(
+    setup: Setup, model: CostModel, whole: Profile, state: DriverState, redundancy: Array
+) -> Planner:
+    if not setup.sets:
+        return Planner(model, whole, whole.columns)
+    share = int(known(state.search.outside)) / int(known(setup.counts)[1])
+    return Planner(model, whole, first_room(model, whole, share, float(known(redundancy))))
+
+
+def _capacity(planner: Planner, state: DriverState) -> int:
+    return planner.next_set(int(known(state.search.room)), float(known(state.search.control.spent)))
+
+
 def _planned(
-    setup: Setup, loss: Loss, model: CostModel, state: DriverState, least: int
+    setup: Setup, loss: Loss, planner: Planner, state: DriverState
 ) -> tuple[DriverState, Plan]:
-    """The state with its next set, and the plan that suits those very columns."""
-    whole, search = loss.profile, state.search
+    """The state with its next set, and the plan for that."""
     if not isinstance(loss, Linear):
-        return state, model.plan(whole, whole, float(known(search.control.spent)))
-    matrix, search_price = loss.matrix, np.inf
+        _capacity(planner, state)
+        return state, planner.plan(planner.whole)
+    matrix, whole, search, search_price = loss.matrix, planner.whole, state.search, np.inf
     if isinstance(matrix, HostMatrix) and not (whole.dense or whole.band or matrix.is_dissected):
         search_price = SEARCH * whole.entries
         if known(search.control.spent) >= search_price:
-            whole, search_price = matrix.dissected(), np.inf
-    capacity, spent = _capacity(model, whole, state, least)
+            planner.whole, search_price = matrix.dissected(), np.inf
+    capacity = _capacity(planner, state)
     if known(search.reselect) or capacity > len(state.chosen.columns):
         search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
         state = state._replace(search=search, chosen=chosen)
     part = loss.restricted(state.chosen.columns)
-    profile = whole if whole.flops and capacity == setup.total else part.profile
-    if model.is_close(profile, spent) and (
+    profile = planner.whole if planner.whole.flops and capacity == setup.total else part.profile
+    if planner.is_close(profile) and (
         not isinstance(part, HostMatrix) or _is_hard(part, setup.dtype)
     ):
-        model = model._replace(hardness=HARD)
-    return state, model.plan(whole, profile, spent, search_price)
+        planner.model = planner.model._replace(hardness=HARD)
+    return state, planner.plan(profile, search_price)
 
 
 def _is_hard(part: HostMatrix, dtype: np.dtype) -> bool:
@@ -181,35 +182,6 @@ def _is_hard(part: HostMatrix, dtype: np.dtype) -> bool:
     right = unit * part.rmatvec(np.sin(np.arange(part.shape[0]) ** 1.5).astype(dtype))
     operator = scipy.sparse.linalg.LinearOperator((size, size), product, dtype=dtype)
     return scipy.sparse.linalg.cg(operator, right, rtol=0.01, maxiter=TRIAL)[1] != 0
-
-
-def _first_room(
-    setup: Setup, model: CostModel, whole: Profile, search: Search, redundancy: float
-) -> int:
-    """If most columns violate optimality at the start and few repeat another, most will stay."""
-    if not setup.sets:
-        return setup.total
-    share = int(known(search.outside)) / known(setup.counts)[1]
-    likely = share**2 * whole.columns / max(redundancy / 4, 1)
-    likely = min(int(max(likely, share * min(2 * whole.rows, 1.5 * FIRST), FIRST)), whole.columns)
-    in_rounds = (EASY + (1 - EASY) * share) * model.in_rounds(whole, likely)
-    whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= in_rounds
-    return whole.columns if whole_is_due else model.least_room(whole)
-
-
-def _capacity(
-    model: CostModel, whole: Profile, state: DriverState, least: int
-) -> tuple[int, float]:
-    """The next set's capacity, and what to count as spent in choosing its preconditioner."""
-    spent, room = float(known(state.search.control.spent)), int(known(state.search.room))
-    capacity = max(capacity_for(max(room, least), whole), len(state.chosen.columns))
-    if capacity < whole.columns:
-        ceiling = model.ceiling(whole)
-        if ceiling <= max(
-            spent, (1 if state.search.tally.rounds else EASY) * model.in_rounds(whole, capacity)
-        ):
-            return whole.columns, max(spent, ceiling)
-    return capacity, spent
 
 
 @piece

@@ -17,7 +17,6 @@ from pdncg_jax._solver.certificate import (
     NEAR,
     Evidence,
     foreseen,
-    problem_scale,
     with_flat_floor,
 )
 from pdncg_jax._solver.schedules.continuation import Continuation
@@ -163,9 +162,7 @@ def _curvature_and_scale(
 
     def under(ceiling: Array | float) -> tuple[Array, Array]:
         curvature: Array = jnp.fmin(remembered, ceiling)
-        scale = problem_scale(
-            penalty, phi.x, task.mu, phi.value, task.at_zero, curvature, tol, model.conjugate
-        )
+        scale = task.scale(phi.x, phi.value, curvature)
         if penalty.separable:
             curvature = with_flat_floor(penalty, curvature, task.metric, scale, magnitude(task))
         return jnp.fmin(curvature, ceiling) if model.has_rows else curvature, scale

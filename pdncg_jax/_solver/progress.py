@@ -28,13 +28,15 @@ class Progress:
         """`outcome` is the best of a point so far, and `finished` counts the points."""
         outcome, finished = jax.device_get((outcome, finished))
         self.gap = np.fmin(np.fmin(outcome.gap, outcome.residual), 1)
-        if finished == self.finished:
-            return
-        self.finished = int(finished)
-        self._line(outcome.steps, outcome.objective, self.gap, np.count_nonzero(outcome.x), "\n")
-        if self.points:
-            bar = ("#" * (30 * int(finished) // self.points)).ljust(30)
-            _show(f"path [{bar}] {finished}/{self.points}", "\n" * int(finished == self.points))
+        if finished > self.finished:
+            support = np.count_nonzero(outcome.x)
+            self._line(outcome.steps, outcome.objective, self.gap, support, "\n")
+        while self.finished < finished:
+            self.finished += 1
+            if self.points:
+                bar = ("#" * (30 * self.finished // self.points)).ljust(30)
+                end = "\n" * (self.finished == self.points)
+                _show(f"path [{bar}] {self.finished}/{self.points}", end)
 
     def _line(
         self, steps: Array | int, objective: Scalar, gap: Scalar, support: Any, end: str = ""

@@ -20,10 +20,10 @@ from pdncg_jax._matrices.symmetric import Symmetric, SymmetricStore
 from pdncg_jax._penalties.bounds import Confined
 from pdncg_jax._solver import driver, host
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
-from pdncg_jax._solver.costs import traced_plans
 from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.opaque import Opaque
 from pdncg_jax._solver.placing import host_can_slice, placed
+from pdncg_jax._solver.planning import traced_plans
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, Outcome, Solution

@@ -59,7 +59,7 @@ class Screening:
 
         curvature, mu, tol = last.curvature, setup.mu, setup.tol
         given = part, x, mu, value, setup.at_zero, curvature, tol, rows is not None
-        scale = certificate.problem_scale(*given)
+        scale = certificate.problem_scale(*given, chosen.constant)
         # The direction cancels the loop's rounding of the gradient, not this pass's. So the loop's
         # is the better, once it has stayed too near its start for a Gram matrix to have misled it.
         near = self.corrected

@@ -12,6 +12,7 @@ from pdncg_jax._arrays import Array, Count, Flag, namespace, pytree, static
 from pdncg_jax._losses.model import Model, perturbation
 from pdncg_jax._penalties.interior import Pairs
 from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._solver.certificate import problem_scale
 from pdncg_jax._solver.status import RUNNING
 
 # What the schedule must do before the next step: nothing, take up a new level, take in the columns
@@ -37,6 +38,7 @@ class Task:
     mu: Array  # 0 asks for the exact solution
     tol: Array
     at_zero: Array  # the loss at x = 0, or at the point of the box that is nearest to it
+    constant: Array | None  # what a concave penalty adds to its weighted norm
     gap: Array  # about how far the whole problem was from its optimum before this round
     pause: Array  # hand back once the error left in this problem is below this
     renewable: Flag  # hand back when CG needs a better preconditioner
@@ -48,6 +50,11 @@ class Task:
     @property
     def dtype(self) -> Any:
         return self.metric.dtype
+
+    def scale(self, x: Array, loss: Array, curvature: Array) -> Array:
+        """What errors are relative to."""
+        given = self.penalty, x, self.mu, loss, self.at_zero, curvature, self.tol
+        return problem_scale(*given, self.model.conjugate, self.constant)
 
 
 class Iterate(NamedTuple):
@@ -73,7 +80,7 @@ class Iterate(NamedTuple):
 class Control(NamedTuple):
     level: Array  # of smoothing: mu is this over the square root of the metric
     pending: Array  # READY, RECENTRE, JOIN or BEGIN
-    raised: Array  # how often the level has had to be raised
+    setbacks: Array  # how often corrected steps have had to raise their level, or lost a polish
     polish: Array  # 0 while smoothing, else one more than the setbacks of this polish
     settled: Array  # whether the last step of the polish left the support alone
     eta: Array
@@ -210,7 +217,7 @@ def first_control(dtype: Any) -> Control:
     return Control(
         level=real(0),
         pending=whole(BEGIN),
-        raised=whole(0),
+        setbacks=whole(0),
         polish=whole(0),
         settled=jnp.asarray(True),
         eta=real(0.1),

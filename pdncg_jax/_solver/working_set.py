@@ -40,6 +40,7 @@ class WorkingSet(NamedTuple):
     gradient: Any = None
     l2: Array | None = None
     linear_term: Array | None = None
+    constant: Array | None = None  # what a concave penalty adds to its weighted norm
 
 
 class Tally(NamedTuple):
@@ -226,6 +227,10 @@ def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
 def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
     """The set with the present penalty, and its share of the metric and the direct terms."""
     places, penalty = setup.coordinates(chosen.columns), setup.penalty_at(search.turn, search.drop)
+    constant = None
+    if setup.concave and search.drop is not None:
+        tau = jnp.where(search.drop > 0, penalty.tau + search.drop, 0)
+        constant = penalty.total(setup.concave.cost(tau, search.drop))
     metric, direct = setup.metric, (search.gradient, setup.l2, setup.linear_term)
     if len(places) < len(setup.start):
         penalty, metric = penalty.restrict(places), gathered(metric, places, 1)
@@ -233,11 +238,11 @@ def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
     penalty, pinned = penalty.pinned()
     x, kept_x = (jnp.where(pinned, 0, x) for x in (chosen.iterate.x, chosen.iterate.kept_x))
     iterate = chosen.iterate._replace(x=x, kept_x=kept_x, best_x=x)
-    return WorkingSet(chosen.columns, iterate, penalty, pinned, metric, *direct)
+    return WorkingSet(chosen.columns, iterate, penalty, pinned, metric, *direct, constant)
 
 
 def restarted(control: Control) -> Control:
     """The control for a round that starts afresh, at the smoothing that the last one reached."""
-    forgotten = "idle", "lingered", "least_error", "best", "gap", "residual", "settled"
+    forgotten = "idle", "lingered", "least_error", "best", "gap", "residual", "settled", "setbacks"
     fresh = first_control(control.level.dtype)
     return control._replace(**{name: getattr(fresh, name) for name in forgotten}, eta=fresh.eta)

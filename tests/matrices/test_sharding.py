@@ -36,7 +36,7 @@ from pdncg_jax._solver import host
 from pdncg_jax._solver.loop import run
 from pdncg_jax._solver.routes import plain_model
 
-ROWS, UNEVEN, COLUMNS, TAU = 200, 197, 300, 2.0
+ROWS, UNEVEN, COLUMNS, TAU = 200, 197, 900, 3.0
 RANDOM = np.random.default_rng(0)
 DENSE = RANDOM.normal(size=(ROWS, COLUMNS)) * (RANDOM.random((ROWS, COLUMNS)) < 0.1)
 SPARSE = scipy.sparse.csr_array(DENSE)
@@ -106,7 +106,7 @@ def placed_sparse(layout, kind):
     if layout == "bcsr":
         parts = put((values, np.pad(SPARSE.indices, (0, spare))), kind)
         return BCSR((*parts, SPARSE.indptr), shape=SPARSE.shape)
-    indices = np.pad(np.stack(SPARSE.tocoo().coords, 1), ((0, spare), (0, 0)), constant_values=999)
+    indices = np.pad(np.stack(SPARSE.tocoo().coords, 1), ((0, spare), (0, 0)), constant_values=9999)
     order = np.random.default_rng(1).permutation(len(values))
     return BCOO(put((values[order], indices[order]), kind), shape=SPARSE.shape)
 
@@ -259,7 +259,7 @@ def test_clusters_precondition_a_large_ill_conditioned_set():
 def test_gram_matrices_on_the_devices_are_exact():
     A, weights = shard_rows(SPARSE, np.linspace(0, 2, ROWS)[:, None])
     store = device_store(A.matrix, True, np.float64)
-    columns = np.arange(0, COLUMNS + 20, 10, dtype=np.int32)  # the intercept's, and then padding
+    columns = np.arange(0, COLUMNS + 60, 30, dtype=np.int32)  # the intercept's, and then padding
     part = store.restrict(columns, True).laid_out(np.arange(ROWS) % 3 == 0)
     own = np.c_[DENSE[:, columns[:-2]], np.ones(ROWS), np.zeros(ROWS)]
     gram = own.T @ (np.asarray(weights) * own)
@@ -299,7 +299,7 @@ def test_the_product_has_derivatives_and_batches():
         (lambda: shard_rows(DENSE, Y.astype(str)), TypeError, "real numbers"),
         (lambda: shard_rows(DENSE, mesh=4), TypeError, "mesh must be"),
         (lambda: jax.jit(shard_rows)(DENSE), TypeError, "outside jit"),
-        (lambda: shard_rows(SPARSE) @ ZERO, ValueError, "300 columns"),
+        (lambda: shard_rows(SPARSE) @ ZERO, ValueError, "900 columns"),
         (lambda: logistic(*shard_rows(SPARSE * np.nan, Y)), ValueError, "must be finite"),
     ],
 )

@@ -222,7 +222,7 @@ def test_a_text_like_problem_with_a_large_support(rounds):
     )
     y = np.sign(matrix @ random.normal(size=4000))
     assert_optimal(pdncg(logistic(matrix, y), np.zeros(4000), 0.5), Logistic(matrix, y), 0.5)
-    assert len(rounds) > 1 and "Diagonal" in rounds
+    assert rounds[0] == "Diagonal" and "Cholesky" not in rounds
 
 
 @pytest.mark.thorough

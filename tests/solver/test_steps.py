@@ -78,7 +78,12 @@ def test_with_mu_the_last_steps_are_the_papers(mu):
     A, b = spectra()
     tau = 1e-4 * abs(A.T @ b).max()
     result = pdncg(least_squares(A, b), np.zeros(400), tau, mu, history=True, max_steps=25)
-    assert abs(reference.gradient(Squares(A, b), np.asarray(result.x), tau, mu)).max() < 1e-2 * tau
+    x = np.asarray(result.x)
+    residual = b - A @ x
+    dual = residual * min(1, tau / abs(A.T @ residual).max())
+    slack = np.sqrt(np.maximum(1 - (A.T @ dual / tau) ** 2, 0))
+    least = dual @ b - dual @ dual / 2 - tau * mu * np.sum(1 - slack)
+    assert residual @ residual / 2 + tau * np.sum(np.hypot(x, mu) - mu) < least * (1 + 1e-5)
     assert result.history.mu[0] > mu and result.history.mu[int(result.steps) - 1] == mu
 
 

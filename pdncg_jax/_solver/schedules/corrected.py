@@ -21,7 +21,7 @@ from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Itera
 
 ETA = 1e-2  # CG's relative residual
 JAMMED = 0.1  # a step this short shows that the products are too low for where the iterate is
-RAISES = 8  # how often they may then be raised
+RAISES = 8  # how often they may then be raised; after twice as many setbacks the polish takes over
 PATIENCE = 10  # steps without progress, after which the polish must do the rest
 LAG = 6.0  # the products' sum stays above this many times what a loss that is no quadratic may gain
 UNDERSHOOT = 0.3  # and above this share of the error at which the round ends
@@ -125,6 +125,7 @@ class Corrected(Separable):
         # Dropping coordinates gains nothing, but cannot go on for ever.
         idle = self.idle(seen, excused=self.polishing & step.clipped & ~old.settled)
         last = old.level <= jnp.maximum(self.eps**0.75 * jnp.sqrt(seen.scale), lowest)
+        last |= old.setbacks >= 2 * RAISES
         polish = self.judged(seen, idle, last)
         converged = (seen.proof.error <= task.tol) & ~polish.linger
 
@@ -136,7 +137,9 @@ class Corrected(Separable):
         idle = jnp.where(inside, jnp.where(fell, 0, jnp.where(jammed, old.idle + 1, idle)), idle)
         spent = last | (idle >= PATIENCE) | ~jnp.isfinite(total)
         begin = inside & (spent | self._near(pairs, total, seen.scale))
-        raised = inside & jammed & ~begin & (old.raised < RAISES)
+        # Products that are too high show as an objective that rises.
+        raised = inside & jammed & ~begin & ~(seen.objective > old.objective)
+        raised &= (old.setbacks < RAISES) & ((total < seen.scale) | (seen.scale == 0))
         level = jnp.sqrt(total / psi.count * jnp.where(raised, 10, 1))
         level = jnp.where(spent | (begin & task.smoothed), lowest, jnp.maximum(level, lowest))
 
@@ -155,7 +158,7 @@ class Corrected(Separable):
         ), control._replace(
             level=jnp.where(inside, level, old.level),
             pending=jnp.where(raised, RECENTRE, READY),
-            raised=old.raised + raised,
+            setbacks=old.setbacks + (raised | give_up),
             polish=polishing,
             settled=(polish.settled | (step.length == 0)) & ~begin,
             eta=jnp.where(begin, _finishing_eta(task), jnp.where(polishing > 0, tighter, ETA)),

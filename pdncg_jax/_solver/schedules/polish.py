@@ -161,16 +161,7 @@ class Separable(Stage):
         def uncorrected() -> tuple[Array, Array]:
             """What can be said of a point for which no Newton system was solved."""
             phi, curvature = Local(task.model, x), state.last.curvature
-            scale = certificate.problem_scale(
-                penalty,
-                x,
-                task.mu,
-                phi.value,
-                task.at_zero,
-                curvature,
-                task.tol,
-                task.model.conjugate,
-            )
+            scale = task.scale(x, phi.value, curvature)
             evidence = Evidence(x, jnp.where(task.pinned, 0, phi.gradient), 0.0, curvature, scale)
             divergence = partial(phi.divergence, jnp.zeros_like(x))
             return certificate.certify(penalty, task.mu, task.tol, evidence, divergence)[:2]

@@ -1,0 +1,107 @@
+"""Which plans a solve follows: in turn if its values are known, and else all in advance."""
+
+from dataclasses import dataclass, replace
+from math import inf
+
+from pdncg_jax._arrays import bucket
+from pdncg_jax._matrices.stores import Profile
+from pdncg_jax._solver.costs import CERTAINTY, FIRST, HARD, CostModel, Plan, cholesky
+
+EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
+LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in a traced program
+
+
+@dataclass
+class Planner:
+    """The capacity never shrinks, and a factor that has once been due stays so along a path."""
+
+    model: CostModel
+    whole: Profile
+    capacity: int
+    sunk: float = 0.0  # the most that one tau has cost
+
+    def next_set(self, room: int, spent: float) -> int:
+        """Its capacity, if it needs this `room` and the present tau has cost so much."""
+        whole, self.sunk = self.whole, max(self.sunk, spent)
+        self.capacity = max(capacity_for(room, whole), self.capacity)
+        if self.capacity < whole.columns:
+            ceiling, share = self.model.ceiling(whole), 1 if spent else EASY
+            if ceiling <= max(spent, share * self.model.in_rounds(whole, self.capacity)):
+                self.capacity, self.sunk = whole.columns, max(self.sunk, ceiling)
+        return self.capacity
+
+    def is_close(self, part: Profile) -> bool:
+        """Whether the choice of a factor turns on how hard the columns are.
+
+        Unless they are tall that says little, since the support is only some of them.
+        """
+        if part.band or 2 * part.rows < 3 * part.columns:
+            return False
+        now, hard = self.model.iterative(part), self.model._replace(hardness=HARD).iterative(part)
+        least = max(CERTAINTY * now.total, self.sunk)
+        return least < self.model.factor(part).total <= CERTAINTY * hard.total
+
+    def plan(self, part: Profile, most: float = inf) -> Plan:
+        return self.model.plan(self.whole, part, self.sunk, most)
+
+
+def is_small(model: CostModel, whole: Profile) -> bool:
+    """Whether shapes alone show that the whole matrix costs no more than working sets would."""
+    share = 1 if whole.rows < FIRST else EASY  # with few rows, the first set is soon full
+    return model.ceiling(whole) <= share * model.in_rounds(whole, FIRST)
+
+
+def first_room(model: CostModel, whole: Profile, share: float, redundancy: float) -> int:
+    """The first capacity, if this `share` of the columns violates optimality at the start.
+
+    If most do and few repeat another, most will stay. In a band, a set needs them all.
+    """
+    likely = whole.columns * (share if whole.band else share**2 / max(redundancy / 4, 1))
+    likely = min(int(max(likely, share * min(2 * whole.rows, 1.5 * FIRST), FIRST)), whole.columns)
+    in_rounds = (EASY + (1 - EASY) * share) * model.in_rounds(whole, likely)
+    whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= in_rounds
+    return whole.columns if whole_is_due else _least_room(model, whole)
+
+
+def _least_room(model: CostModel, whole: Profile) -> int:
+    """The most dense columns on which a round costs little more than it does on the fewest."""
+
+    def one_round(capacity: int) -> float:
+        cost = model.factor(whole.restricted(capacity))
+        return cost.once + 3 * cost.step
+
+    survey, room = model.survey(whole), min(FIRST, whole.columns)
+    most = 1.4 * (survey + one_round(room)) - survey
+    while whole.dense and (wider := capacity_for(room + 1, whole)) < whole.columns:
+        if one_round(wider) > most:
+            break
+        room = wider
+    return room
+
+
+def capacity_for(room: int, matrix: Profile) -> int:
+    """Few capacities are used, since each is compiled. A sparse step costs only its entries."""
+    capacity = bucket(room)
+    if matrix.dense or room <= 1024:  # the rows of a factor must not all share a line of the cache
+        capacity = FIRST if room <= FIRST else bucket(room + 8, 2) - 8
+    if not matrix.dense and 2**11 < capacity < 2**15:
+        capacity = 2**13 if capacity <= 2**13 else 2**15
+    return capacity if 1.1 * capacity <= matrix.columns else matrix.columns
+
+
+def traced_plans(model: CostModel, whole: Profile, sets: bool) -> list[Plan]:
+    """Every plan that a solve may need when nothing is known but shapes, in the order of use."""
+    ceiling, plans = model.ceiling(whole), []
+    if whole.dense:
+        sizes = [FIRST << k for k in range(5) if FIRST << k <= max(3 * whole.rows, FIRST)]
+    else:
+        sizes = [2 * FIRST, *(16 * FIRST << 3 * k for k in range(8))]
+    sizes = [size for size in sizes if sets and 1.5 * size <= whole.columns]
+    model = model._replace(hardness=HARD)
+    for size in [*(k for k in sizes if model.in_rounds(whole, k) < ceiling), whole.columns]:
+        part = whole.restricted(size)
+        first, last = model.plan(whole, part, 0), model.plan(whole, part, inf)
+        if first.method != last.method and cholesky(min(size, whole.rows)) > LONGEST_FACTOR:
+            last = first = replace(first, allowance=last.allowance)
+        plans += [first] if first.method == last.method else [first, last]
+    return plans
