@@ -25,10 +25,7 @@ from pdncg_jax._solver.schedules.coupled import CoupledContinuation
 from pdncg_jax._solver.schedules.stage import Observation, Stage
 from pdncg_jax._solver.state import (
     READY,
-    RECENTRE,
-    Control,
     History,
-    Iterate,
     Linearisation,
     LoopState,
     Task,
@@ -121,21 +118,11 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     following, decided = stage.advance(seen)
     if task.model.user_defined:
         lost = ~seen.finite & jnp.isfinite(control.best) & (control.idle < RETREATS)
-        following, decided = either(lost, _retreat(state), (following, decided))
+        following, decided = either(lost, stage.retreat(), (following, decided))
     control = jax.tree.map(lambda new, old: new.astype(old.dtype), decided, control)
     history = state.history and _record(task, state, step, stage.mu)
     last = Linearisation(x, step.d, slope + unmasked, curvature)
     return LoopState(following, control, last, preconditioner, history)
-
-
-def _retreat(state: LoopState) -> tuple[Iterate, Control]:
-    """Halfway back to the best point, once rounding or exact zeros have left the loss's domain."""
-    at, old = state.iterate, state.control
-    x = (at.x + at.best_x) / 2
-    control = old._replace(steps=old.steps + 1, idle=old.idle + 1, stale=jnp.bool_(True))
-    return at._replace(x=x, kept_x=x), control._replace(
-        pending=jnp.int32(RECENTRE * bool(at.pairs))
-    )
 
 
 def _metric(task: Task, phi: Local, curvature: Array) -> Array:

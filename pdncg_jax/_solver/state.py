@@ -81,6 +81,7 @@ class Control(NamedTuple):
     level: Array  # of smoothing: mu is this over the square root of the metric
     pending: Array  # READY, RECENTRE, JOIN or BEGIN
     setbacks: Array  # how often corrected steps have had to raise their level, or lost a polish
+    potential: Array  # the least that their objective plus their products has been
     polish: Array  # 0 while smoothing, else one more than the setbacks of this polish
     settled: Array  # whether the last step of the polish left the support alone
     eta: Array
@@ -218,6 +219,7 @@ def first_control(dtype: Any) -> Control:
         level=real(0),
         pending=whole(BEGIN),
         setbacks=whole(0),
+        potential=real(np.inf),
         polish=whole(0),
         settled=jnp.asarray(True),
         eta=real(0.1),

@@ -243,6 +243,7 @@ def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
 
 def restarted(control: Control) -> Control:
     """The control for a round that starts afresh, at the smoothing that the last one reached."""
-    forgotten = "idle", "lingered", "least_error", "best", "gap", "residual", "settled", "setbacks"
+    forgotten = "idle", "lingered", "least_error", "best", "gap", "residual", "settled", "eta"
     fresh = first_control(control.level.dtype)
-    return control._replace(**{name: getattr(fresh, name) for name in forgotten}, eta=fresh.eta)
+    control = control._replace(setbacks=fresh.setbacks, potential=fresh.potential)
+    return control._replace(**{name: getattr(fresh, name) for name in forgotten})

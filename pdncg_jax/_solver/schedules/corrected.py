@@ -12,6 +12,7 @@ from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import Linear, Preconditioner
 from pdncg_jax._newton.search import Corners
+from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._penalties.interior import Bounds, Corner, Interior, Pairs
 from pdncg_jax._penalties.smoothing import direction
 from pdncg_jax._solver.certificate import crude_gap
@@ -22,7 +23,7 @@ from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Itera
 ETA = 1e-2  # CG's relative residual
 JAMMED = 0.1  # a step this short shows that the products are too low for where the iterate is
 RAISES = 8  # how often they may then be raised; after twice as many setbacks the polish takes over
-PATIENCE = 10  # steps without progress, after which the polish must do the rest
+PATIENCE = 12  # steps without progress, after which the polish must do the rest
 LAG = 6.0  # the products' sum stays above this many times what a loss that is no quadratic may gain
 UNDERSHOOT = 0.3  # and above this share of the error at which the round ends
 
@@ -35,6 +36,20 @@ def _corner_weights(task: Task) -> Array:
         return tau
     room = box.lower < box.upper if task.smoothed else (box.lower < 0) & (box.upper > 0)
     return jnp.where(room, tau, 0)
+
+
+def _harmless(task: Task, box: Box, x: Array, margin: Array, product: Array) -> Array:
+    """The `margin`, narrowed until leaving the bounds by it costs no more than the pairs do.
+
+    An exponential may otherwise overflow.
+    """
+    most = task.model(x) + 2 * len(x) * product
+
+    def harms(share: Array) -> Array:
+        moved = jnp.clip(x, box.lower + share * margin, box.upper - share * margin)
+        return ~(task.model(moved) <= most) & (share > jnp.finfo(x.dtype).eps)
+
+    return margin * lax.while_loop(harms, lambda share: share / 8, jnp.ones_like(product))
 
 
 def _finishing_eta(task: Task) -> Array:
@@ -69,6 +84,7 @@ class Corrected(Separable):
             movable = ~task.pinned & (box.lower < box.upper)
             margin = product / (penalty.tau + abs(gradient) + level * jnp.sqrt(task.metric))
             margin = jnp.where(movable, jnp.minimum(margin, (box.upper - box.lower) / 4), 0)
+            margin = margin if task.model.quadratic else _harmless(task, box, x, margin, product)
             x = jnp.clip(x, box.lower + margin, box.upper - margin)
             bounds = (Bounds.centred(jnp.maximum(box.distances(x), margin), movable, product),)
         tau = _corner_weights(task)
@@ -116,7 +132,7 @@ class Corrected(Separable):
         least = UNDERSHOOT * task.pause
         if not task.model.quadratic:
             energy = jnp.sum(d * (right - psi.times(d)))
-            least = jnp.maximum(least, jnp.where(self.old.idle < 2, LAG * energy, 0))
+            least = jnp.maximum(least, jnp.where(self.old.idle < PATIENCE // 2, LAG * energy, 0))
         psi.correct(d, least)
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
@@ -133,31 +149,38 @@ class Corrected(Separable):
         length = jnp.where(step.decrement <= seen.noise, 1, step.length)
         pairs, shorter = psi.following(step.d, length, step.x)
         total, jammed = psi.excess(pairs), shorter < JAMMED
-        fell = total < psi.excess(at.pairs) / 2
-        idle = jnp.where(inside, jnp.where(fell, 0, jnp.where(jammed, old.idle + 1, idle)), idle)
+        # Corrected steps need not descend, and could cycle. So they must keep setting records.
+        before = psi.excess(at.pairs)
+        potential = seen.objective + before
+        record = inside & (potential < old.potential - before / 20 - seen.noise)
+        idle = jnp.where(inside, jnp.where(record, 0, old.idle + ~(total < before / 2)), idle)
         spent = last | (idle >= PATIENCE) | ~jnp.isfinite(total)
         begin = inside & (spent | self._near(pairs, total, seen.scale))
         # Products that are too high show as an objective that rises.
         raised = inside & jammed & ~begin & ~(seen.objective > old.objective)
         raised &= (old.setbacks < RAISES) & ((total < seen.scale) | (seen.scale == 0))
         level = jnp.sqrt(total / psi.count * jnp.where(raised, 10, 1))
-        level = jnp.where(spent | (begin & task.smoothed), lowest, jnp.maximum(level, lowest))
+        arrived = begin & (task.smoothed and len(pairs) == 1)  # no product can fall further
+        level = jnp.where(spent | arrived, lowest, jnp.maximum(level, lowest))
 
         pause = inside & ~begin & self._has_served(seen, pairs, total, shorter)
         give_up, stalled = polish.give_up & ~converged, ~inside & last & (idle >= STALL)
         following, control = self.carry_on(seen, converged, stalled, pause | polish.pause)
         x = jnp.where(begin, self._cornered(step.x, pairs), step.x)
+        # What the polish of a warm start has gained is kept.
+        anew = give_up & jnp.isinf(old.potential)
         # After corrected steps one more of them costs little, so the polish gets one setback.
         polishing = jnp.where(begin, SETBACKS, jnp.where(give_up, 0, old.polish + polish.setback))
         tighter = jnp.maximum(old.eta / jnp.where(polish.settled, 30, 1), self.eps**0.6)
         return following._replace(
-            x=jnp.where(give_up, at.kept_x, x),
+            x=jnp.where(give_up & ~anew, at.kept_x, x),
             y=jnp.where(inside, jnp.nan_to_num(pairs[0].dual[1] - 1).clip(-1, 1), step.y),
-            kept_x=jnp.where(inside, step.x, at.kept_x),
+            kept_x=jnp.where(inside | anew, step.x, at.kept_x),
             pairs=either(inside, pairs, at.pairs),
         ), control._replace(
             level=jnp.where(inside, level, old.level),
-            pending=jnp.where(raised, RECENTRE, READY),
+            pending=jnp.where(raised | anew, RECENTRE, READY),
+            potential=jnp.where(record, potential, old.potential),
             setbacks=old.setbacks + (raised | give_up),
             polish=polishing,
             settled=(polish.settled | (step.length == 0)) & ~begin,
@@ -165,6 +188,17 @@ class Corrected(Separable):
             lingered=old.lingered + polish.linger,
             idle=jnp.where(begin | give_up, 0, idle),
             least_error=jnp.where(begin, jnp.inf, control.least_error),
+        )
+
+    def retreat(self) -> tuple[Iterate, Control]:
+        """Unless the polish is the last resort, one that has left the domain is thrown away."""
+        at, control = super().retreat()
+        back = self.polishing & (control.setbacks < 2 * RAISES) & jnp.isfinite(control.potential)
+        x = jnp.where(back, self.at.kept_x, at.x)
+        return at._replace(x=x, kept_x=x), control._replace(
+            pending=jnp.where(back, READY, RECENTRE).astype(control.pending.dtype),
+            polish=control.polish * ~back,
+            setbacks=control.setbacks + back,
         )
 
     def _near(self, pairs: tuple[Pairs, ...], total: Array, scale: Array) -> Array:

@@ -125,6 +125,13 @@ class Stage(ABC):
     def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
         """The dual variable, gap, residual and mu that go with the best point."""
 
+    def retreat(self) -> tuple[Iterate, Control]:
+        """Halfway back to the best point, once rounding or exact zeros have left the domain."""
+        at, old = self.at, self.old
+        x = (at.x + at.best_x) / 2
+        control = old._replace(steps=old.steps + 1, idle=old.idle + 1, stale=jnp.bool_(True))
+        return at._replace(x=x, kept_x=x), control
+
     def idle(self, seen: Observation, excused: Flag = np.False_) -> Array:
         """The steps since the last sign of progress. One that is `excused` is not counted."""
         gained = seen.step.length * seen.step.decrement > seen.noise
