@@ -99,7 +99,6 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
                 return found
     setup, state, redundancy = _init(setup, loss)
     planner = _planner(setup, model, whole, state, redundancy)
-    planner.model = model._replace(hardness=max(float(redundancy), 1) ** 0.5)
     state = driver.with_results(setup, state)
     while known(state.search.turn) < setup.path.count.item():
         plan = planner.plan(whole.restricted(_capacity(planner, state)))
@@ -136,6 +135,8 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
 def _planner(
     setup: Setup, model: CostModel, whole: Profile, state: DriverState, redundancy: Array
 ) -> Planner:
+    if whole.dense:  # a few long sparse columns make it large, but do not slow CG
+        model = model._replace(hardness=max(1.0, float(known(redundancy))) ** 0.5)
     if not setup.sets:
         return Planner(model, whole, whole.columns)
     share = int(known(state.search.outside)) / int(known(setup.counts)[1])
@@ -167,7 +168,7 @@ def _planned(
     if planner.is_close(profile) and (
         not isinstance(part, HostMatrix) or _is_hard(part, setup.dtype)
     ):
-        planner.model = planner.model._replace(hardness=HARD)
+        planner.model = planner.model._replace(hardness=max(HARD, planner.model.hardness))
     return state, planner.plan(profile, search_price)
 
 

@@ -86,8 +86,12 @@ def _start(setup: Setup, loss: Opaque, drop: Array | None) -> Start:
     diagonal = estimate_diagonal(phi, loss.hints[0], jnp.ones_like(x), rounds=6)
     size = jnp.abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0)
     force = jnp.where(pinned, 0, jnp.abs(phi.gradient)) + (penalty.tau if penalty.separable else 0)
-    metric, one = unit_metric(diagonal, force, size), jnp.ones_like(size)
-    return Start(x, phi.gradient, phi.gradient, metric, at_zero, size, one, None)
+    metric = unit_metric(diagonal, force, size)
+    # In these units the Hessian's rows have a norm of about one. If k columns are alike, its
+    # largest eigenvalue is the root of k, and the gradient mostly lies along that direction.
+    along = force * jnp.sign(phi.gradient) / metric
+    redundancy = jnp.nan_to_num((along @ phi.hvp(along) / (along**2 @ metric)) ** 2)
+    return Start(x, phi.gradient, phi.gradient, metric, at_zero, size, redundancy, None)
 
 
 @pytree

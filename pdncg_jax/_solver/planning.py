@@ -58,9 +58,10 @@ def first_room(model: CostModel, whole: Profile, share: float, redundancy: float
     """
     likely = whole.columns * (share if whole.band else share**2 / max(redundancy / 4, 1))
     likely = min(int(max(likely, share * min(2 * whole.rows, 1.5 * FIRST), FIRST)), whole.columns)
+    useful = capacity_for(int(share * whole.columns), whole)
     in_rounds = (EASY + (1 - EASY) * share) * model.in_rounds(whole, likely)
     whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= in_rounds
-    return whole.columns if whole_is_due else _least_room(model, whole)
+    return whole.columns if whole_is_due else min(_least_room(model, whole), useful)
 
 
 def _least_room(model: CostModel, whole: Profile) -> int:

@@ -122,7 +122,7 @@ def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
     smoothing = ((control.polish == 0) & (tally.rounds > 0)) | setup.smoothed
     bar = jnp.asarray(SPARSE_BAR, size.dtype)
     if setup.dense or len(chosen.columns) <= FILLED:
-        bars = jnp.asarray(BARS, size.dtype)
+        bars = jnp.asarray(BARS, size.dtype) * (1 if penalty.scalar_blocks else 2)
         crowded = 3 * jnp.sum(size > bars[:-1, None] * mu, axis=1) > 2 * len(size)
         bar = bars[crowded.sum()]
     active = size > jnp.where(smoothing, bar * mu, 0)
