@@ -73,7 +73,7 @@ def step(
 
     It solves `H(x, y) d = -grad f` by diagonally preconditioned CG to a relative residual of 0.1,
     or with `adaptive` of `min(1/2, |grad f|)`; updates `y` and projects it on the unit box; and
-    halves the step until `f` falls enough. `pdncg` adds continuation, stronger preconditioners
+    halves the step until `f` falls enough. `pdncg` adds a corrector, stronger preconditioners
     and a proof to this step, and is far faster on ill-conditioned data.
 
     Args:

@@ -235,9 +235,9 @@ def unperturbed(
 ) -> tuple[Array, Array]:
     """A user's value and slope less the perturbation's share, which shows when `x` is tiny."""
     perturbations = _perturbations(z)
-    share, rough = bend(perturbations), jnp.sqrt(jnp.finfo(z.dtype).eps)
+    share, slack = bend(perturbations), jnp.sqrt(jnp.finfo(z.dtype).eps)
     lost = slope == 0  # the function's own rounding has swallowed the perturbation
-    exact = jnp.where(lost | (jnp.abs(slope - share) <= rough * jnp.abs(share)), 0, slope - share)
+    exact = jnp.where(lost | (jnp.abs(slope - share) <= slack * jnp.abs(share)), 0, slope - share)
     # Under a curvature so vast that the perturbation drowns the true slope, no slope is known.
     drowned = _drowned(z, value, share)
     return value - jnp.sum((exact + share / 2) * perturbations), jnp.where(drowned, jnp.nan, exact)

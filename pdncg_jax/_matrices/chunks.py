@@ -98,17 +98,18 @@ def chunked(csr: Any, shape: tuple[int, int], light: np.ndarray | None) -> Chunk
         capacity *= 4
     room, marks = (capacity, width, tile), np.zeros(len(counts), bool) if light is None else light
 
+    sides = [~marks, marks] if marks.any() else [~marks]
+
     def by_row() -> Chunks:
-        parts = [(csr, np.where(marks, 0, counts)), (csr, np.where(marks, counts, 0))]
-        return _cut(parts, room, shape[0])
+        return _cut([(csr, np.where(side, counts, 0)) for side in sides], room, shape[0])
 
     def by_column() -> Chunks:
-        parts = [_rows_as_csc(csr, chosen) for chosen in (~marks, marks)]
+        parts = [_rows_as_csc(csr, side) for side in sides]
         return _cut([(part, np.diff(part.indptr)) for part in parts], room, shape[1])
 
     makers = [by_row, by_column]
-    sides = in_parts(lambda share: [make() for make in makers[share]], 2, 8 * csr.nnz)
-    return Chunked(*(side for part in sides for side in part))
+    made = in_parts(lambda share: [make() for make in makers[share]], 2, 8 * csr.nnz)
+    return Chunked(*(side for part in made for side in part))
 
 
 def _rows_as_csc(csr: Any, chosen: np.ndarray) -> Any:
@@ -150,4 +151,6 @@ def _cut(parts: list[tuple[Any, np.ndarray]], room: tuple[int, int, int], length
                 flat[real] = entries[start:stop]
                 planes[k].reshape(width, -1, 8)[...] = flat.reshape(8, -1, width).T
         bounds.append(first + tiles)
-    return Chunks(values, sources, targets, np.array(bounds, np.int32), length, (0, 2))
+    return Chunks(
+        values, sources, targets, np.array([*bounds, bounds[-1]][:3], np.int32), length, (0, 2)
+    )

@@ -79,7 +79,8 @@ class HostMatrix:
             self._last = None  # free the old layout before making the new
             ones, shape = self.intercept and count in columns, (self.shape[0], len(columns))
             args = self.matrix, columns[columns < count], ones, shape
-            self._last = key, DensePart(*args) if self.dense else SparsePart(*args, quadratic)
+            sparse = quadratic, bool(self.profile.band)
+            self._last = key, DensePart(*args) if self.dense else SparsePart(*args, *sparse)
         return self._last[1]
 
     def entries(self) -> np.ndarray:
@@ -142,14 +143,16 @@ class DensePart(HostPart):
 
 
 class SparsePart(HostPart):
-    def __init__(self, A: Any, columns: np.ndarray, ones: bool, shape: Any, touched: bool) -> None:
+    def __init__(
+        self, A: Any, columns: np.ndarray, ones: bool, shape: Any, touched: bool, banded: bool
+    ) -> None:
         """If `touched`, the rows that have no entry are left out of the operator."""
         A = (A if len(columns) == A.shape[1] else A[:, columns]).tocsr()
         if ones:
             A = scipy.sparse.hstack([A, type(A)(np.ones((A.shape[0], 1), A.dtype))], format="csr")
         self.costly = not touched or A.nnz > A.shape[0]
         super().__init__(A, False, shape)
-        self.height, self._light = shape[0], None
+        self.height, self._light, self._banded = shape[0], None, banded
         if touched:
             self.rows = np.flatnonzero(A.indptr[1:] != A.indptr[:-1])
             arrays = A.data, A.indices, np.append(A.indptr[self.rows], A.indptr[-1])
@@ -159,7 +162,7 @@ class SparsePart(HostPart):
     @cached_property
     def profile(self) -> Profile:
         A = self.matrix
-        band = find_band(A) if A.nnz else None
+        band = find_band(A) if self._banded else None
         return Profile(A.shape[0], self.shape[1], A.nnz, _pairs(A), dense=False, band=band)
 
     @property

@@ -80,8 +80,8 @@ class Smoothed:
     def times(self, v: Array) -> Array:
         """`W' tau T W v`, and the share of the terms in single coordinates."""
         penalty, w = self.penalty, self.penalty.apply(v)
-        bent = penalty.tau * self.T * w if penalty.scalar_blocks else penalty.tau * self.bend(w)
-        return penalty.adjoint(bent) + self.stiffness * v if self.terms else penalty.adjoint(bent)
+        image = penalty.tau * self.T * w if penalty.scalar_blocks else penalty.tau * self.bend(w)
+        return penalty.adjoint(image) + self.stiffness * v if self.terms else penalty.adjoint(image)
 
     def bend(self, w: Array) -> Array:
         """`T w`."""

@@ -181,6 +181,8 @@ def _is_hard(part: HostMatrix, dtype: np.dtype) -> bool:
         return unit * part.rmatvec(part.matvec(unit * v.astype(dtype)))
 
     right = unit * part.rmatvec(np.sin(np.arange(part.shape[0]) ** 1.5).astype(dtype))
+    if right @ product(right) > size / 10 * (right @ right):  # all else is dwarfed by one direction
+        return True
     operator = scipy.sparse.linalg.LinearOperator((size, size), product, dtype=dtype)
     return scipy.sparse.linalg.cg(operator, right, rtol=0.01, maxiter=TRIAL)[1] != 0
 

@@ -135,23 +135,24 @@ class Linear:
             kind: Any = preconditioners.BandCholesky if band else preconditioners.Cholesky
             gram = part.band_gram(weights) if band else DenseGram(part.gram(weights))
             return sub._replace(part=part, preconditioner=kind(gram), renewable=ages)
-        return self._sparse(setup, sub, x, weights, shortfalls)
+        return self._sparse(plan, sub, x, weights, shortfalls)
 
     def _sparse(
-        self, setup: Setup, sub: Subproblem, x: Array, weights: Array, shortfalls: Array
+        self, plan: Plan, sub: Subproblem, x: Array, weights: Array, shortfalls: Array
     ) -> Subproblem:
         """CG without a factor. Until it falls short, long rows get the diagonal and a shortcut."""
         length, metric = known(sub.part.row_length), sub.preconditioner.estimate
         xp = namespace(length, shortfalls)
         rare = length > xp.where(shortfalls >= STUCK - 2 * self.quadratic, LONG_ROWS, SHORT_ROWS)
-        plain = rare & (shortfalls == 0)
-        excused = plain & (not self.quadratic and not is_coupled(self.rows))
+        slight = known(plan.prices)[1] < ROUND  # then a product costs less than either shortcut
+        plain = rare & (shortfalls < xp.where(slight, 2, 1))
+        excused = plain & ~slight & (not self.quadratic and not is_coupled(self.rows))
         light = when(excused, lambda: _light_rows(weights), lambda: xp.zeros(len(weights), bool))
         part = sub.part.laid_out(light)
 
         def clusters() -> preconditioners.Clusters:
             members, blocks = part.clusters(weights, x.reshape(len(x), -1).any(axis=1), rare)
-            xp, width = namespace(members), setup.width
+            xp, width = namespace(members), len(metric) // plan.capacity
             members = xp.hstack([members * width + k for k in range(width)])
             return preconditioners.Clusters(metric, members, xp.tile(blocks, width), rare, ~plain)
 
@@ -162,7 +163,7 @@ class Linear:
             return replace(blank, estimate=metric, rare=rare)
 
         ages = xp.where(rare, shortfalls < STUCK, not self.quadratic)
-        limit = xp.where(plain, 40, sub.limit).astype(np.int32)
+        limit = xp.where(plain & ~slight, 40, sub.limit).astype(np.int32)
         return Subproblem(part, when(plain, unused, clusters), limit, ages, sub.costly, excused)
 
     def model(self, setup: Setup, sub: Subproblem, chosen: WorkingSet) -> Model:

@@ -61,6 +61,8 @@ def first_room(model: CostModel, whole: Profile, share: float, redundancy: float
     useful = capacity_for(int(share * whole.columns), whole)
     in_rounds = (EASY + (1 - EASY) * share) * model.in_rounds(whole, likely)
     whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= in_rounds
+    if not (whole_is_due or whole.dense):  # each new sparse set is dear, so the first aims high
+        return capacity_for(int(share * whole.columns / max(redundancy, 1) ** 0.6), whole)
     return whole.columns if whole_is_due else min(_least_room(model, whole), useful)
 
 

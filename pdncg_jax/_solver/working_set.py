@@ -20,9 +20,10 @@ from pdncg_jax._staging import known
 
 PAUSE = 0.12  # corrected steps hand back once their error is this share of the whole problem's
 ROOMY = 0.2  # and this share of that, if the set has taken in every column that violates
+LARGE = 300  # columns
 FILLED = 1024  # up to this capacity, padding costs a sparse set as much as columns do
-# A block stays in the set if it is so many times its smoothing. The bar rises to leave a third of
-# the set for other columns, rather than let it grow. A large sparse set has room to spare.
+# A block stays in the set if it is so many times its smoothing. The bar rises to leave room for
+# other columns, rather than let the set grow. A large sparse set has room to spare.
 BARS, SPARSE_BAR = (1.0, 1.4, 2.0, 3.0), 2.0
 PATIENCE = 12  # rounds without progress in all, after which no column is dropped
 PATIENCE_IN_A_ROW = 3
@@ -123,12 +124,17 @@ def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
     bar = jnp.asarray(SPARSE_BAR, size.dtype)
     if setup.dense or len(chosen.columns) <= FILLED:
         bars = jnp.asarray(BARS, size.dtype) * (1 if penalty.scalar_blocks else 2)
-        crowded = 3 * jnp.sum(size > bars[:-1, None] * mu, axis=1) > 2 * len(size)
+        crowded = jnp.sum(size > bars[:-1, None] * mu, axis=1) * (1 + _growth(chosen)) > len(size)
         bar = bars[crowded.sum()]
     active = size > jnp.where(smoothing, bar * mu, 0)
     active |= (tally.idle >= PATIENCE) | (tally.idle_in_a_row >= PATIENCE_IN_A_ROW)
     active = (active & ~chosen.pinned).reshape(-1, setup.width).any(axis=1)
     return jnp.where(active, jnp.inf, -jnp.inf).astype(size.dtype)
+
+
+def _growth(chosen: WorkingSet) -> float:
+    """The room for new columns, as a share of the active ones. A large factor makes it dear."""
+    return 1 / 3 if LARGE < len(chosen.columns) <= FILLED else 1 / 2
 
 
 def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) -> Search:
@@ -142,7 +148,9 @@ def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) 
     (_, columns, spare), (score, violating) = setup.counts, _scores(setup, search, chosen)
     active, wanted = jnp.sum(score == jnp.inf), jnp.sum(score > 0)
     outside = jnp.sum(violating.reshape(-1, setup.width).any(axis=1), dtype=np.int32)
-    room = active + jnp.minimum(wanted - active, jnp.maximum(active // 2, 16))
+    room = active + jnp.minimum(
+        wanted - active, jnp.maximum(active // round(1 / _growth(chosen)), 16)
+    )
     if not setup.penalty.scalar_blocks:  # one group must enter, however large
         best = jnp.argmax(jnp.where(violating, jnp.repeat(score, setup.width), -jnp.inf))
         room = jnp.maximum(room, active + jnp.round(1 / setup.penalty.share[best]).astype(int))
@@ -214,7 +222,9 @@ def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
     keys = (score / jnp.where(top > 0, top, 1)).astype(np.float32)
     places = jnp.arange(capacity, dtype=np.int32)
     varied = setup.dense and setup.penalty.scalar_blocks
-    keys, ranked = lax.top_k(keys, min(DEPTH * capacity // 2, len(keys)) if varied else capacity)
+    keys, ranked = lax.top_k(
+        keys, min(DEPTH * min(capacity, LARGE) // 2 + capacity, len(keys)) if varied else capacity
+    )
     if varied:
         kept = jnp.sum(keys == jnp.inf)
         skipped = jnp.minimum(jnp.sum(keys > 0), kept + DEPTH * (capacity - kept)) - capacity

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks import problems, race, solve
+from benchmarks import ordinary, problems, race, solve, sweep
 from benchmarks.harness import field, forms, peers, standings, synthetic
 from benchmarks.harness.isolate import MISSING, OVER_MEMORY, OVER_TIME, Worker
 from benchmarks.uses.__main__ import ratio
@@ -203,3 +203,17 @@ def test_solve_reports_the_error_and_the_device(data, capsys):
     assert (name, status) == ("small", "converged")
     assert abs(float(error)) <= 1e-8
     assert "JAX" in printed
+
+
+def test_a_seed_fixes_the_sweeps_problems():
+    first, again, other = (ordinary.draw(seed, 4) for seed in (1, 1, 2))
+    assert first.name == again.name != other.name and np.array_equal(first.b, again.b)
+    assert first.tau_max() / 3001 < first.tau < first.tau_max() / 2.9
+
+
+def test_the_sweep_reports_a_cliff(tmp_path, monkeypatch):
+    monkeypatch.setattr(ordinary, "draw", lambda *_: synthetic.correlated(60, 12))
+    monkeypatch.setattr(sweep, "CLIFF", 0.0)
+    assert sweep.main(["--only", "0", "--out", str(tmp_path)]) == 1
+    report = (tmp_path / "sweep-1.md").read_text()
+    assert "1 of 1 are cliffs" in report and "nan" not in report and "inexact" not in report

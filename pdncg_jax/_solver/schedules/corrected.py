@@ -5,6 +5,7 @@ is within the tolerance, the polish makes the zeros exact, or with a given mu th
 end the solve. If that goes badly it is thrown away, and the corrected steps go on.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -20,7 +21,7 @@ from pdncg_jax._solver.schedules.polish import SETBACKS, STALL, Separable, least
 from pdncg_jax._solver.schedules.stage import Observation
 from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Iterate, LoopState, Task
 
-ETA = 1e-2  # CG's relative residual
+ETA = 0.03  # CG's relative residual
 JAMMED = 0.1  # a step this short shows that the products are too low for where the iterate is
 RAISES = 8  # how often they may then be raised; after twice as many setbacks the polish takes over
 PATIENCE = 12  # steps without progress, after which the polish must do the rest
@@ -38,7 +39,7 @@ def _corner_weights(task: Task) -> Array:
     return jnp.where(room, tau, 0)
 
 
-def _harmless(task: Task, box: Box, x: Array, margin: Array, product: Array) -> Array:
+def _harmless(task: Task, box: Box, x: Array, margin: Array, product: Array) -> jax.Array:
     """The `margin`, narrowed until leaving the bounds by it costs no more than the pairs do.
 
     An exponential may otherwise overflow.
@@ -49,13 +50,13 @@ def _harmless(task: Task, box: Box, x: Array, margin: Array, product: Array) -> 
         moved = jnp.clip(x, box.lower + share * margin, box.upper - share * margin)
         return ~(task.model(moved) <= most) & (share > jnp.finfo(x.dtype).eps)
 
-    return margin * lax.while_loop(harms, lambda share: share / 8, jnp.ones_like(product))
+    return jnp.asarray(margin) * lax.while_loop(harms, lambda s: s / 8, jnp.ones_like(product))
 
 
 def _finishing_eta(task: Task) -> Array:
-    """The proof is only as good as the linear solve, and an exact factor gives digits for free."""
+    """The proof is only as good as the linear solve. A quadratic's factor gives digits for free."""
     return jnp.asarray(
-        jnp.finfo(task.dtype).eps ** (0.5 if task.model.quadratic else 0.3), task.dtype
+        jnp.finfo(task.dtype).eps ** 0.5 if task.model.quadratic else ETA / 10, task.dtype
     )
 
 

@@ -58,12 +58,12 @@ class Flow:
         self.uses: dict[Atom, Scores] = {}
         self.sums: set[Var] = set()  # the results of affine steps that only go on to be summed
         self.quadratics: list[QuadraticForm] = []
-        self.stand_ins, bent = StandIns(x.aval.size), _read_nonlinearly(body)
+        self.stand_ins, curved = StandIns(x.aval.size), _read_nonlinearly(body)
         for step in body.steps:
             if step.effectful:
                 raise Refusal(f"the loss has a side effect ({step.name})")
             if forms := {i: self.forms[a] for i, a in enumerate(step.reads) if a in self.forms}:
-                found = self._follow(step, forms, bent.isdisjoint(step.outputs))
+                found = self._follow(step, forms, curved.isdisjoint(step.outputs))
                 self.forms.update(zip(step.outputs, found, strict=True))
         self.parts = self._as_part(result) if result in self.forms else Part.CONSTANT
 
@@ -156,12 +156,12 @@ def _read_nonlinearly(body: Block) -> set[Atom]:
     for step in body.steps:
         if not varying.isdisjoint(step.reads):
             varying.update(step.outputs)
-    bent: set[Atom] = set()
+    curved: set[Atom] = set()
     for step in reversed(body.steps):
         places = [i for i, atom in enumerate(step.reads) if atom in varying]
-        if not (is_linear(step, places) and bent.isdisjoint(step.outputs)):
-            bent.update(step.reads)
-    return bent
+        if not (is_linear(step, places) and curved.isdisjoint(step.outputs)):
+            curved.update(step.reads)
+    return curved
 
 
 def _aligned(step: Instruction, one: np.ndarray, other: np.ndarray) -> Any:
