@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, is_concrete, namespace
+from pdncg_jax._arrays import Array, namespace
 from pdncg_jax._losses.builtin import least_squares
 from pdncg_jax._penalties.coupled import Differences
 from pdncg_jax._programs import bounded_jit
@@ -33,7 +33,7 @@ def flattening_tau(problem: Problem) -> tuple[Array, Array]:
     dtype, penalty = problem.x0.dtype, problem.penalty
     tol = np.asarray(1e-8 if dtype == np.float64 else 1e-4, dtype)
     problem = replace(problem, mu=np.zeros((), dtype), smoothed=False, tol=tol)
-    eager = is_concrete(problem)
+    eager = problem.is_known
     frozen = problem if eager else lax.stop_gradient(problem)
 
     def too_small(state: tuple[Array, Array, Array]) -> Array:

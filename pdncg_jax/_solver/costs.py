@@ -29,6 +29,7 @@ STEPS, ROUNDS, RENEWALS = 12, 6, 4  # of a typical solve: the last are of a Hess
 PRODUCTS = 120  # that the diagonal needs on uncorrelated columns
 HARD = 15.0  # the hardness of columns on which CG is slow, or which cannot be tried, as under `jit`
 CERTAINTY = 1.3  # how much more a factor may cost than CG is expected to
+LARGEST = 12288  # rows of a dense factor, of which a step holds several copies in memory
 FIRST = 128  # the least capacity, unless the whole matrix is smaller
 
 
@@ -118,13 +119,13 @@ class CostModel(NamedTuple):
         if self.probed or (outputs > 1 and not self.quadratic):
             once = size * outputs * product / (3 if matrix.dense else 1)
             found.append(
-                self._formed(Method.PROBED, once, step + cholesky(size * outputs), product)
+                self._formed(Method.PROBED, once, step + _cholesky(size * outputs), product)
             )
         if self.probed:
             return found
         # A factor that leaves out what couples the outputs, or a group, leaves more work to CG.
         blocks, groups = 4 if found else 1, 1 if self.l1 else 10
-        once, factor = outputs * self.gram(matrix), outputs * cholesky(size)
+        once, factor = outputs * self.gram(matrix), outputs * _cholesky(size)
         if self.quadratic:  # the steps then need nothing but the Gram matrix
             whole = Profile.of_dense(size // 2, size)
             found.append(
@@ -138,7 +139,7 @@ class CostModel(NamedTuple):
             found.append(cost._replace(total=blocks * cost.total))
         if matrix.dense and matrix.has_rows and matrix.rows < size:
             inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY + STEP
-            each = step + outputs * (inner + cholesky(matrix.rows)) + 3 * product
+            each = step + outputs * (inner + _cholesky(matrix.rows)) + 3 * product
             found.append(Cost(Method.SHORT_SIDE, 0, each, product, blocks * groups * STEPS * each))
         if matrix.band and outputs == 1:
             width, rank = matrix.band.width, len(matrix.band.rows) + 2 * len(matrix.band.columns)
@@ -192,15 +193,14 @@ class CostModel(NamedTuple):
 
     def plan(self, whole: Profile, part: Profile, spent: float, most: float = inf) -> Plan:
         """For these columns, until the solve has cost the `most` or something else is due."""
-        factor, iterative = self.factor(part), self.iterative(part)
+        hardness = HARD if part.band and self.l1 else self.hardness  # CG is seldom quick on a band
+        factor, iterative = self.factor(part), self._replace(hardness=hardness).iterative(part)
         most = min(most, self.ceiling(whole)) if part.columns < whole.columns else most
-        # A band's factor costs about as much as the products do, and its cost is certain.
-        due = factor.total <= max(CERTAINTY * iterative.total, spent) or bool(part.band and self.l1)
+        due = factor.total <= max(CERTAINTY * iterative.total, spent)
         if due if self.factorise is None else self.factorise:
             return self.priced(whole, part, factor, inf if part.columns == whole.columns else most)
-        return self.priced(
-            whole, part, iterative, min(factor.total, most) if self.factorise is None else inf
-        )
+        allowance = min(factor.total, most) if self.factorise is None else inf
+        return self.priced(whole, part, iterative, allowance)
 
     def priced(self, whole: Profile, part: Profile, cost: Cost, allowance: float) -> Plan:
         limit = LIMITS.get(cost.method) or int(min(max(cost.once / cost.product / 4, 8), 32))
@@ -220,5 +220,5 @@ def densifies(matrix: Profile) -> bool:
     )
 
 
-def cholesky(size: int) -> float:
-    return size**3 / 3 * FLOP + size**2 * 7e-9
+def _cholesky(size: int) -> float:
+    return size**3 / 3 * FLOP + size**2 * 7e-9 if size <= LARGEST else inf

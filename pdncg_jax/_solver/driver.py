@@ -76,9 +76,8 @@ def solve(
     state = with_results(setup, state)
     for plan in plans:
         state = advance(setup, loss, plan, fitted(setup, plan, state), budget)
-    return Solution(
-        result(state), setup.metric, setup.at_zero
-    ), state.search.turn == setup.path.count
+    finished = state.search.turn == setup.path.count
+    return Solution(result(state), setup.metric, setup.at_zero), finished
 
 
 def init(setup: Setup, loss: Loss) -> tuple[Setup, DriverState, Array]:
@@ -99,8 +98,10 @@ def _first_state(setup: Setup, drop: Array | None, start: Start) -> DriverState:
     flags, aims = (cold, ~no, no), jnp.zeros(3, setup.dtype)
     search = Search(zero, drop, tally, control, history, start.gradient, *flags, zero, zero, aims)
     chosen = WorkingSet(jnp.arange(setup.total, dtype=np.int32), Iterate.at(setup.penalty, x, y))
-    chosen = jax.tree.map(lambda array: array[:0], chosen) if setup.sets else chosen
-    chosen = restricted(setup, search, chosen) if not setup.sets else chosen
+    if setup.sets:  # the first plan will choose the first set
+        chosen = jax.tree.map(lambda array: array[:0], chosen)
+    else:
+        chosen = restricted(setup, search, chosen)
 
     mu = setup.mu if setup.penalty.separable else setup.penalty.blockwise(x)
     nan, status, steps = control.gap, control.status, control.steps

@@ -28,7 +28,7 @@ from pdncg_jax._solver import driver, loop
 from pdncg_jax._solver.costs import HARD, HOST_ROUND, SEARCH, CostModel, Plan, densifies
 from pdncg_jax._solver.driver import DriverState, Loss
 from pdncg_jax._solver.linear import Linear
-from pdncg_jax._solver.planning import Planner, first_room, is_small
+from pdncg_jax._solver.planning import Planner, first_room, whole_plan
 from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, LoopState, Solution, Task
@@ -38,6 +38,7 @@ from pdncg_jax._staging import brief_piece, known, piece
 from pdncg_jax._threads import one_blas_thread
 
 BURST = 0.25  # seconds
+NARROW = 64  # no sparse factor beats that of a band of this width
 TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
 _solve, _init, _advance = piece(driver.solve), piece(driver.init), piece(driver.advance)
@@ -88,10 +89,10 @@ def solve(setup: Setup, loss: Loss, show: str) -> Solution:
 def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
     """For a small dense matrix, all the rounds of a plan are one program."""
     whole = loss.profile
-    if not setup.sets or is_small(model, whole):
+    if plan := whole_plan(model, whole, setup.sets):
         setup, model = replace(setup, sets=False), model._replace(factorise=True)
         if len(setup.path.order) == 1:  # then one call does it all, unless it takes very long
-            plan, budget = model.plan(whole, whole, 0), setup.dtype.type(4 * BURST)
+            budget = setup.dtype.type(4 * BURST)
             found, finished = jax.tree.map(known, _solve(setup, loss, [plan], budget))
             if finished and progress:
                 progress.round(jax.tree.map(lambda stack: stack[0], found.entries.outcome), 1)
@@ -155,7 +156,8 @@ def _planned(
         _capacity(planner, state)
         return state, planner.plan(planner.whole)
     matrix, whole, search, search_price = loss.matrix, planner.whole, state.search, np.inf
-    if isinstance(matrix, HostMatrix) and not (whole.dense or whole.band or matrix.is_dissected):
+    narrow = whole.band and whole.band.width <= NARROW
+    if isinstance(matrix, HostMatrix) and not (whole.dense or narrow or matrix.is_dissected):
         search_price = SEARCH * whole.entries
         if known(search.control.spent) >= search_price:
             planner.whole, search_price = matrix.dissected(), np.inf

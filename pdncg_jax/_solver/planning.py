@@ -1,11 +1,12 @@
 """Which plans a solve follows: in turn if its values are known, and else all in advance."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from math import inf
 
 from pdncg_jax._arrays import bucket
 from pdncg_jax._matrices.stores import Profile
-from pdncg_jax._solver.costs import CERTAINTY, FIRST, HARD, CostModel, Plan, cholesky
+from pdncg_jax._solver.costs import CERTAINTY, FIRST, HARD, CostModel, Plan
 
 EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
 LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in a traced program
@@ -45,10 +46,13 @@ class Planner:
         return self.model.plan(self.whole, part, self.sunk, most)
 
 
-def is_small(model: CostModel, whole: Profile) -> bool:
-    """Whether shapes alone show that the whole matrix costs no more than working sets would."""
+@lru_cache(maxsize=64)
+def whole_plan(model: CostModel, whole: Profile, sets: bool) -> Plan | None:
+    """The only plan, if shapes alone show that working sets would cost no less."""
     share = 1 if whole.rows < FIRST else EASY  # with few rows, the first set is soon full
-    return model.ceiling(whole) <= share * model.in_rounds(whole, FIRST)
+    if sets and model.ceiling(whole) > share * model.in_rounds(whole, FIRST):
+        return None
+    return model._replace(factorise=True).plan(whole, whole, 0)
 
 
 def first_room(model: CostModel, whole: Profile, share: float, redundancy: float) -> int:
@@ -104,7 +108,7 @@ def traced_plans(model: CostModel, whole: Profile, sets: bool) -> list[Plan]:
     for size in [*(k for k in sizes if model.in_rounds(whole, k) < ceiling), whole.columns]:
         part = whole.restricted(size)
         first, last = model.plan(whole, part, 0), model.plan(whole, part, inf)
-        if first.method != last.method and cholesky(min(size, whole.rows)) > LONGEST_FACTOR:
+        if first.method != last.method and model.factor(part).step > LONGEST_FACTOR:
             last = first = replace(first, allowance=last.allowance)
         plans += [first] if first.method == last.method else [first, last]
     return plans

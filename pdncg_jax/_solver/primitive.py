@@ -39,7 +39,7 @@ _solve.multiple_results = True
 
 def solve(problem: Problem) -> Outcome:
     """The outcome of each point of the path, stacked along a first axis."""
-    if is_concrete(problem) and not is_staging():
+    if problem.is_known and not is_staging():
         return solve_path(problem)
     leaves, structure = jax.tree.flatten(varying_alike(problem))
     return _outcome(_solve.bind(*leaves, structure=structure))

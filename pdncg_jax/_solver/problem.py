@@ -1,11 +1,12 @@
 """A problem as the solver gets it: flat, checked, and a pytree."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import jax
 import numpy as np
 
-from pdncg_jax._arrays import Array, Flag, pytree, static
+from pdncg_jax._arrays import Array, Flag, is_concrete, pytree, static
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._penalties.concave import Concave
 from pdncg_jax._penalties.norms import Penalty
@@ -28,6 +29,11 @@ class Problem:
     progress: str = static()  # what to show: "steps", "points" or nothing
     recognise: bool = static()
     concave: Concave | None = None  # bends `penalty`, which is then an l1 norm
+
+    @cached_property
+    def is_known(self) -> bool:
+        """Whether every value is, as in an eager call."""
+        return is_concrete(self)
 
     def reordered(self, order: np.ndarray | None) -> "Problem":
         """In the order of a recognised matrix's columns. The penalty is separable."""

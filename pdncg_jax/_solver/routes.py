@@ -43,12 +43,12 @@ def plain_model(problem: Problem) -> Model:
 
 def solve_path(problem: Problem) -> Outcome:
     """The outcome at each point of the path, stacked. It is in NumPy if the values are known."""
-    with auto_context(), host.eager_settings() if is_concrete(problem) else nullcontext():
+    with auto_context(), host.eager_settings() if problem.is_known else nullcontext():
         return _solve(problem)
 
 
 def _driven(problem: Problem, setup: Setup, loss: driver.Loss) -> Solution:
-    if is_concrete(problem):
+    if problem.is_known:
         return host.solve(setup, loss, problem.progress)
     plans = traced_plans(loss.costs(setup), loss.profile, setup.sets)
     sets = plans[0].capacity < setup.total
@@ -98,7 +98,7 @@ def _solve_linear(linear: LinearLoss, problem: Problem) -> Solution:
 
 def _on_columns(linear: LinearLoss, problem: Problem, placement: Any) -> Solution:
     dtype, points, size = problem.x0.dtype, len(problem.scales), len(problem.x0)
-    on_host = is_concrete(problem) and host_can_slice(linear)
+    on_host = problem.is_known and host_can_slice(linear)
     store: Store
     if isinstance(linear.matrix, Symmetric):
         store = SymmetricStore(linear.matrix, dtype, on_host)
@@ -112,7 +112,9 @@ def _on_columns(linear: LinearLoss, problem: Problem, placement: Any) -> Solutio
         setup, loss = jax.tree.map(placement.put, setup), replace(loss, rows=rows)
     entries, metric, at_zero = _driven(problem, setup, loss)
 
-    outcome, gradient = jax.tree.map(lambda stack: stack[:points], entries)
+    if len(setup.path.order) > points:
+        entries = jax.tree.map(lambda stack: stack[:points], entries)
+    outcome, gradient = entries
     outcome = outcome._replace(x=outcome.x[:, :size], y=outcome.y[:, :size])
     gradient = None if gradient is None else gradient[:, :size]
     return Solution(Entry(outcome, gradient), known(metric)[:size], at_zero)

@@ -45,7 +45,7 @@ class Setup:
         if penalty.separable and is_concrete(penalty):
             penalty, start = jax.tree.map(known, (penalty, start))
         start = penalty.clip(namespace(start, penalty.tau).where(penalty.pinned()[1], 0, start))
-        if is_concrete(problem) and len(path.order) > 1:
+        if problem.is_known and len(path.order) > 1:
             path = path.padded(bucket(len(path.order), 1, 16))
         if size > len(start):
             penalty, start = penalty.padded(size), padded(start, size)

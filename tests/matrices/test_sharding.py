@@ -176,9 +176,10 @@ def test_uneven_rows_give_the_one_device_answer(layout):
     assert np.array_equal(result.x == 0, alone.x == 0)
 
     task, state = rounds[-1]
-    assert len(state.iterate.x) < COLUMNS and isinstance(state.preconditioner, Cholesky)
+    assert len(state.iterate.x) < COLUMNS
     require_one_all_reduce_per_product(task.model, len(state.iterate.x))
     if layout == "sparse":
+        assert isinstance(state.preconditioner, Cholesky)
         require_only_sums_over_rows(jax.jit(run).lower(task, state, np.int32(1)).compile())
 
 

@@ -11,8 +11,11 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from benchmarks import ordinary
 from pdncg_jax import least_squares, logistic, mcp, pdncg
+from pdncg_jax._matrices.grams import Band
+from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._solver import host
-from pdncg_jax._solver.costs import Method
+from pdncg_jax._solver.costs import CostModel, Method
+from pdncg_jax._solver.planning import traced_plans
 from tests import reference
 from tests.reference import Logistic, Squares
 
@@ -190,3 +193,18 @@ def test_a_long_fused_solve_returns_to_python_often(monkeypatch, plans):
     result = solved(A, b, 1e-3)
     assert len(plans) - calls >= result.steps > calls
     np.testing.assert_allclose(result.objective, expected.objective, rtol=1e-6)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        Profile(500, 200_000, 1e6, 2e9, dense=False),
+        Profile(50_000, 50_000, 1e6, 2e7, dense=False, band=Band(32, np.zeros(0), np.zeros(0))),
+        Profile.of_dense(500, 80_000),
+    ],
+)
+def test_no_plan_holds_a_vast_dense_factor(matrix, outputs):
+    model = CostModel(outputs, True, False, True, 1e-3, np.dtype(float))
+    for plan in [*traced_plans(model, matrix, sets=True), model.plan(matrix, matrix, spent=1e9)]:
+        assert plan.capacity <= 4096 or plan.method not in (Method.CHOLESKY, Method.PROBED)
