@@ -89,7 +89,7 @@ def solve(setup: Setup, loss: Loss, show: str) -> Solution:
 def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
     """For a small dense matrix, all the rounds of a plan are one program."""
     whole = loss.profile
-    if plan := whole_plan(model, whole, setup.sets):
+    if plan := whole_plan(model, whole.rows, whole.columns, setup.sets):
         setup, model = replace(setup, sets=False), model._replace(factorise=True)
         if len(setup.path.order) == 1:  # then one call does it all, unless it takes very long
             budget = setup.dtype.type(4 * BURST)

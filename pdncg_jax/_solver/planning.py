@@ -47,8 +47,9 @@ class Planner:
 
 
 @lru_cache(maxsize=64)
-def whole_plan(model: CostModel, whole: Profile, sets: bool) -> Plan | None:
-    """The only plan, if shapes alone show that working sets would cost no less."""
+def whole_plan(model: CostModel, rows: int, columns: int, sets: bool) -> Plan | None:
+    """The only plan for a dense matrix, if its shape shows that sets would cost no less."""
+    whole = Profile.of_dense(rows, columns)
     share = 1 if whole.rows < FIRST else EASY  # with few rows, the first set is soon full
     if sets and model.ceiling(whole) > share * model.in_rounds(whole, FIRST):
         return None
