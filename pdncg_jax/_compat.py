@@ -15,6 +15,7 @@ from jax._src.sharding_impls import SingleDeviceSharding
 from jax.core import ShapedArray, eval_jaxpr
 from jax.experimental import serialize_executable as _serialization
 from jax.experimental.sparse import BCOO, BCSR
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -238,6 +239,16 @@ def jit_for_cpu(function: Callable[..., Any], narrow: bool, effort: int = 2) -> 
         wanted["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     options = {key: value for key, value in wanted.items() if _accepts(key, value)}
     return jax.jit(function, compiler_options=options)
+
+
+def one_kernel(loop: Callable[[], T]) -> T:
+    """The result of a `lax.while_loop`, which XLA is to compile for the CPU as a single kernel.
+
+    It does so by itself if a loop touches under a kilobyte, and interprets any other at about a
+    microsecond for each operation. `loop` must be nothing but that loop, which may only index and
+    do arithmetic. Other back ends ignore the request.
+    """
+    return set_xla_metadata(jax.jit(loop)(), xla_cpu_small_call="true", inlineable="false")
 
 
 def quick_compile_flags() -> str:

@@ -55,7 +55,7 @@ def piece(function: Callable[..., T], brief: bool = False) -> Callable[..., T]:
 
     @cache
     def alone(narrow: bool, effort: int) -> Callable[..., T]:
-        return bounded_jit(jit_for_cpu, narrow=narrow, effort=effort)(function)
+        return bounded_jit(jit_for_cpu, narrow=narrow, effort=effort, packs=True)(function)
 
     @wraps(function)
     def call(*args: Any) -> T:

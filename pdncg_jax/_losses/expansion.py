@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._losses.model import row_curvature, unperturbed, value_and_slope
+from pdncg_jax._losses.model import linearised, row_curvature, unperturbed
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._staging import piece
 
@@ -20,10 +19,10 @@ class Expansion(NamedTuple):
 
 def _linearised(z: Array, rows: Any) -> tuple[Array, Array, Any]:
     user_defined = not isinstance(rows, Rows)
-    (value, slope), linear = jax.linearize(lambda z: value_and_slope(rows, z, user_defined), z)
+    value, slope, bend = linearised(rows, z, user_defined)
     if user_defined:
-        value, slope = unperturbed(z, value, slope, lambda dz: linear(dz)[1])
-    return value, slope, lambda dz: linear(dz)[1]
+        value, slope = unperturbed(z, value, slope, bend)
+    return value, slope, bend
 
 
 @piece

@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from pdncg_jax._arrays import Array, pytree, static
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.chunks import Chunked
-from pdncg_jax._matrices.grams import BandGram, DenseGram
+from pdncg_jax._matrices.grams import DenseGram
+from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._matrices.operators import Operator
 
 
@@ -81,8 +82,7 @@ class Local:
 
     def __init__(self, model: Model, x: Array) -> None:
         self.model, self.x, self.z = model, x, model.matvec(x)
-        (self.outer_value, self.slope), linear = jax.linearize(model.value_and_slope, self.z)
-        self.bend: Callable[[Array], Array] = lambda dz: linear(dz)[1]
+        self.outer_value, self.slope, self.bend = linearised(model.outer, self.z, model.user_defined)
         if model.has_rows:
             self.curvature = row_curvature(model.outer, self.bend, self.z)
             if model.by_row and not model.outputs:
@@ -185,15 +185,17 @@ class Quadratic:
 
     @property
     def full(self) -> bool:
-        return isinstance(self.curvature, DenseGram | BandGram)
+        return isinstance(self.curvature, DenseGram | TiledGram)
 
     def __call__(self, z: Array) -> Array:
         return self.value_and_slope(z)[0]
 
     def value_and_slope(self, z: Array) -> tuple[Array, Array]:
-        dz = z - self.centre
-        image = self.curvature.matvec(dz) if self.full else self.curvature * dz
+        image = self.bend(dz := z - self.centre)
         return self.value + jnp.sum((self.slope + image / 2) * dz), self.slope + image
+
+    def bend(self, dz: Array) -> Array:
+        return self.curvature.matvec(dz) if self.full else self.curvature * dz
 
     def travel(self, z: Array) -> Array:
         """The squared distance from the centre, in the units that the diagonal gives."""
@@ -212,6 +214,16 @@ def value_and_slope(outer: Any, z: Array, user_defined: bool) -> tuple[Array, Ar
         return outer.value_and_slope(z)
     z = z + _perturbations(z) if user_defined else z
     return jax.value_and_grad(lambda z: outer(z).astype(z.dtype))(z)
+
+
+def linearised(
+    outer: Any, z: Array, user_defined: bool
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The value, the slope, and the product with the Hessian."""
+    if isinstance(outer, Quadratic):
+        return *outer.value_and_slope(z), outer.bend
+    (value, slope), linear = jax.linearize(lambda z: value_and_slope(outer, z, user_defined), z)
+    return value, slope, lambda dz: linear(dz)[1]
 
 
 def _perturbations(z: Array) -> Array:

@@ -1,9 +1,9 @@
 """Plans a sparse Cholesky factorisation by nested dissection, on the host.
 
-The matrix is a diagonal plus a sum of small elements, one for each block of a penalty or for each
-group of rows of a loss. Elements are merged into ever larger boxes, and a coordinate is eliminated
-in the first box that holds all of its elements. The boxes of a level are padded to one size, so
-that each level is a few batched dense operations. `fronts.py` carries them out.
+The matrix is a diagonal plus a sum of small elements, one for each block of a penalty. Elements
+are merged into ever larger boxes, and a coordinate is eliminated in the first box that holds all of
+its elements. The boxes of a level are padded to one size, so that each level is a few batched dense
+operations. `fronts.py` carries them out.
 """
 
 from collections.abc import Iterable, Iterator
@@ -56,7 +56,7 @@ def dissect_grids(shapes: tuple[tuple[int, ...], ...], intercept: bool) -> Disse
         np.concatenate([h[-1] if a is None else a for a, h in zip(row, hierarchies, strict=True)])
         for row in zip_longest(*hierarchies)
     )
-    return Dissection(stencils, levels_of(members, labels, size))
+    return Dissection(stencils, _levels(members, labels, size))
 
 
 def dissect_rows(matrix: Any, shape: tuple[int, ...], size: int) -> Dissection | None:
@@ -71,7 +71,7 @@ def dissect_rows(matrix: Any, shape: tuple[int, ...], size: int) -> Dissection |
     members, stencils = np.full(filled.shape, size), np.zeros(filled.shape, matrix.dtype)
     members[filled], stencils[filled] = matrix.indices, matrix.data
     first = np.unravel_index(np.minimum(members.min(axis=1), prod(shape) - 1), shape)
-    levels = levels_of(members, _boxes(shape, np.stack(first)), size)
+    levels = _levels(members, _boxes(shape, np.stack(first)), size)
     if levels and matrix.shape[0] == matrix.shape[1] and np.any(levels[-1].outer < size):
         return None  # wavelets, perhaps, which their own basis suits better than half a factor
     return Dissection(stencils.T[None], levels) if levels else None
@@ -94,10 +94,10 @@ def _boxes(shape: tuple[int, ...], position: np.ndarray) -> Iterator[np.ndarray]
             sides[np.argmax(-(-np.array(shape) // sides))] *= 2
 
 
-def levels_of(
-    members: np.ndarray, hierarchy: Iterable[np.ndarray], size: int, capped: bool = True
+def _levels(
+    members: np.ndarray, hierarchy: Iterable[np.ndarray], size: int
 ) -> tuple[Level, ...]:
-    """Levels from the bottom. If `capped`, those that are too dear are left to the diagonal."""
+    """Levels from the bottom. Those that are too dear are left to the diagonal."""
     levels, examples = [], np.arange(len(members))  # one element of each box
     for labels in hierarchy:
         _, first, parents = np.unique(labels[examples], return_index=True, return_inverse=True)
@@ -106,12 +106,12 @@ def levels_of(
         pairs, pair_of = np.unique(keys, return_inverse=True)
         box, coordinate = np.divmod(pairs, size)
         shared = np.bincount(coordinate, minlength=size)[coordinate] > 1
-        inner, inner_place = listed(box[~shared], coordinate[~shared], len(first), size)
-        outer, outer_place = listed(box[shared], coordinate[shared], len(first), size)
+        inner, inner_place = _listed(box[~shared], coordinate[~shared], len(first), size)
+        outer, outer_place = _listed(box[shared], coordinate[shared], len(first), size)
         width = inner.shape[1] + outer.shape[1]
         entries = len(first) * width**2
         dear = entries > max(128 * size, 2**24) or entries * inner.shape[1] > max(3e4 * size, 1e10)
-        if capped and dear:
+        if dear:
             break
         place = np.empty(len(pairs), np.int32)
         place[~shared], place[shared] = inner_place, inner.shape[1] + outer_place
@@ -124,7 +124,7 @@ def levels_of(
     return tuple(levels)
 
 
-def listed(
+def _listed(
     box: np.ndarray, values: np.ndarray, boxes: int, fill: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A row of values for each box, and each value's place in its row. `box` is sorted."""

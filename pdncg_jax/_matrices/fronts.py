@@ -12,7 +12,6 @@ from jax import lax
 from pdncg_jax._arrays import Array
 from pdncg_jax._matrices.dissection import Dissection, Level
 from pdncg_jax._matrices.operators import EXACT
-from pdncg_jax._matrices.row_plans import RowPlan
 
 
 def block_elements(plan: Dissection, blocks: Array) -> Array:
@@ -22,14 +21,8 @@ def block_elements(plan: Dissection, blocks: Array) -> Array:
     return jnp.moveaxis(jnp.asarray(elements), -1, 0)
 
 
-def row_elements(plan: RowPlan, weights: Array) -> Array:
-    """The elements of `A' diag(weights) A`."""
-    scaled = plan.pieces * _take(weights, plan.rows)[..., None]
-    return jnp.matmul(scaled.mT, plan.pieces, precision=EXACT)
-
-
 def factorise(
-    plan: Dissection | RowPlan, remainders: Array, added: Array, whole: Array
+    plan: Dissection, remainders: Array, added: Array, whole: Array
 ) -> Callable[[Array], Array]:
     """The inverse of the sum of these elements and `diag(added)`, whose diagonal is `whole`."""
     # This outweighs the rounding of the remainders.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pdncg_jax._arrays import Array, aligned_zeros, bucket, padded, resident
+from pdncg_jax._arrays import Array, aligned_zeros, bucket, padded
 from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
-from pdncg_jax._matrices.grams import BandGram, band_gram, find_band
 from pdncg_jax._matrices.operators import Dense, Operator
-from pdncg_jax._matrices.row_plans import LONGEST_LINE, MOST_FLOPS, RowPlan, dissect
+from pdncg_jax._matrices.ordering import Ordering, find_band, minimum_degree, padded_sparse, tiled
 from pdncg_jax._matrices.stores import CLUSTER, RARE, Profile
+from pdncg_jax._matrices.tiles import SIDE, TiledGram
 from pdncg_jax._threads import in_parts
 
 
@@ -44,33 +44,30 @@ class HostMatrix:
     def column_norms(self) -> np.ndarray:
         return self._by_column(column_norms(self.matrix), self.matrix.shape[0])
 
-    @cached_property
+    @property
     def profile(self) -> Profile:
         A, (rows, columns) = self.matrix, self.shape
         if self.dense:
             return Profile.of_dense(rows, columns)
-        if A.format == "csc" and not find_band(
-            self._transpose
-        ):  # its rows could only be found by a copy
-            return Profile(rows, columns, A.nnz, A.nnz**2 / A.shape[0], dense=False)
-        A = A.tocsr()
-        if (band := find_band(A)) and self.intercept:
-            band = band._replace(columns=np.append(band.columns, A.shape[1]))
-        return Profile(rows, columns, A.nnz, _pairs(A), dense=False, band=band)
+        fill = self.ordering and self.ordering.fill + self.intercept
+        return Profile(rows, columns, A.nnz, self._pairs, dense=False, fill=fill)
 
-    @property
-    def is_dissected(self) -> bool:
-        return "dissection" in vars(self)
+    @cached_property
+    def _pairs(self) -> float:
+        A = self.matrix
+        return _pairs(A) if A.format == "csr" else A.nnz**2 / A.shape[0]
 
-    def dissected(self) -> Profile:
-        """Search for a sparse factor of the whole Gram matrix, and add its cost to the profile."""
-        A, size = self.matrix, self.shape[1]
-        self.dissection: RowPlan | None = None
-        if np.diff(A.indptr).max() <= LONGEST_LINE >= np.bincount(A.indices).max(initial=0):
-            budget = min(size**3 / 3, MOST_FLOPS * size)
-            self.dissection = resident(dissect(A.tocsr(), self.intercept, size, budget))
-        self.profile = self.profile._replace(flops=self.dissection and self.dissection.flops)
-        return self.profile
+    @cached_property
+    def ordering(self) -> Ordering | None:
+        """That of a band, until `search` finds a better one."""
+        if self.matrix.format == "csc" and not find_band(self._transpose):
+            return None  # its rows could only be found by a copy
+        return find_band(self.matrix.tocsr())
+
+    def search(self) -> None:
+        """Look for an order of the columns in which the factor has little fill."""
+        found = filter(None, [self.ordering, minimum_degree(self.matrix.tocsr())])
+        self.ordering, self._last = min(found, key=lambda each: each.fill, default=None), None
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:
         columns, count = np.asarray(columns), self.matrix.shape[1]
@@ -79,8 +76,8 @@ class HostMatrix:
             self._last = None  # free the old layout before making the new
             ones, shape = self.intercept and count in columns, (self.shape[0], len(columns))
             args = self.matrix, columns[columns < count], ones, shape
-            sparse = quadratic, bool(self.profile.band)
-            self._last = key, DensePart(*args) if self.dense else SparsePart(*args, *sparse)
+            part = DensePart(*args) if self.dense else SparsePart(*args, quadratic, self.ordering)
+            self._last = key, part
         return self._last[1]
 
     def entries(self) -> np.ndarray:
@@ -144,7 +141,7 @@ class DensePart(HostPart):
 
 class SparsePart(HostPart):
     def __init__(
-        self, A: Any, columns: np.ndarray, ones: bool, shape: Any, touched: bool, banded: bool
+        self, A: Any, columns: np.ndarray, ones: bool, shape: Any, touched: bool, ordering: Any
     ) -> None:
         """If `touched`, the rows that have no entry are left out of the operator."""
         A = (A if len(columns) == A.shape[1] else A[:, columns]).tocsr()
@@ -152,31 +149,35 @@ class SparsePart(HostPart):
             A = scipy.sparse.hstack([A, type(A)(np.ones((A.shape[0], 1), A.dtype))], format="csr")
         self.costly = not touched or A.nnz > A.shape[0]
         super().__init__(A, False, shape)
-        self.height, self._light, self._banded = shape[0], None, banded
+        self.height, self._light, self._all_rows = shape[0], None, A
+        self.ordering = ordering and ordering.restricted(columns, ones)
         if touched:
             self.rows = np.flatnonzero(A.indptr[1:] != A.indptr[:-1])
             arrays = A.data, A.indices, np.append(A.indptr[self.rows], A.indptr[-1])
             self.matrix = type(A)(arrays, shape=(len(self.rows), A.shape[1]))
             self.height = bucket(max(len(self.rows), 4 * shape[1]))
 
-    @cached_property
+    @property
     def profile(self) -> Profile:
-        A = self.matrix
-        band = find_band(A) if self._banded else None
-        return Profile(A.shape[0], self.shape[1], A.nnz, _pairs(A), dense=False, band=band)
+        return super().profile._replace(rows=self.matrix.shape[0])
 
     @property
     def row_length(self) -> np.ndarray:
         return np.asarray(self.profile.row_length)
 
-    def band_gram(self, weights: Array) -> BandGram:
-        A, band, weights = self.matrix, self.profile.band, np.asarray(weights)[self.rows, 0]
-        assert band is not None
-        across = A[band.rows].toarray() * np.sqrt(weights[band.rows, None])
-        if len(across):
-            kept = np.delete(np.arange(A.shape[0]), band.rows)
-            A, weights = A[kept], weights[kept]
-        return band_gram(_sparse_gram(A, weights), across, band, self.shape[1])
+    def tiled_gram(self, weights: Array) -> TiledGram:
+        A, ordering = self._all_rows, self.ordering
+        assert ordering is not None
+        rows, order = ordering.dense_rows, np.argsort(ordering.ranks, kind="stable")
+        root = np.sqrt(np.asarray(weights)[: A.shape[0], 0])
+        A = type(A)((A.data * np.repeat(root, np.diff(A.indptr)), A.indices, A.indptr), A.shape)
+        across = np.zeros((0, A.shape[1]), A.dtype)
+        if len(rows):
+            across, A = A[rows].toarray(), A[np.delete(np.arange(A.shape[0]), rows)]
+        A = A if np.all(order[1:] > order[:-1]) else A[:, order]
+        if ordering.banded:  # its own tiles are nearly full
+            A = padded_sparse(A, SIDE, SIDE).tobsr((SIDE, SIDE))
+        return tiled(A.T @ A, order, across, self.shape[1])
 
     def laid_out(self, light: Array | None) -> "SparsePart":
         if (light is not None and np.any(light)) or self._light is not None:

@@ -7,8 +7,8 @@ similar size share compiled programs.
 from typing import Any, NamedTuple, Protocol
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._matrices.grams import Band, BandGram
 from pdncg_jax._matrices.operators import Operator
+from pdncg_jax._matrices.tiles import TiledGram
 
 CLUSTER = 16  # the most columns in a cluster
 RARE = 256  # the most entries in a column that counts as rare
@@ -25,8 +25,7 @@ class Profile(NamedTuple):
     pairs: float  # of entries that share a row
     dense: bool
     has_rows: bool = True  # whether each device has all the entries of a dense matrix's rows
-    band: Band | None = None
-    flops: float | None = None  # of a sparse factor, if one has been planned
+    fill: float | None = None  # tiles in a row of the sparse factor, if one has been planned
 
     @classmethod
     def of_dense(cls, rows: int, columns: int) -> "Profile":
@@ -40,9 +39,9 @@ class Profile(NamedTuple):
         """A guess for some of the columns. The sparse ones that a solve needs tend to be full."""
         if columns == self.columns:
             return self
-        share = (columns / self.columns) ** (1 if self.dense or self.band else 0.5)
+        share = (columns / self.columns) ** (1 if self.dense or self.fill else 0.5)
         entries, pairs = share * self.entries, share**2 * self.pairs
-        return self._replace(columns=columns, entries=entries, pairs=pairs, flops=None)
+        return self._replace(columns=columns, entries=entries, pairs=pairs)
 
 
 class Submatrix(Protocol):
@@ -80,8 +79,8 @@ class Submatrix(Protocol):
     def gram(self, weights: Array) -> Array:
         """`A.T @ diag(w) @ A` for each column `w` of `weights`."""
 
-    def band_gram(self, weights: Array) -> BandGram:
-        """The same, if the profile shows a band."""
+    def tiled_gram(self, weights: Array) -> TiledGram:
+        """The same, if the profile has a `fill`."""
 
     def clusters(self, weights: Array, among: Array, rare: Any) -> tuple[Array, Array]:
         """The members and Gram blocks of clusters of correlated sparse columns.

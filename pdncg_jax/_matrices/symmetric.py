@@ -19,7 +19,8 @@ from pdncg_jax._matrices import matching
 from pdncg_jax._matrices.assembly import Piece, assembled
 from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
-from pdncg_jax._matrices.grams import Band, BandGram, band_gram, find_band
+from pdncg_jax._matrices.ordering import Ordering, find_band, tiled
+from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._matrices.host import times
 from pdncg_jax._matrices.inputs import Matrix, Sparse
 from pdncg_jax._matrices.operators import EXACT, Dense, Operator, Triplets
@@ -133,20 +134,18 @@ class SymmetricStore:
     def profile(self) -> Profile:
         size = self.shape[1]
         entries = size**2 if self.dense else self.Q.nnz if self.host else self.Q.values.size
-        band = _band(self.Q) if self.host and not self.dense else None
-        return Profile(size, size, entries, entries, self.dense, False, band)
+        fill = self.ordering and self.ordering.fill
+        return Profile(size, size, entries, entries, self.dense, False, fill)
+
+    @cached_property
+    def ordering(self) -> Ordering | None:
+        """That of a band, whose dense rows must be its dense columns too."""
+        band = find_band(self.Q.sorted_indices()) if self.host and not self.dense else None
+        return band if band and np.all(band.ranks[band.dense_rows] >= self.shape[1]) else None
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:
         kind = _DensePart if self.dense else _HostPart if self.host else _TripletPart
         return kind(self, self.xp.asarray(columns))
-
-
-def _band(Q: Any) -> Band | None:
-    """Its dense rows must be its dense columns too."""
-    band = find_band(Q.sorted_indices())
-    return (
-        band._replace(rows=band.rows[:0]) if band and set(band.rows) <= set(band.columns) else None
-    )
 
 
 def _is_symmetric(Q: Any) -> bool:
@@ -232,11 +231,12 @@ class _HostPart(_Part):
     @cached_property
     def profile(self) -> Profile:
         count = self.entries.nnz
-        return Profile(self.size, self.size, count, count, False, False, _band(self.entries))
+        return super().profile._replace(rows=self.size, entries=count, pairs=count)
 
-    def band_gram(self, weights: Array) -> BandGram:
-        assert self.profile.band is not None
-        return band_gram(self.entries, self.entries[:0].toarray(), self.profile.band, self.size)
+    def tiled_gram(self, weights: Array) -> TiledGram:
+        assert self.store.ordering is not None
+        order, gram = np.argsort(self.store.ordering.ranks[self.columns[self.real]]), self.entries
+        return tiled(gram[order][:, order], order, gram[:0].toarray(), self.size)
 
     def product(self, v: Array) -> Array:
         return times(self.rows.T, v[self.real])

@@ -11,15 +11,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 
 from pdncg_jax._arrays import Array, Flag, pytree, static
 from pdncg_jax._losses.model import Local
-from pdncg_jax._matrices.fronts import factorise, row_elements
-from pdncg_jax._matrices.grams import BandGram, DenseGram
+from pdncg_jax._matrices.grams import DenseGram
 from pdncg_jax._matrices.meshes import mesh_of
 from pdncg_jax._matrices.operators import EXACT, dense_entries, dense_gram
-from pdncg_jax._matrices.row_plans import RowPlan
+from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._penalties.smoothing import Smoothed
 
 Linear = Callable[[Array], Array]
@@ -101,7 +100,7 @@ class Cholesky(Preconditioner):
         members = jnp.arange(root.size).reshape(-1, len(blocks)).T
 
         def factor_of(block: Array, members: Array) -> Array:
-            return cholesky(lambda: unit_matrix(block, members, root[members], system))
+            return newton_factor(block, members, root[members], system)
 
         each = _each_output(blocks)
         factors = each(factor_of)(blocks, members)
@@ -121,7 +120,7 @@ class ShortSide(Diagonal):
             jnp.sqrt(_row_weights(phi)).T,
         )
         assert A is not None
-        count, eye = A.shape[1], jnp.eye(len(A), dtype=A.dtype)  # an intercept comes after these
+        count = A.shape[1]  # an intercept comes after these
         added = system.extra + model.ridge(1.0)
         added += jnp.finfo(A.dtype).eps ** 0.7 * system.diagonal  # or the identity cancels
         spread = jnp.where(system.free, 1 / added, 0)
@@ -129,7 +128,7 @@ class ShortSide(Diagonal):
         def factor_of(spread: Array, roots: Array) -> tuple[Array, Array]:
             inner = jnp.matmul(A * spread[:count], A.T, precision=EXACT) + spread[count:].sum()
             unit = roots * lax.rsqrt(roots**2 * jnp.diagonal(inner) + 1)
-            return cholesky(lambda: jnp.where(eye > 0, 1, inner * unit[:, None] * unit)), unit
+            return cholesky(inner, unit), unit
 
         each = _each_output(roots)
         factors, units = each(factor_of)(_by_output(spread, roots), roots)
@@ -143,64 +142,17 @@ class ShortSide(Diagonal):
 
 
 @pytree
-class BandCholesky(Preconditioner):
-    """The block tridiagonal factor of a band, with its border added by the Woodbury identity."""
+class SparseCholesky(Preconditioner):
+    """The factor of a sparse Gram matrix, such as that of a band."""
 
-    gram: BandGram
+    gram: TiledGram
 
     def diagonal(self, phi: Local) -> Array:
         return self.gram.diagonal() + phi.model.ridge(1.0)
 
     def inverse(self, phi: Local, system: System) -> Linear:
-        gram, whole = self.gram, system.diagonal
-        added = system.extra + phi.model.ridge(1.0) + shift(whole) * whole
-        mask = gram.split(system.free.astype(whole.dtype))
-        added = gram.split(jnp.where(system.free, added, 1), 1)
-        eye = jnp.eye(mask.shape[1], dtype=whole.dtype)
-        blocks = gram.blocks * mask[:, :, None] * mask[:, None] + added[:, :, None] * eye
-        below = gram.below * mask[:, :, None] * jnp.roll(mask, 1, axis=0)[:, None]
-
-        def eliminate(inverse: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, Any]:
-            link = row[1] @ inverse.T
-            lower = lax.linalg.cholesky((row[0] - link @ link.T).T, symmetrize_input=False)
-            inverse = solve_triangular(lower, eye, lower=True)
-            return inverse, (inverse, link)
-
-        inverses, links = lax.scan(eliminate, eye, (blocks, below))[1]
-
-        def down(z: Array, row: tuple[Array, ...]) -> tuple[Any, Array]:
-            z = row[0] @ (row[2] - row[1] @ z)
-            return z, z
-
-        def up(carried: jax.Array, row: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
-            x = (row[2] - carried) @ row[0]
-            return x @ row[1], x
-
-        def solve(r: Array) -> Array:
-            z = lax.scan(down, 0 * eye[0], (inverses, links, gram.split(r)))[1]
-            return lax.scan(up, 0 * eye[0], (inverses, links, z), reverse=True)[1].ravel()[: len(r)]
-
-        if not len(gram.core):
-            return solve
-        border = jnp.where(system.free[:, None], gram.border, 0)
-        images = jax.vmap(solve, 1, 1)(border)
-        small = jnp.linalg.inv(gram.core + border.T @ images)
-        return lambda r: solve(r) - images @ (small @ (r @ images))
-
-
-@pytree
-class Multifrontal(Diagonal):
-    """The sparse Cholesky factor of the whole Hessian."""
-
-    plan: RowPlan
-
-    is_factor = True
-
-    def inverse(self, phi: Local, system: System) -> Linear:
-        whole = system.diagonal
-        added = system.extra + phi.model.ridge(1.0) + shift(whole) * whole
-        added = jnp.where(system.free, added, whole / jnp.finfo(whole.dtype).eps)  # too stiff
-        return factorise(self.plan, row_elements(self.plan, phi.curvature.clip(0)), added, whole)
+        added = system.extra + phi.model.ridge(1.0)
+        return self.gram.inverse(added, system.free, shift(added))
 
 
 @pytree
@@ -279,29 +231,31 @@ def shift(like: Array) -> float:
     return 1e-6 if like.dtype == jnp.float32 else 1e-14
 
 
-def unit_matrix(block: Array, members: Array, root: Array, system: System) -> Array:
-    """The Newton matrix on `members`, scaled by `root` on both sides to have a unit diagonal."""
-    root = jnp.where(system.free[members], root, 0)
+def newton_factor(
+    block: Array, members: Array, root: Array, system: System, wanted: Flag | bool = True
+) -> Array:
+    """`cholesky` of the Newton matrix on `members`, whose diagonal is `root**-2`."""
     coupled = block + system.psi.coupling(members[:, None], members[None])
-    eye = jnp.eye(len(members), dtype=bool)
-    return jnp.where(eye, 1 + shift(block), coupled * root[:, None] * root[None])
+    return cholesky(coupled, jnp.where(system.free[members], root, 0), shift(block), wanted)
 
 
-def cholesky(matrix: Callable[[], Array], wanted: Flag | bool = True) -> Array:
-    """The factor of a matrix with a unit diagonal, shifted further if rounding needs it."""
-    shape = jax.eval_shape(matrix)
-    eye = jnp.eye(shape.shape[0], dtype=shape.dtype)
+def cholesky(matrix: Array, root: Array, least: float = 0.0, wanted: Flag | bool = True) -> Array:
+    """The upper factor of `matrix`, scaled by `root` on both sides, with ones on its diagonal.
+
+    What lies off the diagonal is shrunk by the share `least`, or by more if rounding needs it.
+    """
 
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        # Transposed, the symmetric matrix is already in the order that LAPACK reads.
-        shifted = jnp.asarray(matrix() + state[1] * eye)
-        lower = lax.linalg.cholesky(shifted.T, symmetrize_input=False)
-        return lower, jnp.where(jnp.isfinite(lower[-1, -1]), jnp.inf, 30 * (state[1] + shift(eye)))
+        unit = root * lax.rsqrt(1 + state[1])
+        scaled = jnp.where(jnp.eye(len(root), dtype=bool), 1, matrix * unit[:, None] * unit)
+        # Transposed, both matrices are already in the order that LAPACK has them.
+        upper = lax.linalg.cholesky(scaled.T, symmetrize_input=False).T
+        return upper, jnp.where(jnp.isfinite(upper[-1, -1]), jnp.inf, 30 * (state[1] + shift(root)))
 
-    start = jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype)
+    start = jnp.zeros_like(matrix), jnp.full((), least, root.dtype)
     return lax.while_loop(lambda state: wanted & (state[1] < 1), attempt, start)[0]
 
 
-def substitute(lower: Array, r: Array) -> Array:
+def substitute(upper: Array, r: Array) -> Array:
     """Solve with the result of `cholesky`, or leave `r` alone if it found no factor."""
-    return jnp.where(lower[-1, -1] > 0, cho_solve((lower, True), r), r)
+    return jnp.where(upper[-1, -1] > 0, cho_solve((upper.T, True), r), r)

@@ -16,9 +16,8 @@ from pdncg_jax._newton.preconditioners import (
     Diagonal,
     Linear,
     System,
-    cholesky,
+    newton_factor,
     substitute,
-    unit_matrix,
 )
 from pdncg_jax._penalties.coupled import WHOLE
 from pdncg_jax._penalties.smoothing import Smoothed
@@ -89,13 +88,13 @@ class Probed(Diagonal):
             block = block + _block(psi.times, phi.x, members)
             extra = jnp.maximum(system.extra - psi.diagonal(), 0)
         root = lax.rsqrt(jnp.maximum(jnp.diagonal(block), 0) + extra)
-        lower = cholesky(lambda: unit_matrix(block, members, root, system), system.strong)
+        upper = newton_factor(block, members, root, system, system.strong)
 
         def apply(r: Array) -> Array:
             return (
                 jnp.asarray(r / system.diagonal)
                 .at[members]
-                .set(root * substitute(lower, root * r[members]))
+                .set(root * substitute(upper, root * r[members]))
             )
 
         if self.is_factor:

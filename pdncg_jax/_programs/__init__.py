@@ -10,7 +10,7 @@ A program that is not in memory is looked for on disk before anything is traced:
 import inspect
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, wraps
+from functools import cache, cached_property, lru_cache, partial, wraps
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ import numpy as np
 
 from pdncg_jax._compat import ConcreteArray, SingleDeviceSharding, is_top_level, trace_context
 from pdncg_jax._programs import executables
+from pdncg_jax._programs.packing import Packing, call_packed, packed
 
 KEPT = 96  # a solve uses three to ten
 
@@ -26,6 +27,7 @@ def bounded_jit(jit: Callable[..., Any] = jax.jit, **options: Any) -> Callable[.
     """A decorator like `partial(jit, **options)`, which frees the programs least recently run.
 
     The function must depend on nothing but its arguments, its closure and this package's source.
+    If it `packs`, an eager call on the CPU passes its small arrays together, and returns NumPy's.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,7 +38,8 @@ def bounded_jit(jit: Callable[..., Any] = jax.jit, **options: Any) -> Callable[.
         donated = _arguments(
             function, rest.pop("donate_argnums", ()), rest.pop("donate_argnames", ())
         )
-        source = _Source(function, jit, rest, donated)
+        packs = rest.pop("packs", False)
+        source = _Source(function, jit, rest, donated, packs)
 
         @wraps(function)
         def call(*args: Any, **named: Any) -> Any:
@@ -70,6 +73,7 @@ class _Source:
     jit: Callable[..., Any]
     options: dict[str, Any]
     donated: tuple[int | str, ...]
+    packs: bool
 
 
 class _Program:
@@ -78,12 +82,13 @@ class _Program:
     def __init__(self, source: _Source, structure: Any, fixed: tuple, *_: Hashable) -> None:
         self._recipe = source, structure, fixed
         self._executable: Callable[..., Any] | None = None
+        self._packing: Packing | None = None
 
     @cached_property
     def jitted(self) -> Any:
         return self._jit()
 
-    def _jit(self) -> Any:
+    def _jit(self, packing: Packing | None = None) -> Any:
         source, structure, fixed = self._recipe
 
         # JAX's caches hold a program for as long as the function that it came from lives.
@@ -96,17 +101,22 @@ class _Program:
         flat.__name__ = flat.__qualname__ = getattr(source.function, "__name__", "program")
         donated = _leaf_numbers(structure, source.donated)
         return source.jit(
-            flat, **source.options, **({"donate_argnums": donated} if donated else {})
+            packed(flat, packing) if packing else flat, **source.options, **({"donate_argnums": donated} if donated else {})
         )
 
     def run(self, leaves: list[Any]) -> Any:
         """Call the program on arrays that are on the host or the default device."""
+        if self._executable is None and self._recipe[0].packs and jax.default_backend() == "cpu":
+            self._packing = Packing.of(jax.tree.structure([0] * len(leaves)), leaves)
+        packing = self._packing
+        arrays = packing.pack(leaves, np) if packing else leaves
         if self._executable is None:
-            self._executable = executables.obtain(self._recipe, leaves, self._jit) or self.jitted
+            jit = partial(self._jit, packing)
+            self._executable = executables.obtain((self._recipe, packing), arrays, jit) or jit()
         try:
-            return self._executable(*leaves)
+            return call_packed(self._executable, arrays) if packing else self._executable(*arrays)
         except (TypeError, ValueError):  # An executable refuses layouts that `jit` adapts to.
-            if self._executable is self.jitted:
+            if not isinstance(self._executable, jax.stages.Compiled):
                 raise
         return self.jitted(*leaves)
 

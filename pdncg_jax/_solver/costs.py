@@ -14,6 +14,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, Count, pytree, static
 from pdncg_jax._matrices.stores import SHORT_ROWS, Profile
+from pdncg_jax._matrices.tiles import SIDE
 from pdncg_jax._newton.probing import BLOCK
 
 DENSE_ENTRY, SPARSE_ENTRY = 2e-10, 1.2e-9  # in a product with a vector
@@ -21,7 +22,8 @@ FLOP = 2.5e-11  # in a product of dense matrices
 PAIR = 5e-9  # of entries that share a row, in a sparse Gram matrix
 COPY = 1.5e-9  # of an entry
 LAYOUT = 2e-8  # of a sparse entry, for the compiled loop
-SEARCH = 1.5e-6  # for each entry, of the search for a sparse factor
+TILE = 2.5e-8  # a product with a tile of a sparse factor
+SEARCH_PAIR, SEARCH_COLUMN = 3e-8, 5e-6  # of the search for a sparse factor
 ELEMENTWISE = 5e-8  # a step's work on a coordinate, or on a row of a loss that is no quadratic
 STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 
@@ -42,8 +44,7 @@ class Method(Enum):
     PROBED = "a factor of the Hessian, formed from products with it"
     CHOLESKY = "a factor of the Gram matrix"
     SHORT_SIDE = "a factor the size of the rows"
-    BAND = "a block tridiagonal factor"
-    SPARSE = "a multifrontal factor"
+    SPARSE = "a sparse factor of the Gram matrix, as of a band"
 
 
 # The methods without a factor, and the iterations of CG after which each has fallen short.
@@ -141,13 +142,12 @@ class CostModel(NamedTuple):
             inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY + STEP
             each = step + outputs * (inner + _cholesky(matrix.rows)) + 3 * product
             found.append(Cost(Method.SHORT_SIDE, 0, each, product, blocks * groups * STEPS * each))
-        if matrix.band and outputs == 1:
-            width, rank = matrix.band.width, len(matrix.band.rows) + 2 * len(matrix.band.columns)
-            factor = size / width * (8e-6 + (1 + rank / 8) * 2e-8 * width**2 + 6 * FLOP * width**3)
-            found.append(self._formed(Method.BAND, once, step + factor, product + factor / 5))
-        if matrix.flops and outputs == 1:
-            each = step + 10 * matrix.flops * FLOP + size * 2e-6
-            found.append(Cost(Method.SPARSE, 0, each, product, STEPS * each))
+        if matrix.fill and outputs == 1:
+            tiles = size / SIDE * matrix.fill
+            once, solve = self.round + once / 2 + 20 * tiles * TILE, 4 * tiles * TILE
+            step, product = (STEP + 3 * size * ELEMENTWISE + solve, 0) if self.quadratic else (step, product)
+            factor = tiles * (matrix.fill / 2 + 3) * TILE
+            found.append(self._formed(Method.SPARSE, once, step + factor + solve, product + solve))
         return found
 
     def factor(self, matrix: Profile) -> Cost:
@@ -174,10 +174,10 @@ class CostModel(NamedTuple):
         """The sparse columns a set may take in on the chance. Without a factor they are cheap."""
         if whole.dense:
             return 0
-        room = whole.columns if whole.band else min(whole.columns // 16, whole.rows // 4)
+        room = whole.columns if whole.fill else min(whole.columns // 16, whole.rows // 4)
         part = whole.restricted(max(min(room, whole.columns), 1))
         free = room > FIRST and self.factor(part).total > 4 * CERTAINTY * self.iterative(part).total
-        return room if free or whole.band or whole.row_length <= SHORT_ROWS else FIRST * 2 // 3
+        return room if free or whole.fill or whole.row_length <= SHORT_ROWS else FIRST * 2 // 3
 
     def ceiling(self, whole: Profile) -> float:
         """The solve that is sure to work: a factor of the whole matrix."""
@@ -193,11 +193,11 @@ class CostModel(NamedTuple):
 
     def plan(self, whole: Profile, part: Profile, spent: float, most: float = inf) -> Plan:
         """For these columns, until the solve has cost the `most` or something else is due."""
-        hardness = HARD if part.band and self.l1 else self.hardness  # CG is seldom quick on a band
+        hardness = HARD if part.fill and self.l1 else self.hardness  # CG is seldom quick on a band
         factor, iterative = self.factor(part), self._replace(hardness=hardness).iterative(part)
         most = min(most, self.ceiling(whole)) if part.columns < whole.columns else most
         # With rows this short, a set falls apart into clusters, which are as good as a factor.
-        apart = not (whole.dense or whole.band) and whole.has_rows and whole.row_length < 3
+        apart = not (whole.dense or whole.fill) and whole.has_rows and whole.row_length < 3
         if apart and part.columns < whole.columns:
             return self.priced(whole, part, iterative, most)
         due = factor.total <= max(CERTAINTY * iterative.total, spent)
@@ -217,10 +217,14 @@ class CostModel(NamedTuple):
         )
 
 
+def search_price(matrix: Profile) -> float:
+    return matrix.pairs * SEARCH_PAIR + matrix.columns * SEARCH_COLUMN
+
+
 def densifies(matrix: Profile) -> bool:
     """Whether a sparse matrix is so small that a dense copy costs less than a round on the host."""
     return (
-        not matrix.band and matrix.rows * matrix.columns * (COPY + 2 * FIRST * FLOP) <= HOST_ROUND
+        not matrix.fill and matrix.columns <= 2 * FIRST and matrix.rows * matrix.columns * (COPY + 2 * FIRST * FLOP) <= HOST_ROUND
     )
 
 

@@ -25,7 +25,7 @@ from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import readable
 from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._solver import driver, loop
-from pdncg_jax._solver.costs import HARD, HOST_ROUND, SEARCH, CostModel, Plan, densifies
+from pdncg_jax._solver.costs import HARD, HOST_ROUND, CostModel, Plan, densifies, search_price
 from pdncg_jax._solver.driver import DriverState, Loss
 from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.planning import Planner, first_room, whole_plan
@@ -38,7 +38,7 @@ from pdncg_jax._staging import brief_piece, known, piece
 from pdncg_jax._threads import one_blas_thread
 
 BURST = 0.25  # seconds
-NARROW = 64  # no sparse factor beats that of a band of this width
+NARROW = 16
 TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
 _solve, _init, _advance = piece(driver.solve), piece(driver.init), piece(driver.advance)
@@ -155,23 +155,23 @@ def _planned(
     if not isinstance(loss, Linear):
         _capacity(planner, state)
         return state, planner.plan(planner.whole)
-    matrix, whole, search, search_price = loss.matrix, planner.whole, state.search, np.inf
-    narrow = whole.band and whole.band.width <= NARROW
-    if isinstance(matrix, HostMatrix) and not (whole.dense or narrow or matrix.is_dissected):
-        search_price = SEARCH * whole.entries
-        if known(search.control.spent) >= search_price:
-            planner.whole, search_price = matrix.dissected(), np.inf
+    matrix, whole, search, price = loss.matrix, planner.whole, state.search, np.inf
+    if isinstance(matrix, HostMatrix) and not (whole.dense or planner.searched or (whole.fill or np.inf) <= NARROW):
+        price, model = search_price(whole), planner.model
+        if price <= max(known(search.control.spent), min(model.ceiling(whole), model.in_rounds(whole, planner.capacity)) / 2):
+            matrix.search()
+            planner.whole, planner.searched, price = matrix.profile, True, np.inf
     capacity = _capacity(planner, state)
     if known(search.reselect) or capacity > len(state.chosen.columns):
         search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
         state = state._replace(search=search, chosen=chosen)
     part = loss.restricted(state.chosen.columns)
-    profile = planner.whole if planner.whole.flops and capacity == setup.total else part.profile
+    profile = part.profile
     if planner.is_close(profile) and (
         not isinstance(part, HostMatrix) or _is_hard(part, setup.dtype)
     ):
         planner.model = planner.model._replace(hardness=max(HARD, planner.model.hardness))
-    return state, planner.plan(profile, search_price)
+    return state, planner.plan(profile, price)
 
 
 def _is_hard(part: HostMatrix, dtype: np.dtype) -> bool:

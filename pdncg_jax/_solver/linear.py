@@ -90,11 +90,9 @@ class Linear:
         reported = None if isinstance(self.rows, Rows) else start.gradient
         return start._replace(reported=reported, curvature=here.curvature)
 
-    def restricted(self, columns: Array, any_rows: bool = True) -> Submatrix:
-        """A sum of squares needs only the rows that these columns touch, if `any_rows` will do."""
-        return self.matrix.restrict(
-            columns, any_rows and self.quadratic and not is_coupled(self.rows)
-        )
+    def restricted(self, columns: Array) -> Submatrix:
+        """A sum of squares needs only the rows that these columns touch."""
+        return self.matrix.restrict(columns, self.quadratic and not is_coupled(self.rows))
 
     def subproblem(
         self, setup: Setup, plan: Plan, search: Search, chosen: WorkingSet, curvature: Array | None
@@ -104,7 +102,7 @@ class Linear:
             known(chosen.metric),
             known(search.tally.shortfalls),
         )
-        part = self.restricted(chosen.columns, method != Method.SPARSE)
+        part = self.restricted(chosen.columns)
         limit = known(plan.limit) * (1 + shortfalls // STUCK)
         sub = Subproblem(part, preconditioners.Diagonal(metric), limit, costly=known(part.costly))
         if method in (Method.PROBED, Method.BLOCK):
@@ -113,10 +111,6 @@ class Linear:
             return sub._replace(part=part.laid_out(None), preconditioner=probed, strong=strong)
         if method == Method.SHORT_SIDE:
             return sub._replace(preconditioner=preconditioners.ShortSide(metric))
-        if method == Method.SPARSE:
-            store: Any = self.matrix  # only one on the host has the plan of a sparse factor
-            factor = preconditioners.Multifrontal(metric, store.dissection)
-            return sub._replace(preconditioner=factor)
         if plan.cheap:  # the loop forms the rest
             blocks = metric.reshape(-1, setup.width).T[:, None] * np.eye(
                 plan.capacity, dtype=setup.dtype
@@ -129,12 +123,13 @@ class Linear:
         x = part.read(chosen.iterate.x).reshape(-1, *setup.outputs)
         weights = part.read(curvature).clip(0).reshape(len(curvature), -1)
         ages = np.bool_(not self.quadratic)
-        if method in (Method.BAND, Method.CHOLESKY):
+        if method == Method.SPARSE:
+            sparse = preconditioners.SparseCholesky(part.tiled_gram(weights))
+            return sub._replace(part=part.laid_out(None), preconditioner=sparse, renewable=ages)
+        if method == Method.CHOLESKY:
             part = part.laid_out(None)
-            band = method == Method.BAND
-            kind: Any = preconditioners.BandCholesky if band else preconditioners.Cholesky
-            gram = part.band_gram(weights) if band else DenseGram(part.gram(weights))
-            return sub._replace(part=part, preconditioner=kind(gram), renewable=ages)
+            dense = preconditioners.Cholesky(DenseGram(part.gram(weights)))
+            return sub._replace(part=part, preconditioner=dense, renewable=ages)
         return self._sparse(plan, sub, x, weights, shortfalls)
 
     def _sparse(

@@ -19,6 +19,7 @@ class Planner:
     model: CostModel
     whole: Profile
     capacity: int
+    searched: bool = False
     sunk: float = 0.0  # the most that one tau has cost
 
     def next_set(self, room: int, spent: float) -> int:
@@ -36,7 +37,7 @@ class Planner:
 
         Unless they are tall that says little, since the support is only some of them.
         """
-        if part.band or 2 * part.rows < 3 * part.columns:
+        if part.fill or 2 * part.rows < 3 * part.columns:
             return False
         now, hard = self.model.iterative(part), self.model._replace(hardness=HARD).iterative(part)
         least = max(CERTAINTY * now.total, self.sunk)
@@ -61,7 +62,7 @@ def first_room(model: CostModel, whole: Profile, share: float, redundancy: float
 
     If most do and few repeat another, most will stay. In a band, a set needs them all.
     """
-    likely = whole.columns * (share if whole.band else share**2 / max(redundancy / 4, 1))
+    likely = whole.columns * (share if whole.fill else share**2 / max(redundancy / 4, 1))
     likely = min(int(max(likely, share * min(2 * whole.rows, 1.5 * FIRST), FIRST)), whole.columns)
     useful = capacity_for(int(share * whole.columns), whole)
     in_rounds = (EASY + (1 - EASY) * share) * model.in_rounds(whole, likely)
