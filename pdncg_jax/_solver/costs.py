@@ -196,10 +196,6 @@ class CostModel(NamedTuple):
         hardness = HARD if part.fill and self.l1 else self.hardness  # CG is seldom quick on a band
         factor, iterative = self.factor(part), self._replace(hardness=hardness).iterative(part)
         most = min(most, self.ceiling(whole)) if part.columns < whole.columns else most
-        # With rows this short, a set falls apart into clusters, which are as good as a factor.
-        apart = not (whole.dense or whole.fill) and whole.has_rows and whole.row_length < 3
-        if apart and part.columns < whole.columns:
-            return self.priced(whole, part, iterative, most)
         due = factor.total <= max(CERTAINTY * iterative.total, spent)
         if due if self.factorise is None else self.factorise:
             return self.priced(whole, part, factor, inf if part.columns == whole.columns else most)

@@ -55,6 +55,9 @@ from pdncg_jax._staging import brief_piece, known
 
 MOST_STALLS = 2  # a fresh expansion removes rounding, or nothing will
 SPARE_ROUNDS = 8  # beyond one for each step
+# A long column can violate optimality by much, and have next to nothing to gain. So the columns
+# beyond a set are taken to hold at most this many times what the last round gained.
+LOOSEST = 30
 
 Loss = Linear | Opaque
 
@@ -290,7 +293,8 @@ def _tallied(plan: Plan, search: Search, end: LoopState, verdict: Verdict, excus
     excused &= (control.polish == 0) & (control.steps > search.control.steps + 1)
     gap = jnp.fmin(verdict.error, 1) * verdict.scale
     if plan.corrected:  # it falls in every round, so that the products must
-        gap = 2 * len(end.iterate.x) * control.level**2 + verdict.infeasibility
+        beyond = jnp.fmin(verdict.infeasibility, LOOSEST * abs(old.least_objective - objective))
+        gap = 2 * len(end.iterate.x) * control.level**2 + beyond
         gap = jnp.fmin(gap, jnp.where(old.rounds > 0, 0.8 * old.gap, verdict.scale + old.gap))
     return Tally(
         rounds=old.rounds + 1,

@@ -111,6 +111,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
         noise=16 * eps * scale + (2 * eps) ** 2 * jnp.sum(curvature * x * x),
         proof=proof,
         solved=solved,
+        iterations=_iterations(solver, step, system, solved),
         finite=jnp.isfinite(objective) & jnp.all(jnp.isfinite(phi.gradient + diagonal + corrected)),
         concave=concave,
         drifted=phi.drifted(scale),
@@ -123,6 +124,13 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     history = state.history and _record(task, state, step, stage.mu)
     last = Linearisation(x, step.d, slope + unmasked, curvature)
     return LoopState(following, control, last, preconditioner, history)
+
+
+def _iterations(solver: Solver, step: Step, system: System, solved: Array) -> Array:
+    """CG does not say. It needs more, the flatter its direction is beside the diagonal."""
+    flatness = jnp.sqrt(jnp.sum(system.diagonal * step.d**2) / step.decrement)
+    limit = jnp.asarray(solver.limit, flatness.dtype)
+    return jnp.where(solved, jnp.fmin(2 * (1 - jnp.log(solver.eta)) * flatness, limit / 4), limit)
 
 
 def _metric(task: Task, phi: Local, curvature: Array) -> Array:

@@ -24,11 +24,12 @@ class Planner:
 
     def next_set(self, room: int, spent: float) -> int:
         """Its capacity, if it needs this `room` and the present tau has cost so much."""
-        whole, self.sunk = self.whole, max(self.sunk, spent)
-        self.capacity = max(capacity_for(room, whole), self.capacity)
+        whole, self.sunk, before = self.whole, max(self.sunk, spent), self.capacity
+        self.capacity = max(capacity_for(room, whole), before)
         if self.capacity < whole.columns:
-            ceiling, share = self.model.ceiling(whole), 1 if spent else EASY
-            if ceiling <= max(spent, share * self.model.in_rounds(whole, self.capacity)):
+            ceiling = self.model.ceiling(whole)
+            ahead = self.model.in_rounds(whole, self.capacity) if self.capacity > before else 0
+            if ceiling <= max(spent, ahead):
                 self.capacity, self.sunk = whole.columns, max(self.sunk, ceiling)
         return self.capacity
 
@@ -37,7 +38,7 @@ class Planner:
 
         Unless they are tall that says little, since the support is only some of them.
         """
-        if part.fill or 2 * part.rows < 3 * part.columns:
+        if not part.dense or 2 * part.rows < 3 * part.columns:
             return False
         now, hard = self.model.iterative(part), self.model._replace(hardness=HARD).iterative(part)
         least = max(CERTAINTY * now.total, self.sunk)

@@ -38,6 +38,7 @@ class Observation(NamedTuple):
     noise: Array  # the gain that rounding alone can promise
     proof: Certificate
     solved: Array  # whether CG reached eta
+    iterations: Array  # about how many it took
     finite: Array
     concave: Array
     drifted: Array  # whether the model must be expanded afresh
@@ -163,9 +164,7 @@ class Stage(ABC):
     ) -> tuple[Iterate, Control]:
         """The next iterate and control, with the smoothing and eta as they were."""
         task, at, old, step = self.task, self.at, self.old, seen.step
-        # CG does not say how many iterations it took, unless it took all.
-        iterations = old.limit.astype(task.dtype) / jnp.where(seen.solved, 4, 1)
-        spent = old.spent + task.prices[0] + task.prices[1] * iterations
+        spent = old.spent + task.prices[0] + task.prices[1] * seen.iterations
         paused |= seen.drifted | (~seen.solved & old.strong & task.renewable)
         paused |= spent > task.allowance
         status = jnp.select(
