@@ -10,9 +10,9 @@ from pdncg_jax._arrays import Array, aligned_zeros, bucket, padded
 from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
 from pdncg_jax._matrices.operators import Dense, Operator
-from pdncg_jax._matrices.ordering import Ordering, find_band, minimum_degree, padded_sparse, tiled
+from pdncg_jax._matrices.ordering import Ordering, find_band, find_order, in_tiles, tiled
 from pdncg_jax._matrices.stores import CLUSTER, RARE, Profile
-from pdncg_jax._matrices.tiles import SIDE, TiledGram
+from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._threads import in_parts
 
 
@@ -66,7 +66,7 @@ class HostMatrix:
 
     def search(self) -> None:
         """Look for an order of the columns in which the factor has little fill."""
-        found = filter(None, [self.ordering, minimum_degree(self.matrix.tocsr())])
+        found = filter(None, [self.ordering, find_order(self.matrix.tocsr())])
         self.ordering, self._last = min(found, key=lambda each: each.fill, default=None), None
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:
@@ -119,7 +119,7 @@ class DensePart(HostPart):
 
     def __init__(self, A: np.ndarray, columns: np.ndarray, ones: bool, shape: Any) -> None:
         if len(columns) < A.shape[1]:
-            A = A.T[columns].T if A.flags.f_contiguous else A.take(columns, axis=1)
+            A = _columns(A, columns)
         super().__init__(np.hstack([A, np.ones((len(A), 1), A.dtype)]) if ones else A, False, shape)
 
     def laid_out(self, light: Array | None) -> "DensePart":
@@ -176,7 +176,7 @@ class SparsePart(HostPart):
             across, A = A[rows].toarray(), A[np.delete(np.arange(A.shape[0]), rows)]
         A = A if np.all(order[1:] > order[:-1]) else A[:, order]
         if ordering.banded:  # its own tiles are nearly full
-            A = padded_sparse(A, SIDE, SIDE).tobsr((SIDE, SIDE))
+            A = in_tiles(A)
         return tiled(A.T @ A, order, across, self.shape[1])
 
     def laid_out(self, light: Array | None) -> "SparsePart":
@@ -210,6 +210,14 @@ def column_norms(A: Any) -> np.ndarray:
     if A.flags.c_contiguous:
         return _total(in_parts(lambda s: np.einsum("ij,ij->j", A[s], A[s]), len(A), A.size))
     return np.concatenate(in_parts(lambda s: np.vecdot(A.T[s], A.T[s]), len(A.T), A.size))
+
+
+def _columns(A: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if A.flags.f_contiguous:
+        return A.T[columns].T
+    part = np.empty((len(A), len(columns)), A.dtype)
+    in_parts(lambda s: A[s].take(columns, 1, part[s], "clip"), len(A), 8 * part.size)
+    return part
 
 
 def _rare_columns(A: Any, among: np.ndarray) -> Any:

@@ -14,6 +14,7 @@ from pdncg_jax._compat import BCOO, BCSR
 from pdncg_jax._matrices.blocks import Blocks
 from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.operators import Dense, Operator, Triplets
+from pdncg_jax._threads import in_parts
 
 Matrix = Any  # a dense array, a `Sparse` or a `Function`
 
@@ -122,11 +123,18 @@ def require_finite(value: Any, name: str) -> None:
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         if xp is jnp and value.is_fully_addressable and len(value.devices()) == 1:
             xp, value = np, np.asarray(value)
-        if xp.isfinite(value.sum()):  # one pass and no temporary
+        if xp.isfinite(_total(value)):  # one pass and no temporary
             return
         count = int((~xp.isfinite(value)).sum())
     if count:
         raise ValueError(f"{name} must be finite, but {count} of its entries are NaN or inf.")
+
+
+def _total(array: Array) -> Any:
+    if not isinstance(array, np.ndarray) or not array.ndim:
+        return array.sum()
+    array = array.T if array.flags.f_contiguous else array
+    return sum(in_parts(lambda part: array[part].sum(), len(array), array.size))
 
 
 def _as_numpy(value: Any, name: str) -> np.ndarray:

@@ -1,15 +1,17 @@
 """Plans the sparse Cholesky factor of a Gram matrix, on the host.
 
 The order in which the columns are eliminated decides how much the factor fills in. A band keeps
-its own order, and any other matrix gets that of minimum degree. Dense columns come last. Dense rows
-would fill the whole factor, so they are kept out of it.
+its own order. Any other matrix gets the better of Cuthill and McKee's and that of minimum degree.
+Dense columns come last. Dense rows would fill the whole factor, so they are kept out of it.
 """
 
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import spilu
 
 from pdncg_jax._arrays import aligned_zeros, bucket, padded
 from pdncg_jax._matrices.tiles import SIDE, Pattern, TiledGram
@@ -17,7 +19,8 @@ from pdncg_jax._matrices.tiles import SIDE, Pattern, TiledGram
 BORDER = 16  # the most dense rows, and the most dense columns, that may lie across a band
 NARROW = 16  # a row that spans no more columns than this is never a dense one
 SAMPLE = 64  # rows, which rule out most matrices before all are looked at
-MOST_FILL = 400  # tiles in a row of the factor, beyond which it would not fit in memory
+LITTLE_FILL = 12  # tiles in a row of the factor, for which no better order is sought
+MOST_FILL = 400  # and beyond which it might not fit in memory
 
 
 class Ordering(NamedTuple):
@@ -65,55 +68,88 @@ def _spans(indices: np.ndarray, pointers: np.ndarray, dense: np.ndarray) -> tupl
     return filled, indices[pointers[filled + 1] - 1] - indices[pointers[filled]]
 
 
-def minimum_degree(csr: Any) -> Ordering | None:
+def find_order(csr: Any) -> Ordering | None:
     """For any SciPy matrix, unless its Gram matrix or the factor of that is too full."""
-    from scipy.sparse.csgraph import depth_first_order  # slow to import, and seldom needed
-    from scipy.sparse.linalg import spilu
-
     count, lengths = csr.shape[1], np.diff(csr.indptr)
-    rows = np.flatnonzero(lengths > 4 * count**0.5)
-    if len(rows) > BORDER:
+    short = lengths <= 4 * count**0.5
+    if np.sum(~short) > BORDER:
         return None
-    marks = np.repeat(np.float32(lengths <= 4 * count**0.5), lengths)
+    marks = np.repeat(np.float32(short), lengths)
     links = scipy.sparse.csr_array((marks, csr.indices, csr.indptr), csr.shape)
-    graph = scipy.sparse.csr_array(links.T @ links + scipy.sparse.eye_array(count, format="csc"))
+    graph = (links.T @ links + scipy.sparse.eye_array(count, dtype=np.float32, format="csc")).T
+    if graph.nnz > count**2 / 8:
+        return None
     dense = np.diff(graph.indptr) > 10 * count**0.5
-    order, rest = np.flatnonzero(~dense), graph[~dense][:, ~dense] if dense.any() else graph
-    if graph.nnz > count**2 / 8 or not len(order):
-        return None
+    graph = graph[~dense][:, ~dense] if dense.any() else graph
+    ranks, fill = _cuthill_mckee(graph)
+    if fill > LITTLE_FILL:
+        ranks, fill = min((ranks, fill), _minimum_degree(graph), key=lambda found: found[1])
+    whole, fill = count + np.arange(count), fill + np.ceil(dense.sum() / SIDE)
+    whole[~dense] = ranks
+    return Ordering(whole, np.flatnonzero(~short), fill, False) if fill <= MOST_FILL else None
 
+
+def _cuthill_mckee(graph: Any) -> tuple[np.ndarray, float]:
+    """The ranks that make the matrix as nearly a band as they can, and the fill."""
+    ranks = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    reach = ranks - np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1])
+    return ranks, 1.5 + np.sqrt(np.mean(reach**2.0)) / SIDE
+
+
+def _minimum_degree(graph: Any) -> tuple[np.ndarray, float]:
+    """The ranks that eliminate first the columns with the fewest neighbours, and the fill."""
     # SuperLU orders the columns before it factorises, and here it drops all that it could fill.
-    options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    ranks = spilu(rest.T, 1e9, 1, permc_spec="MMD_AT_PLUS_A", **options).perm_c
-    order = np.append(order[np.argsort(ranks)], np.flatnonzero(dense))
-    upper = scipy.sparse.triu(graph[order][:, order], format="csr")
-    if (structure := _filled(upper.indptr, upper.indices, SIDE * MOST_FILL)) is None:
-        return None
-
-    # In a postorder of the elimination tree, the columns that share a tile fill in alike.
-    parents = [row[1] if row[1:] else count for row in structure]
-    tree = scipy.sparse.csc_array((np.ones(count), [*parents], [*range(count + 1), count]), (count + 1,) * 2)
-    order = order[depth_first_order(tree, count, return_predecessors=False)[:0:-1]]
-    fill = np.sqrt(np.mean(np.square([len(row) for row in structure]))) / SIDE
-    return Ordering(np.argsort(order), rows, 1.3 * fill + 4, False)
+    options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}, "panel_size": 1}
+    ranks = spilu(graph.T, 1e9, 1, permc_spec="MMD_AT_PLUS_A", **options).perm_c
+    first, second = np.repeat(ranks, np.diff(graph.indptr)), ranks[graph.indices]
+    first, second = first[first < second], second[first < second]
+    places = _postorder(first, second, len(ranks))  # so that the columns of a tile fill in alike
+    rows, _ = _filled(places[first] // SIDE, places[second] // SIDE, -(-len(ranks) // SIDE))
+    return places[ranks], np.sqrt(np.mean(np.bincount(rows) ** 2.0)) if len(rows) else np.inf
 
 
-def _filled(starts: np.ndarray, columns: np.ndarray, most: float) -> list[list[int]] | None:
-    """The columns in each row of the factor of an upper triangle, if they are few enough.
+def _postorder(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """Each column's place in a postorder of the elimination tree, given the pairs that are linked.
+
+    The tree is also that of the links which join the graph's parts soonest, and those are few.
+    """
+    links = scipy.sparse.csr_array((second, (second, first)), (count, count))
+    links = csgraph.minimum_spanning_tree(links).tocoo()
+    parents, above = [count] * (count + 1), list(range(count))
+    for late, early in zip(links.row.tolist(), links.col.tolist(), strict=True):
+        while above[early] != early:
+            above[early], early = above[above[early]], above[early]
+        parents[early] = above[early] = late
+    each = np.arange(count + 2)
+    tree = scipy.sparse.csc_array((np.ones(count + 1), parents, each))
+    return np.argsort(csgraph.depth_first_order(tree, count, return_predecessors=False)[:0:-1])
+
+
+def _filled(
+    rows: np.ndarray, columns: np.ndarray, count: int, most: float = MOST_FILL
+) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of an upper triangle's factor, in order, or none if it fills over the `most`.
 
     Each row passes its columns on to the row of the first one that lies off the diagonal.
     """
-    listed, ends = columns.tolist(), starts.tolist()
+    keys = np.sort(np.append(rows * np.int64(count) + columns, np.arange(count) * (count + 1)))
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    rows, columns = np.divmod(keys, count)
+    starts = np.searchsorted(rows, np.arange(count + 1))
+    parents = columns[np.minimum(starts[:-1] + 1, len(keys) - 1)]
+    due = (parents[rows] * count + columns)[columns > rows]
+    if np.array_equal(keys[np.searchsorted(keys, due)], due):  # as in a full band
+        return rows, columns
+    listed, factor, left = columns.tolist(), [], most**2 * count
     passed: dict[int, set[int]] = {}
-    structure, left = [], most**2 * (len(ends) - 1)
-    for i in range(len(ends) - 1):
-        row = sorted(passed.pop(i, {i}).union(listed[ends[i] : ends[i + 1]]))
+    for i, (start, end) in enumerate(pairwise(starts.tolist())):
+        factor.append(row := sorted(passed.pop(i, {i}).union(listed[start:end])))
         if (left := left - len(row) ** 2) < 0:
-            return None
+            return rows[:0], columns[:0]
         if len(row) > 1:
             passed.setdefault(row[1], set()).update(row[1:])
-        structure.append(row)
-    return structure
+    rows = np.repeat(np.arange(count), [len(row) for row in factor])
+    return rows, np.fromiter(chain.from_iterable(factor), int, len(rows))
 
 
 def tiled(gram: Any, order: np.ndarray, across: np.ndarray, size: int) -> TiledGram:
@@ -121,38 +157,28 @@ def tiled(gram: Any, order: np.ndarray, across: np.ndarray, size: int) -> TiledG
 
     Both are padded to this `size`.
     """
-    height = -(-size // SIDE)
+    count = -(-size // SIDE)
     if gram.format != "bsr":
-        gram = padded_sparse(gram.tocsr(), SIDE, SIDE).tobsr((SIDE, SIDE))
+        gram = in_tiles(gram.tocsr())
     i = np.repeat(np.arange(len(gram.indptr) - 1), np.diff(gram.indptr))
     upper = np.flatnonzero(gram.indices >= i)
-    given = i[upper] * height + gram.indices[upper]
-    keys = np.union1d(given, np.arange(height) * (height + 1))
-    rows, columns = np.divmod(keys, height)
-    starts = np.searchsorted(rows, np.arange(height + 1))
-    parents = columns[np.minimum(starts[:-1] + 1, len(keys) - 1)]
-    passed = (parents[rows] * height + columns)[columns > rows]
-    if np.any(keys[np.searchsorted(keys, passed)] != passed):  # a full band does not fill in
-        structure: Any = _filled(starts, columns, np.inf)
-        starts = np.cumsum([0, *map(len, structure)])
-        columns = np.fromiter(chain.from_iterable(structure), int, starts[-1])
-        rows = np.repeat(np.arange(height), np.diff(starts))
+    i, j = i[upper], gram.indices[upper]
+    rows, columns = _filled(i, j, count, np.inf)
+    starts, column_starts = (np.append(0, np.cumsum(np.bincount(a))) for a in (rows, columns))
 
-    room = bucket(len(rows), 1, 4 * height)
+    room = bucket(len(rows), 1, 4 * count)
     tiles = aligned_zeros((room, SIDE, SIDE), gram.dtype)
-    tiles[np.searchsorted(rows * height + columns, given)] = gram.data[upper]
+    tiles[np.searchsorted(rows * count + columns, i * count + j)] = gram.data[upper]
     tiles[starts[:-1]] /= 2
-    column_starts = np.append(0, np.cumsum(np.bincount(columns)))
     lists = (padded(a, room) for a in (rows, columns, np.argsort(columns, kind="stable")))
-    rows, columns, by_column = lists
-    pattern = Pattern(*(np.int32(a) for a in (starts, rows, columns, column_starts, by_column)))
-    order = np.append(order, np.arange(len(order), height * SIDE)).astype(np.int32)
+    pattern = Pattern(*(a.astype(np.int32) for a in (starts, *lists, column_starts)))
+    order = np.append(order, np.arange(len(order), count * SIDE)).astype(np.int32)
     places = np.argsort(order)[:size].astype(np.int32)
     return TiledGram(tiles, pattern, order.reshape(-1, SIDE), places, padded(across.T, size))
 
 
-def padded_sparse(csr: Any, height: int, width: int) -> Any:
-    """With empty rows and columns, up to the next multiples of these numbers."""
-    rows, columns = csr.shape
-    shape = rows + -rows % height, columns + -columns % width
-    return type(csr)((csr.data, csr.indices, padded(csr.indptr, shape[0] + 1, csr.nnz)), shape)
+def in_tiles(csr: Any) -> Any:
+    """A SciPy matrix in its own format of tiles, with empty rows and columns to fill the last."""
+    shape = tuple(length + -length % SIDE for length in csr.shape)
+    pointers = padded(csr.indptr, shape[0] + 1, csr.nnz)
+    return type(csr)((csr.data, csr.indices, pointers), shape).tobsr((SIDE, SIDE))

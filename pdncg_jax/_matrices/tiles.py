@@ -26,8 +26,8 @@ class Pattern(NamedTuple):
     starts: Array  # of each row, and the end of the last
     rows: Array  # of each tile
     columns: Array
-    column_starts: Array
     by_column: Array  # the tiles again, column by column
+    column_starts: Array
 
 
 @pytree
@@ -112,7 +112,7 @@ def _factorise(tiles: Array, pattern: Pattern, root: Array) -> Array:
 
     It is held as `_substitute` uses it: inverted on the diagonal, and negated off it.
     """
-    starts, rows, columns, column_starts, by_column = pattern
+    starts, rows, columns, by_column, column_starts = pattern
     eye = np.eye(SIDE, dtype=bool)
 
     def eliminate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ PAIR = 5e-9  # of entries that share a row, in a sparse Gram matrix
 COPY = 1.5e-9  # of an entry
 LAYOUT = 2e-8  # of a sparse entry, for the compiled loop
 TILE = 2.5e-8  # a product with a tile of a sparse factor
-SEARCH_PAIR, SEARCH_COLUMN = 3e-8, 5e-6  # of the search for a sparse factor
+SEARCH_PAIR, SEARCH_COLUMN = 3e-8, 1e-6  # of the search for a sparse factor
 ELEMENTWISE = 5e-8  # a step's work on a coordinate, or on a row of a loss that is no quadratic
 STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 
@@ -214,7 +214,8 @@ class CostModel(NamedTuple):
 
 
 def search_price(matrix: Profile) -> float:
-    return matrix.pairs * SEARCH_PAIR + matrix.columns * SEARCH_COLUMN
+    crowding = 1 + min(matrix.pairs / matrix.columns**2, 4)
+    return crowding * matrix.pairs * SEARCH_PAIR + matrix.columns * SEARCH_COLUMN
 
 
 def densifies(matrix: Profile) -> bool:

@@ -158,7 +158,7 @@ def _planned(
     matrix, whole, search, price = loss.matrix, planner.whole, state.search, np.inf
     if isinstance(matrix, HostMatrix) and not (whole.dense or planner.searched or (whole.fill or np.inf) <= NARROW):
         price, model = search_price(whole), planner.model
-        if price <= max(known(search.control.spent), min(model.ceiling(whole), model.in_rounds(whole, planner.capacity)) / 2):
+        if price <= max(known(search.control.spent), min(model.ceiling(whole), model.in_rounds(whole, planner.capacity)) / 3):
             matrix.search()
             planner.whole, planner.searched, price = matrix.profile, True, np.inf
     capacity = _capacity(planner, state)

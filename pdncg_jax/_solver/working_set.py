@@ -223,7 +223,7 @@ def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
     places = jnp.arange(capacity, dtype=np.int32)
     varied = setup.dense and setup.penalty.scalar_blocks
     keys, ranked = lax.top_k(
-        keys, min(DEPTH * min(capacity, LARGE) // 2 + capacity, len(keys)) if varied else capacity
+        keys, min(DEPTH * min(capacity, LARGE) // 2 + capacity, len(keys) - 1) if varied else capacity
     )
     if varied:
         kept = jnp.sum(keys == jnp.inf)
