@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from pdncg_jax._arrays import Array, aligned_zeros, bucket, padded
 from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
 from pdncg_jax._matrices.operators import Dense, Operator
-from pdncg_jax._matrices.ordering import Ordering, find_band, find_order, in_tiles, tiled
+from pdncg_jax._matrices.ordering import LITTLE_FILL, Ordering, find_band, find_order, in_tiles, tiled
 from pdncg_jax._matrices.stores import CLUSTER, RARE, Profile
 from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._threads import in_parts
+
+TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
 
 class HostMatrix:
@@ -64,10 +67,16 @@ class HostMatrix:
             return None  # its rows could only be found by a copy
         return find_band(self.matrix.tocsr())
 
-    def search(self) -> None:
+    @property
+    def may_fill_less(self) -> bool:
+        """Whether `search` could find anything."""
+        return not self.dense and (not self.ordering or self.ordering.fill > LITTLE_FILL)
+
+    def search(self) -> Profile:
         """Look for an order of the columns in which the factor has little fill."""
         found = filter(None, [self.ordering, find_order(self.matrix.tocsr())])
         self.ordering, self._last = min(found, key=lambda each: each.fill, default=None), None
+        return self.profile
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:
         columns, count = np.asarray(columns), self.matrix.shape[1]
@@ -121,6 +130,20 @@ class DensePart(HostPart):
         if len(columns) < A.shape[1]:
             A = _columns(A, columns)
         super().__init__(np.hstack([A, np.ones((len(A), 1), A.dtype)]) if ones else A, False, shape)
+
+    def is_hard(self) -> bool:
+        """Whether CG with the diagonal is slow on these columns. The trial costs a few products."""
+        A, root = self.matrix, np.sqrt(column_norms(self.matrix))
+        unit = np.divide(1, root, np.zeros_like(root), where=root > 0)
+
+        def product(v: np.ndarray) -> np.ndarray:
+            return unit * times(A.T, times(A, unit * v.astype(A.dtype)))
+
+        right = unit * times(A.T, np.sin(np.arange(len(A)) ** 1.5).astype(A.dtype))
+        if right @ product(right) > len(root) / 10 * (right @ right):  # one direction dwarfs all
+            return True
+        operator = LinearOperator((len(root),) * 2, product, dtype=A.dtype)
+        return cg(operator, right, rtol=0.01, maxiter=TRIAL)[1] != 0
 
     def laid_out(self, light: Array | None) -> "DensePart":
         return self

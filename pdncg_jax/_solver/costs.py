@@ -204,9 +204,7 @@ class CostModel(NamedTuple):
 
     def priced(self, whole: Profile, part: Profile, cost: Cost, allowance: float) -> Plan:
         limit = LIMITS.get(cost.method) or int(min(max(cost.once / cost.product / 4, 8), 32))
-        # A factor is done in an iteration or two, where the loop counts a quarter of the limit.
-        product = cost.product if cost.method in LIMITS else 4 * cost.product / limit
-        prices = cost.step, product, self.survey(whole), cost.once + part.entries * 2 * COPY
+        prices = cost.step, cost.product, self.survey(whole), cost.once + part.entries * 2 * COPY
         kinds = part.columns, cost.method, self.l1 and cost.method not in LIMITS, cost.cheap
         return Plan(
             np.int32(limit), np.array(prices, self.dtype), self.dtype.type(allowance), *kinds

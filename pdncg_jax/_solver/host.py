@@ -14,7 +14,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse.linalg
 
 from pdncg_jax._arrays import Array, bucket, resident
 from pdncg_jax._losses.linear import LinearLoss
@@ -23,23 +22,20 @@ from pdncg_jax._matrices.dense import DeviceDense
 from pdncg_jax._matrices.host import HostMatrix
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import readable
-from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._solver import driver, loop
-from pdncg_jax._solver.costs import HARD, HOST_ROUND, CostModel, Plan, densifies, search_price
+from pdncg_jax._solver.costs import HOST_ROUND, CostModel, Plan, densifies
 from pdncg_jax._solver.driver import DriverState, Loss
 from pdncg_jax._solver.linear import Linear
-from pdncg_jax._solver.planning import Planner, first_room, whole_plan
+from pdncg_jax._solver.planning import Planner, whole_plan
 from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, LoopState, Solution, Task
 from pdncg_jax._solver.status import RUNNING
-from pdncg_jax._solver.working_set import WorkingSet, choose
+from pdncg_jax._solver.working_set import Search, WorkingSet, choose
 from pdncg_jax._staging import brief_piece, known, piece
 from pdncg_jax._threads import one_blas_thread
 
 BURST = 0.25  # seconds
-NARROW = 16
-TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
 _solve, _init, _advance = piece(driver.solve), piece(driver.init), piece(driver.advance)
 _choose = brief_piece(choose)
@@ -99,10 +95,10 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
             if finished:
                 return found
     setup, state, redundancy = _init(setup, loss)
-    planner = _planner(setup, model, whole, state, redundancy)
+    planner = _planner(setup, loss, model, state, redundancy)
     state = driver.with_results(setup, state)
     while known(state.search.turn) < setup.path.count.item():
-        plan = planner.plan(whole.restricted(_capacity(planner, state)))
+        plan = planner.plan(whole.restricted(_capacity(planner, state.search)))
         if progress:
             progress.steps(state.search.control, state.chosen.iterate.x)
         state = driver.fitted(setup, plan, state)
@@ -116,7 +112,7 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
 def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
     """Python runs the loops of `driver.advance`, and plans each set for its very columns."""
     setup, state, redundancy = driver.init(setup, loss)
-    planner = _planner(setup, model, loss.profile, state, redundancy)
+    planner = _planner(setup, loss, model, state, redundancy)
     run, entries = partial(run_in_bursts, progress=progress), list[Entry]()
     while len(entries) < known(setup.path.count):
         state, plan = _planned(setup, loss, planner, state)
@@ -134,59 +130,32 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
 
 
 def _planner(
-    setup: Setup, model: CostModel, whole: Profile, state: DriverState, redundancy: Array
+    setup: Setup, loss: Loss, model: CostModel, state: DriverState, redundancy: Array
 ) -> Planner:
-    if whole.dense:  # a few long sparse columns make it large, but do not slow CG
-        model = model._replace(hardness=max(1.0, float(known(redundancy))) ** 0.5)
-    if not setup.sets:
-        return Planner(model, whole, whole.columns)
-    share = int(known(state.search.outside)) / int(known(setup.counts)[1])
-    return Planner(model, whole, first_room(model, whole, share, float(known(redundancy))))
+    matrix = getattr(loss, "matrix", None)
+    searchable = isinstance(matrix, HostMatrix) and matrix.may_fill_less
+    planner = Planner(model, loss.profile, matrix.search if searchable else None)
+    share = int(known(state.search.outside)) / int(known(setup.counts)[1]) if setup.sets else None
+    planner.begin(share, float(known(redundancy)))
+    return planner
 
 
-def _capacity(planner: Planner, state: DriverState) -> int:
-    return planner.next_set(int(known(state.search.room)), float(known(state.search.control.spent)))
+def _capacity(planner: Planner, search: Search) -> int:
+    return planner.next_set(int(known(search.room)), float(known(search.control.spent)))
 
 
 def _planned(
     setup: Setup, loss: Loss, planner: Planner, state: DriverState
 ) -> tuple[DriverState, Plan]:
     """The state with its next set, and the plan for that."""
+    search, capacity = state.search, _capacity(planner, state.search)
     if not isinstance(loss, Linear):
-        _capacity(planner, state)
         return state, planner.plan(planner.whole)
-    matrix, whole, search, price = loss.matrix, planner.whole, state.search, np.inf
-    if isinstance(matrix, HostMatrix) and not (whole.dense or planner.searched or (whole.fill or np.inf) <= NARROW):
-        price, model = search_price(whole), planner.model
-        if price <= max(known(search.control.spent), min(model.ceiling(whole), model.in_rounds(whole, planner.capacity)) / 3):
-            matrix.search()
-            planner.whole, planner.searched, price = matrix.profile, True, np.inf
-    capacity = _capacity(planner, state)
     if known(search.reselect) or capacity > len(state.chosen.columns):
         search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
         state = state._replace(search=search, chosen=chosen)
     part = loss.restricted(state.chosen.columns)
-    profile = part.profile
-    if planner.is_close(profile) and (
-        not isinstance(part, HostMatrix) or _is_hard(part, setup.dtype)
-    ):
-        planner.model = planner.model._replace(hardness=max(HARD, planner.model.hardness))
-    return state, planner.plan(profile, price)
-
-
-def _is_hard(part: HostMatrix, dtype: np.dtype) -> bool:
-    """Whether CG with the diagonal is slow on these columns. The trial costs a few products."""
-    size, root = part.shape[1], np.sqrt(part.column_norms())
-    unit = np.divide(1, root, np.zeros_like(root), where=root > 0)
-
-    def product(v: np.ndarray) -> np.ndarray:
-        return unit * part.rmatvec(part.matvec(unit * v.astype(dtype)))
-
-    right = unit * part.rmatvec(np.sin(np.arange(part.shape[0]) ** 1.5).astype(dtype))
-    if right @ product(right) > size / 10 * (right @ right):  # all else is dwarfed by one direction
-        return True
-    operator = scipy.sparse.linalg.LinearOperator((size, size), product, dtype=dtype)
-    return scipy.sparse.linalg.cg(operator, right, rtol=0.01, maxiter=TRIAL)[1] != 0
+    return state, planner.plan(part.profile, getattr(part, "is_hard", lambda: True))
 
 
 @piece

@@ -1,14 +1,16 @@
 """Which plans a solve follows: in turn if its values are known, and else all in advance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import inf
 
 from pdncg_jax._arrays import bucket
 from pdncg_jax._matrices.stores import Profile
-from pdncg_jax._solver.costs import CERTAINTY, FIRST, HARD, CostModel, Plan
+from pdncg_jax._solver.costs import CERTAINTY, FIRST, HARD, CostModel, Plan, search_price
 
 EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
+SPECULATION = 0.25  # the share of a solve's usual cost that a search for a factor may take at once
 LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in a traced program
 
 
@@ -18,12 +20,28 @@ class Planner:
 
     model: CostModel
     whole: Profile
-    capacity: int
-    searched: bool = False
+    search: Callable[[], Profile] | None = None  # for a sparse factor of the whole, if yet to come
+    capacity: int = 0
     sunk: float = 0.0  # the most that one tau has cost
+
+    def begin(self, share: float | None, redundancy: float) -> None:
+        """Size the first set, if this `share` of the columns violates optimality at the start."""
+        if self.whole.dense:  # a few long sparse columns make it large, but do not slow CG
+            self.model = self.model._replace(hardness=max(1.0, redundancy) ** 0.5)
+        if self.search:
+            usual = self.model.in_rounds(self.whole, capacity_for(FIRST, self.whole))
+            self.consider_search(SPECULATION * min(usual, self.model.ceiling(self.whole)))
+        self.capacity = self.whole.columns
+        if share is not None:
+            self.capacity = _first_room(self.model, self.whole, share, redundancy)
+
+    def consider_search(self, affordable: float) -> None:
+        if self.search and search_price(self.whole) <= affordable:
+            self.whole, self.search = self.search(), None
 
     def next_set(self, room: int, spent: float) -> int:
         """Its capacity, if it needs this `room` and the present tau has cost so much."""
+        self.consider_search(spent)
         whole, self.sunk, before = self.whole, max(self.sunk, spent), self.capacity
         self.capacity = max(capacity_for(room, whole), before)
         if self.capacity < whole.columns:
@@ -33,7 +51,7 @@ class Planner:
                 self.capacity, self.sunk = whole.columns, max(self.sunk, ceiling)
         return self.capacity
 
-    def is_close(self, part: Profile) -> bool:
+    def _is_close(self, part: Profile) -> bool:
         """Whether the choice of a factor turns on how hard the columns are.
 
         Unless they are tall that says little, since the support is only some of them.
@@ -44,8 +62,12 @@ class Planner:
         least = max(CERTAINTY * now.total, self.sunk)
         return least < self.model.factor(part).total <= CERTAINTY * hard.total
 
-    def plan(self, part: Profile, most: float = inf) -> Plan:
-        return self.model.plan(self.whole, part, self.sunk, most)
+    def plan(self, part: Profile, is_hard: Callable[[], bool] | None = None) -> Plan:
+        """For these columns. `is_hard` is asked if the choice turns on how CG fares on them."""
+        if is_hard and self._is_close(part) and is_hard():
+            self.model = self.model._replace(hardness=max(HARD, self.model.hardness))
+        until = search_price(self.whole) if self.search else inf
+        return self.model.plan(self.whole, part, self.sunk, until)
 
 
 @lru_cache(maxsize=64)
@@ -58,11 +80,8 @@ def whole_plan(model: CostModel, rows: int, columns: int, sets: bool) -> Plan | 
     return model._replace(factorise=True).plan(whole, whole, 0)
 
 
-def first_room(model: CostModel, whole: Profile, share: float, redundancy: float) -> int:
-    """The first capacity, if this `share` of the columns violates optimality at the start.
-
-    If most do and few repeat another, most will stay. In a band, a set needs them all.
-    """
+def _first_room(model: CostModel, whole: Profile, share: float, redundancy: float) -> int:
+    """If most columns violate and few repeat another, most will stay. A band needs them all."""
     likely = whole.columns * (share if whole.fill else share**2 / max(redundancy / 4, 1))
     likely = min(int(max(likely, share * min(2 * whole.rows, 1.5 * FIRST), FIRST)), whole.columns)
     useful = capacity_for(int(share * whole.columns), whole)

@@ -56,6 +56,7 @@ class Stage(ABC):
 
     psi: Smoothed
     free: Array  # the coordinates that the step may move
+    inexact: Flag = np.True_  # whether CG is left to resolve what couples those
     barred: Flag = np.False_  # whether a barrier is in force
 
     @staticmethod
