@@ -1,11 +1,13 @@
 """Small helpers shared by every layer."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from pdncg_jax._compat import is_tracer
 
@@ -112,6 +114,12 @@ def gathered(array: Array, places: Array, fill: Any = 0) -> Array:
 def either(condition: Flag, chosen: T, otherwise: T) -> T:
     """`jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def zero_unless(condition: Flag, function: Callable[[Array], Array], vector: Array) -> Array:
+    """A branch, written as a loop: XLA would copy a factor on its way into a conditional."""
+    start = jnp.asarray(condition), jnp.where(condition, vector, 0)
+    return lax.while_loop(lambda state: state[0], lambda state: (False, function(state[1])), start)[1]
 
 
 def along_rows(vector: Array, like: Array) -> Array:

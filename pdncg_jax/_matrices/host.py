@@ -16,6 +16,7 @@ from pdncg_jax._matrices.stores import CLUSTER, RARE, Profile
 from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._threads import in_parts
 
+BLAS_LEAD = 200  # terms of a Gram matrix that BLAS adds up while SciPy adds one
 TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
 
 
@@ -110,11 +111,9 @@ class HostPart(HostMatrix):
         blocks = aligned_zeros((weights.shape[1], size, size), weights.dtype)
         used = blocks[:, :count, :count]
         for k, column in enumerate(weights.T):
-            used[k] = used[0] if k and np.array_equal(column, weights[:, 0]) else self._gram(column)
+            same = k and np.array_equal(column, weights[:, 0])
+            used[k] = used[0] if same else _dense_gram(self.matrix, column)
         return blocks
-
-    def _gram(self, weights: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
 
     def read(self, array: Array) -> np.ndarray:
         return np.asarray(array)
@@ -152,14 +151,6 @@ class DensePart(HostPart):
     def operator(self) -> Operator:
         return Dense(self.entries())
 
-    def _gram(self, weights: np.ndarray) -> np.ndarray:
-        A, plain = self.matrix, bool(np.all(weights == 1))
-
-        def part(rows: slice) -> np.ndarray:
-            scaled = A[rows] if plain else A[rows] * np.sqrt(weights[rows, None])
-            return scaled.T @ scaled
-
-        return _total(in_parts(part, len(A), A.size * A.shape[1] / 64))
 
 
 class SparsePart(HostPart):
@@ -221,9 +212,6 @@ class SparsePart(HostPart):
         gram = _sparse_gram(A, np.asarray(weights)[self.rows].mean(axis=1))
         return cluster(gram, size, CLUSTER, max(size // 64, 1) if rare else None)
 
-    def _gram(self, weights: np.ndarray) -> np.ndarray:
-        return _sparse_gram(self.matrix, weights).toarray()
-
 
 def column_norms(A: Any) -> np.ndarray:
     """Of the columns of a NumPy or SciPy matrix."""
@@ -259,6 +247,25 @@ def _rare_columns(A: Any, among: np.ndarray) -> Any:
 
 def _pairs(csr: Any) -> float:
     return float(np.square(np.diff(csr.indptr), dtype=float).sum())
+
+
+def _dense_gram(A: Any, weights: np.ndarray) -> np.ndarray:
+    """BLAS is so much the quicker that it pays to fill in a sparse matrix that is not very so."""
+    (height, count), sparse = A.shape, not isinstance(A, np.ndarray)
+    if sparse and height * count * (count + 50) > BLAS_LEAD * _pairs(A):
+        return _sparse_gram(A, weights).toarray()
+    root, length = np.sqrt(weights), max(2**17 // max(count, 1), 512)  # a block stays in the cache
+
+    def part(rows: slice) -> np.ndarray:
+        total = np.zeros((count, count), A.dtype)
+        for start in range(rows.start, rows.stop, length):
+            some = slice(start, min(start + length, rows.stop))
+            block = _slab(A, some).toarray() if sparse else A[some]
+            block = block if np.all(root[some] == 1) else block * root[some, None]
+            total += block.T @ block
+        return total
+
+    return _total(in_parts(part, height, height * count**2 / 64))
 
 
 def _sparse_gram(csr: Any, weights: np.ndarray) -> Any:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 
-from pdncg_jax._arrays import Array, Count
+from pdncg_jax._arrays import Array, Count, zero_unless
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.search import Corners, backtrack
 from pdncg_jax._penalties.smoothing import Smoothed
@@ -94,7 +94,7 @@ def solve(matrix: Linear, right: Array, solver: Solver) -> Array:
     scaled, _ = cg(
         lambda v: lax.cond(jnp.any(v != 0), product, jnp.zeros_like, v),
         b,
-        M=lambda r: lax.cond(jnp.sum(r * r) > enough, precondition, jnp.zeros_like, r),
+        M=lambda r: zero_unless(jnp.sum(r * r) > enough, precondition, r),
         tol=solver.eta,
         maxiter=solver.limit,
     )

@@ -48,7 +48,8 @@ def host_store(loss: LinearLoss, dtype: np.dtype) -> HostMatrix:
         matrix = matrix.to_scipy(dtype)
     elif not (matrix := np.asarray(matrix, dtype)).flags.f_contiguous:
         matrix = np.ascontiguousarray(matrix)
-    columns = bucket(columns + loss.intercept, 4, 32)
+    columns += loss.intercept
+    columns = bucket(columns, 8 if 128 < columns <= 1024 else 4, 32)  # finer, for a dense factor
     if isinstance(loss.rows, Rows):
         rows = bucket(rows, 4, 128 if columns <= 128 else 32)
     store = HostMatrix(matrix, loss.intercept, (rows, columns))

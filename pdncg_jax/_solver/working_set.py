@@ -21,7 +21,7 @@ from pdncg_jax._staging import known
 PAUSE = 0.12  # corrected steps hand back once their error is this share of the whole problem's
 ROOMY = 0.2  # and this share of that, if the set has taken in every column that violates
 LARGE = 300  # columns
-FILLED = 1024  # up to this capacity, padding costs a sparse set as much as columns do
+FACTORED = 1024  # up to this capacity, even a sparse set is likely to have a dense factor
 # A block stays in the set if it is so many times its smoothing. The bar rises to leave room for
 # other columns, rather than let the set grow. A large sparse set has room to spare.
 BARS, SPARSE_BAR = (1.0, 1.4, 2.0, 3.0), 2.0
@@ -122,7 +122,7 @@ def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
     mu = jnp.maximum(control.level * lax.rsqrt(penalty.blockwise(chosen.metric)), setup.mu)
     smoothing = ((control.polish == 0) & (tally.rounds > 0)) | setup.smoothed
     bar = jnp.asarray(SPARSE_BAR, size.dtype)
-    if setup.dense or len(chosen.columns) <= FILLED:
+    if setup.dense or len(chosen.columns) <= FACTORED:
         bars = jnp.asarray(BARS, size.dtype) * (1 if penalty.scalar_blocks else 2)
         crowded = jnp.sum(size > bars[:-1, None] * mu, axis=1) * (1 + _growth(chosen)) > len(size)
         bar = bars[crowded.sum()]
@@ -134,7 +134,7 @@ def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
 
 def _growth(chosen: WorkingSet) -> float:
     """The room for new columns, as a share of the active ones. A large factor makes it dear."""
-    return 1 / 3 if LARGE < len(chosen.columns) <= FILLED else 1 / 2
+    return 1 / 3 if LARGE < len(chosen.columns) <= FACTORED else 1 / 2
 
 
 def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) -> Search:
@@ -190,7 +190,7 @@ def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, Wo
     if capacity < setup.total:
         score = _scores(setup, search, restricted(setup, search, chosen))[0]
         needed = jnp.maximum(search.room, jnp.sum(score == jnp.inf))
-        count = needed if capacity > FILLED and not setup.dense else capacity
+        count = capacity if setup.dense else needed if capacity > FACTORED else 2 * needed - 32
         columns = _best(setup, score, capacity, count)
         aims = (
             jnp.asarray(search.aims).at[0].multiply(jnp.where(jnp.sum(score > 0) < count, ROOMY, 1))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pdncg_jax._arrays import Array, either
+from pdncg_jax._arrays import Array, either, zero_unless
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import Linear, Preconditioner
 from pdncg_jax._newton.search import Corners
@@ -128,7 +128,7 @@ class Corrected(Separable):
         """The predictor only guides the step, so the factor solves for it without CG."""
         task, psi = self.task, self.psi
         right = jnp.where(self.free, -(self.phi.gradient + psi.gradient), 0)
-        d = lax.cond(self.inside, inverse, jnp.zeros_like, right)
+        d = zero_unless(self.inside, inverse, right)
         d = jnp.where(self.free & jnp.isfinite(d), d, 0)
         least = UNDERSHOOT * task.pause
         if not task.model.quadratic:
