@@ -118,8 +118,8 @@ def either(condition: Flag, chosen: T, otherwise: T) -> T:
 
 def zero_unless(condition: Flag, function: Callable[[Array], Array], vector: Array) -> Array:
     """A branch, written as a loop: XLA would copy a factor on its way into a conditional."""
-    start = jnp.asarray(condition), jnp.where(condition, vector, 0)
-    return lax.while_loop(lambda state: state[0], lambda state: (False, function(state[1])), start)[1]
+    start: tuple[Any, Any] = condition, jnp.where(condition, vector, 0)
+    return lax.while_loop(lambda s: s[0], lambda s: (False, function(s[1])), start)[1]
 
 
 def along_rows(vector: Array, like: Array) -> Array:

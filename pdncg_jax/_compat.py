@@ -221,20 +221,18 @@ def vjp_rule(eqn: JaxprEqn, active: Sequence[bool]) -> tuple[ClosedJaxpr, Closed
     return forward, jax.make_jaxpr(backward)(forward.in_avals, residuals, cotangents)
 
 
-def jit_for_cpu(function: Callable[..., Any], narrow: bool, effort: int = 2) -> Callable[..., Any]:
+def jit_for_cpu(
+    function: Callable[..., Any], narrow: bool, plain: bool = False
+) -> Callable[..., Any]:
     """`jax.jit`, with options under which a loop of many small kernels compiles twice as fast.
 
-    Tree reductions cost two kernels each, but a `narrow` float type needs their accuracy. An
-    `effort` of 1 spares LLVM its dearest passes, and 0 all of them. The options are private to
-    XLA, so any that this version refuses is left out.
+    Tree reductions cost two kernels each, but a `narrow` float type needs their accuracy.
+    `plain` code is spared LLVM's passes. The options are private to XLA, so any that this version
+    refuses is left out.
     """
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if effort < 2:
-        wanted["xla_cpu_parallel_codegen_split_count"] = 1
-    if effort == 0:
-        wanted["xla_backend_optimization_level"] = 0
-    elif effort == 1:
-        wanted["xla_llvm_disable_expensive_passes"] = True
+    if plain:
+        wanted |= {"xla_cpu_parallel_codegen_split_count": 1, "xla_backend_optimization_level": 0}
     if not narrow:
         wanted["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     options = {key: value for key, value in wanted.items() if _accepts(key, value)}

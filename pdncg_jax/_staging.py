@@ -54,14 +54,14 @@ def piece(function: Callable[..., T], brief: bool = False) -> Callable[..., T]:
     inlined = bounded_jit(inline=True)(function)
 
     @cache
-    def alone(narrow: bool, effort: int) -> Callable[..., T]:
-        return bounded_jit(jit_for_cpu, narrow=narrow, effort=effort, packs=True)(function)
+    def alone(narrow: bool, plain: bool) -> Callable[..., T]:
+        return bounded_jit(jit_for_cpu, narrow=narrow, plain=plain, packs=True)(function)
 
     @wraps(function)
     def call(*args: Any) -> T:
         if not is_top_level() and is_staging():
             return inlined(*args)
-        return alone(args[0].dtype == np.float32, 1 - args[0].small if brief else 2)(*args)
+        return alone(args[0].dtype == np.float32, brief and args[0].small)(*args)
 
     return call
 

@@ -19,8 +19,8 @@ from pdncg_jax._arrays import Array, pytree, static
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.chunks import Chunked
 from pdncg_jax._matrices.grams import DenseGram
-from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._matrices.operators import Operator
+from pdncg_jax._matrices.tiles import TiledGram
 
 
 @pytree
@@ -82,7 +82,9 @@ class Local:
 
     def __init__(self, model: Model, x: Array) -> None:
         self.model, self.x, self.z = model, x, model.matvec(x)
-        self.outer_value, self.slope, self.bend = linearised(model.outer, self.z, model.user_defined)
+        self.outer_value, self.slope, self.bend = linearised(
+            model.outer, self.z, model.user_defined
+        )
         if model.has_rows:
             self.curvature = row_curvature(model.outer, self.bend, self.z)
             if model.by_row and not model.outputs:
@@ -218,7 +220,7 @@ def value_and_slope(outer: Any, z: Array, user_defined: bool) -> tuple[Array, Ar
 
 def linearised(
     outer: Any, z: Array, user_defined: bool
-) -> tuple[Array, Array, Callable[[Array], Array]]:
+) -> tuple[Any, Array, Callable[[Array], Array]]:
     """The value, the slope, and the product with the Hessian."""
     if isinstance(outer, Quadratic):
         return *outer.value_and_slope(z), outer.bend

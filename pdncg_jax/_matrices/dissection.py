@@ -94,9 +94,7 @@ def _boxes(shape: tuple[int, ...], position: np.ndarray) -> Iterator[np.ndarray]
             sides[np.argmax(-(-np.array(shape) // sides))] *= 2
 
 
-def _levels(
-    members: np.ndarray, hierarchy: Iterable[np.ndarray], size: int
-) -> tuple[Level, ...]:
+def _levels(members: np.ndarray, hierarchy: Iterable[np.ndarray], size: int) -> tuple[Level, ...]:
     """Levels from the bottom. Those that are too dear are left to the diagonal."""
     levels, examples = [], np.arange(len(members))  # one element of each box
     for labels in hierarchy:

@@ -11,7 +11,14 @@ from pdncg_jax._arrays import Array, aligned_zeros, bucket, padded
 from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
 from pdncg_jax._matrices.operators import Dense, Operator
-from pdncg_jax._matrices.ordering import LITTLE_FILL, Ordering, find_band, find_order, in_tiles, tiled
+from pdncg_jax._matrices.ordering import (
+    LITTLE_FILL,
+    Ordering,
+    find_band,
+    find_order,
+    in_tiles,
+    tiled,
+)
 from pdncg_jax._matrices.stores import CLUSTER, RARE, Profile
 from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._threads import in_parts
@@ -115,6 +122,20 @@ class HostPart(HostMatrix):
             used[k] = used[0] if same else _dense_gram(self.matrix, column)
         return blocks
 
+    def is_hard(self) -> bool:
+        """Whether CG with the diagonal is slow on these columns. The trial costs a few products."""
+        A, root = self.matrix, np.sqrt(column_norms(self.matrix))
+        unit = np.divide(1, root, np.zeros_like(root), where=root > 0)
+
+        def product(v: np.ndarray) -> np.ndarray:
+            return unit * times(self._transpose, times(A, unit * v.astype(A.dtype)))
+
+        right = unit * times(self._transpose, np.sin(np.arange(A.shape[0]) ** 1.5).astype(A.dtype))
+        if right @ product(right) > len(root) / 10 * (right @ right):  # one direction dwarfs all
+            return True
+        operator = LinearOperator((len(root),) * 2, product, dtype=A.dtype)
+        return cg(operator, right, rtol=0.01, maxiter=TRIAL)[1] != 0
+
     def read(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
@@ -130,27 +151,12 @@ class DensePart(HostPart):
             A = _columns(A, columns)
         super().__init__(np.hstack([A, np.ones((len(A), 1), A.dtype)]) if ones else A, False, shape)
 
-    def is_hard(self) -> bool:
-        """Whether CG with the diagonal is slow on these columns. The trial costs a few products."""
-        A, root = self.matrix, np.sqrt(column_norms(self.matrix))
-        unit = np.divide(1, root, np.zeros_like(root), where=root > 0)
-
-        def product(v: np.ndarray) -> np.ndarray:
-            return unit * times(A.T, times(A, unit * v.astype(A.dtype)))
-
-        right = unit * times(A.T, np.sin(np.arange(len(A)) ** 1.5).astype(A.dtype))
-        if right @ product(right) > len(root) / 10 * (right @ right):  # one direction dwarfs all
-            return True
-        operator = LinearOperator((len(root),) * 2, product, dtype=A.dtype)
-        return cg(operator, right, rtol=0.01, maxiter=TRIAL)[1] != 0
-
     def laid_out(self, light: Array | None) -> "DensePart":
         return self
 
     @cached_property
     def operator(self) -> Operator:
         return Dense(self.entries())
-
 
 
 class SparsePart(HostPart):

@@ -19,12 +19,12 @@ from pdncg_jax._matrices import matching
 from pdncg_jax._matrices.assembly import Piece, assembled
 from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
-from pdncg_jax._matrices.ordering import Ordering, find_band, tiled
-from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._matrices.host import times
 from pdncg_jax._matrices.inputs import Matrix, Sparse
 from pdncg_jax._matrices.operators import EXACT, Dense, Operator, Triplets
+from pdncg_jax._matrices.ordering import Ordering, find_band, tiled
 from pdncg_jax._matrices.stores import CLUSTER, Profile
+from pdncg_jax._matrices.tiles import TiledGram
 
 Side = tuple[Array, Array]  # the positions and the factors of the entries of x on one side
 

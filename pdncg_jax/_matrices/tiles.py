@@ -42,7 +42,8 @@ class TiledGram:
 
     def matvec(self, v: Array) -> Array:
         image = _product(self.tiles, self.pattern, gathered(v, self.order))
-        return image.ravel()[self.places] + jnp.matmul(self.border, jnp.matmul(v, self.border, precision=EXACT))
+        across = jnp.matmul(v, self.border, precision=EXACT)
+        return image.ravel()[self.places] + jnp.matmul(self.border, across, precision=EXACT)
 
     def diagonal(self) -> Array:
         return self._own_diagonal() + jnp.sum(self.border**2, axis=1)
@@ -75,7 +76,7 @@ def _at(array: Array, index: Array) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _set(array: Array, index: Array, value: Array) -> jax.Array:
+def _set(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
@@ -86,7 +87,7 @@ def _over(first: Any, end: Any, body: Callable[[Array, T], T], carry: T) -> T:
     return lax.while_loop(lambda state: state[0] < end, step, (jnp.int32(first), carry))[1]
 
 
-def _kernel(count: Any, body: Callable[[Array, T], T], carry: T) -> T:
+def _kernel(count: Any, body: Callable[[Array, T], T], carry: Any) -> T:
     return one_kernel(lambda: _over(0, count, body, carry))
 
 

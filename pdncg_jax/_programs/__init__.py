@@ -100,9 +100,8 @@ class _Program:
 
         flat.__name__ = flat.__qualname__ = getattr(source.function, "__name__", "program")
         donated = _leaf_numbers(structure, source.donated)
-        return source.jit(
-            packed(flat, packing) if packing else flat, **source.options, **({"donate_argnums": donated} if donated else {})
-        )
+        options = source.options | ({"donate_argnums": donated} if donated else {})
+        return source.jit(packed(flat, packing) if packing else flat, **options)
 
     def run(self, leaves: list[Any]) -> Any:
         """Call the program on arrays that are on the host or the default device."""

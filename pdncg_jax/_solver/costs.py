@@ -23,7 +23,7 @@ PAIR = 5e-9  # of entries that share a row, in a sparse Gram matrix
 COPY = 1.5e-9  # of an entry
 LAYOUT = 2e-8  # of a sparse entry, for the compiled loop
 TILE = 2.5e-8  # a product with a tile of a sparse factor
-SEARCH_PAIR, SEARCH_COLUMN = 3e-8, 1e-6  # of the search for a sparse factor
+SEARCH_PAIR, SEARCH_COLUMN = 3e-8, 1e-6  # in the search for a sparse factor
 ELEMENTWISE = 5e-8  # a step's work on a coordinate, or on a row of a loss that is no quadratic
 STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 
@@ -143,15 +143,19 @@ class CostModel(NamedTuple):
             each = step + outputs * (inner + _cholesky(matrix.rows)) + 3 * product
             found.append(Cost(Method.SHORT_SIDE, 0, each, product, blocks * groups * STEPS * each))
         if matrix.fill and outputs == 1:
-            tiles = size / SIDE * matrix.fill
-            once, solve = self.round + once / 2 + 20 * tiles * TILE, 4 * tiles * TILE
-            step, product = (STEP + 3 * size * ELEMENTWISE + solve, 0) if self.quadratic else (step, product)
-            factor = tiles * (matrix.fill / 2 + 3) * TILE
-            found.append(self._formed(Method.SPARSE, once, step + factor + solve, product + solve))
+            found.append(self._sparse_factor(matrix, matrix.fill))
         return found
 
     def factor(self, matrix: Profile) -> Cost:
         return min(self.factors(matrix), key=lambda cost: cost.total)
+
+    def _sparse_factor(self, matrix: Profile, fill: float) -> Cost:
+        visit = matrix.columns / SIDE * fill * TILE  # of every tile
+        step, product = self.step(matrix), self.product(matrix)
+        if self.quadratic:  # the steps then need nothing but the tiles
+            step, product = STEP + 3 * matrix.columns * ELEMENTWISE + 4 * visit, visit
+        once = self.round + self.gram(matrix) / 2 + 20 * visit
+        return self._formed(Method.SPARSE, once, step + (fill / 2 + 5) * visit, product + 2 * visit)
 
     def _formed(self, method: Method, once: float, step: float, product: float) -> Cost:
         """A factor of a Hessian that is kept for as long as CG copes with its age."""
@@ -212,15 +216,15 @@ class CostModel(NamedTuple):
 
 
 def search_price(matrix: Profile) -> float:
+    """Of the search for a sparse factor, which slows as the Gram matrix fills."""
     crowding = 1 + min(matrix.pairs / matrix.columns**2, 4)
     return crowding * matrix.pairs * SEARCH_PAIR + matrix.columns * SEARCH_COLUMN
 
 
 def densifies(matrix: Profile) -> bool:
     """Whether a sparse matrix is so small that a dense copy costs less than a round on the host."""
-    return (
-        not matrix.fill and matrix.columns <= 2 * FIRST and matrix.rows * matrix.columns * (COPY + 2 * FIRST * FLOP) <= HOST_ROUND
-    )
+    each = COPY + 2 * min(matrix.rows, matrix.columns) * FLOP  # with its share of a Gram matrix
+    return not matrix.fill and matrix.rows * matrix.columns * each <= HOST_ROUND
 
 
 def _cholesky(size: int) -> float:

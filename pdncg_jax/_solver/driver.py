@@ -293,7 +293,7 @@ def _tallied(plan: Plan, search: Search, end: LoopState, verdict: Verdict, excus
     excused &= (control.polish == 0) & (control.steps > search.control.steps + 1)
     gap = jnp.fmin(verdict.error, 1) * verdict.scale
     if plan.corrected:  # it falls in every round, so that the products must
-        beyond = jnp.fmin(verdict.infeasibility, LOOSEST * abs(old.least_objective - objective))
+        beyond = jnp.fmin(verdict.infeasibility, LOOSEST * jnp.abs(old.least_objective - objective))
         gap = 2 * len(end.iterate.x) * control.level**2 + beyond
         gap = jnp.fmin(gap, jnp.where(old.rounds > 0, 0.8 * old.gap, verdict.scale + old.gap))
     return Tally(

@@ -133,9 +133,9 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
 def _planner(
     setup: Setup, loss: Loss, model: CostModel, state: DriverState, redundancy: Array
 ) -> Planner:
-    matrix = getattr(loss, "matrix", None)
-    searchable = isinstance(matrix, HostMatrix) and matrix.may_fill_less
-    planner = Planner(model, loss.profile, matrix.search if searchable else None)
+    planner = Planner(model, loss.profile)
+    if isinstance(matrix := getattr(loss, "matrix", None), HostMatrix) and matrix.may_fill_less:
+        planner.search = matrix.search
     share = int(known(state.search.outside)) / int(known(setup.counts)[1]) if setup.sets else None
     planner.begin(share, float(known(redundancy)))
     return planner

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pdncg_jax._arrays import Array, Flag, either
+from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.step import Solver, Step, newton_step
@@ -111,7 +111,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
         noise=16 * eps * scale + (2 * eps) ** 2 * jnp.sum(curvature * x * x),
         proof=proof,
         solved=solved,
-        iterations=jnp.where(solved, _iterations(solver, step, system, stage.inexact), control.limit),
+        iterations=jnp.where(solved, _iterations(solver, step, system, stage), control.limit),
         finite=jnp.isfinite(objective) & jnp.all(jnp.isfinite(phi.gradient + diagonal + corrected)),
         concave=concave,
         drifted=phi.drifted(scale),
@@ -126,11 +126,11 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     return LoopState(following, control, last, preconditioner, history)
 
 
-def _iterations(solver: Solver, step: Step, system: System, inexact: Flag) -> Array:
+def _iterations(solver: Solver, step: Step, system: System, stage: Stage) -> Array:
     """Of a CG that reached eta. It needs more, the flatter its direction is beside the diagonal."""
     flatness = jnp.sqrt(jnp.sum(system.diagonal * step.d**2) / step.decrement)
     many = jnp.fmin(2 * (1 - jnp.log(solver.eta)) * flatness, solver.limit // 4)
-    return jnp.where(inexact, many, 2)
+    return jnp.where(stage.inexact, many, 2)
 
 
 def _metric(task: Task, phi: Local, curvature: Array) -> Array:

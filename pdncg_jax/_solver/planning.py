@@ -11,6 +11,7 @@ from pdncg_jax._solver.costs import CERTAINTY, FIRST, HARD, CostModel, Plan, sea
 
 EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
 SPECULATION = 0.25  # the share of a solve's usual cost that a search for a factor may take at once
+WORTH_A_TRIAL = 0.1  # seconds, of a factor: SciPy's own overhead makes a trial of CG dear
 LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in a traced program
 
 
@@ -56,10 +57,10 @@ class Planner:
 
         Unless they are tall that says little, since the support is only some of them.
         """
-        if not part.dense or 2 * part.rows < 3 * part.columns:
+        if part.fill or 2 * part.rows < 3 * part.columns:
             return False
         now, hard = self.model.iterative(part), self.model._replace(hardness=HARD).iterative(part)
-        least = max(CERTAINTY * now.total, self.sunk)
+        least = max(CERTAINTY * now.total, self.sunk, 0 if part.dense else WORTH_A_TRIAL)
         return least < self.model.factor(part).total <= CERTAINTY * hard.total
 
     def plan(self, part: Profile, is_hard: Callable[[], bool] | None = None) -> Plan:

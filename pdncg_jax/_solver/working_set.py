@@ -190,7 +190,9 @@ def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, Wo
     if capacity < setup.total:
         score = _scores(setup, search, restricted(setup, search, chosen))[0]
         needed = jnp.maximum(search.room, jnp.sum(score == jnp.inf))
-        count = capacity if setup.dense else needed if capacity > FACTORED else 2 * needed - 32
+        # A spare dense column costs no more than padding, but a sparse one costs its entries.
+        spare = 0 if capacity > FACTORED else jnp.maximum(needed - 32, 0)
+        count = capacity if setup.dense else needed + spare
         columns = _best(setup, score, capacity, count)
         aims = (
             jnp.asarray(search.aims).at[0].multiply(jnp.where(jnp.sum(score > 0) < count, ROOMY, 1))
@@ -222,9 +224,9 @@ def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
     keys = (score / jnp.where(top > 0, top, 1)).astype(np.float32)
     places = jnp.arange(capacity, dtype=np.int32)
     varied = setup.dense and setup.penalty.scalar_blocks
-    keys, ranked = lax.top_k(
-        keys, min(DEPTH * min(capacity, LARGE) // 2 + capacity, len(keys) - 1) if varied else capacity
-    )
+    # Asked for all of them, XLA would fall back on a far slower sort.
+    depth = min(DEPTH * min(capacity, LARGE) // 2 + capacity, len(keys) - 1)
+    keys, ranked = lax.top_k(keys, depth if varied else capacity)
     if varied:
         kept = jnp.sum(keys == jnp.inf)
         skipped = jnp.minimum(jnp.sum(keys > 0), kept + DEPTH * (capacity - kept)) - capacity

@@ -198,7 +198,7 @@ def rounds(monkeypatch):
 def test_planted_solutions(kappa, layers, rounds):
     matrix, b, tau, x = generate(8192, kappa, layers=layers, sparsity=0.2)
     result = pdncg(least_squares(matrix, b), 0 * x, tau)
-    assert result.converged and ("Clusters" if layers == 1 else "Multifrontal") in rounds
+    assert result.converged and ("Clusters" if layers == 1 else "SparseCholesky") in rounds
     assert np.linalg.norm(result.x - x) <= 1e-6 * np.linalg.norm(x)
 
 

@@ -10,8 +10,7 @@ import scipy.sparse
 from sklearn.preprocessing import PolynomialFeatures
 
 from benchmarks import ordinary
-from pdncg_jax import least_squares, logistic, mcp, pdncg
-from pdncg_jax._matrices.grams import Band
+from pdncg_jax import generate, least_squares, logistic, mcp, pdncg
 from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._solver import host
 from pdncg_jax._solver.costs import CostModel, Method
@@ -42,10 +41,12 @@ def spectra(shape=(60, 400)):
     return A, ordinary.observed(random, A)
 
 
-def survey():
+def survey(reach=40):
     """Sparse, with five entries in a row and a condition number near 1e4, as in geodesy."""
     random = np.random.default_rng(0)
-    columns = (np.arange(1000)[:, None] * 0.3 + random.integers(0, 40, (1000, 5))).astype(int) % 300
+    columns = (np.arange(1000)[:, None] * 0.3 + random.integers(0, reach, (1000, 5))).astype(
+        int
+    ) % 300
     values = random.normal(size=(1000, 5))
     values += 1e-4 * random.normal(size=(1000, 5)) - values.mean(axis=1, keepdims=True)
     places = np.repeat(np.arange(1000), 5), random.permutation(300)[columns.ravel()]
@@ -65,6 +66,27 @@ def test_ill_conditioned_data_takes_few_steps_at_any_tau(data):
     A, b = data()
     steps = [int(solved(A, b, share).steps) for share in SHARES]
     assert max(steps) <= 25, steps
+
+
+def test_a_sparse_gram_matrix_gets_a_sparse_factor_at_once(plans):
+    solved(*survey(reach=15), 1e-5)
+    assert [plan.method for plan in plans] == [Method.SPARSE]
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_working_sets_do_not_crawl_on_columns_of_many_scales(layout, plans):
+    A, b, tau, x = generate(2048, 1e8)
+    result = pdncg(least_squares(layout(A.toarray()), b), 0 * x, tau, max_steps=30)
+    assert plans[0].corrected and plans[0].capacity < 2048
+    assert np.linalg.norm(result.x - x) <= 1e-6 * np.linalg.norm(x)
+
+
+def test_an_easy_table_of_indicators_pays_for_no_factor(plans):
+    random = np.random.default_rng(0)
+    levels = random.integers(0, 50, (3000, 12)) + 50 * np.arange(12)
+    A = scipy.sparse.csr_array((np.ones(36000), levels.ravel(), np.arange(0, 36001, 12)))
+    solved(A, ordinary.observed(random, A), 1e-2)
+    assert not any(plan.corrected for plan in plans)
 
 
 @pytest.mark.parametrize("share", [1e-3, 1e-4])
@@ -151,7 +173,7 @@ def test_a_band_gets_a_band_factor(border, plans):
         A, b = A[order], b[order] + 3
     phi, tau = least_squares(A, b, intercept=intercept), 1e-4 * abs(A.T @ b).max()
     result = pdncg(phi, np.zeros(phi.shape), tau, max_steps=25)
-    assert [plan.method for plan in plans] == [Method.BAND]
+    assert [plan.method for plan in plans] == [Method.SPARSE]
     dense = np.c_[A.toarray(), np.ones((len(b), int(intercept)))]
     weights = np.append(np.full(1500, tau), np.zeros(int(intercept)))
     assert reference.violation(Squares(dense, b), np.asarray(result.x), weights) < 1e-4 * tau
@@ -161,7 +183,7 @@ def test_a_logistic_loss_of_a_band(plans):
     A, b = peaks()
     y = np.sign(b - np.median(b) + 20 * np.random.default_rng(0).normal(size=1500))
     result = pdncg(logistic(A, y), np.zeros(1500), 0.1, max_steps=45)
-    assert {plan.method for plan in plans} == {Method.BAND}
+    assert {plan.method for plan in plans} == {Method.SPARSE}
     assert reference.violation(Logistic(A, y), np.asarray(result.x), 0.1) < 1e-4
 
 
@@ -200,7 +222,7 @@ def test_a_long_fused_solve_returns_to_python_often(monkeypatch, plans):
     "matrix",
     [
         Profile(500, 200_000, 1e6, 2e9, dense=False),
-        Profile(50_000, 50_000, 1e6, 2e7, dense=False, band=Band(32, np.zeros(0), np.zeros(0))),
+        Profile(50_000, 50_000, 1e6, 2e7, dense=False, fill=9),
         Profile.of_dense(500, 80_000),
     ],
 )

@@ -8,8 +8,6 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from pdncg_jax import Status, generate, group_norm, least_squares, logistic, path, pdncg
-from pdncg_jax._matrices.fronts import factorise, row_elements
-from pdncg_jax._matrices.row_plans import dissect
 from pdncg_jax._solver.costs import Method
 from tests import reference
 from tests.reference import Logistic, Squares
@@ -90,26 +88,6 @@ def test_clusters_under_jit_find_a_planted_solution():
     result = solve(BCOO.from_scipy_sparse(matrix))
     assert result.converged and result.steps < 100
     assert np.linalg.norm(result.x - x) <= 1e-6 * np.linalg.norm(x)
-
-
-@pytest.mark.parametrize("ones", [False, True])
-def test_any_order_of_a_sparse_matrix_gets_an_exact_factor(ones):
-    random, line = np.random.default_rng(2), scipy.sparse.eye_array(14, k=1) + 2 * np.eye(14)
-    grid = scipy.sparse.kron(line, line)
-    parts = scipy.sparse.block_diag([grid, grid, scipy.sparse.csr_array((3, 2))], "csr")
-    matrix = parts[random.permutation(395)][:, random.permutation(394)]
-    dense, weights = np.c_[matrix.toarray(), np.full((395, 2), [ones, 0])], random.random(395)
-    hessian, right = (weights * dense.T) @ dense + 1e-3 * np.eye(396), random.normal(size=396)
-
-    @jax.jit
-    def solve(plan):
-        elements = row_elements(plan, jax.numpy.asarray(weights))
-        own = jax.numpy.full(396, 1e-3)
-        return factorise(plan, elements, own, np.diag(hessian))(jax.numpy.asarray(right))
-
-    assert dissect(matrix, ones, 396, budget=1e4) is None
-    plan = dissect(matrix, ones, 396, budget=396**3 / 3)
-    np.testing.assert_allclose(hessian @ solve(plan), right, atol=1e-8)
 
 
 def test_a_shuffled_band_gets_that_factor_once_cg_has_cost_as_much(plans):
