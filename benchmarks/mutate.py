@@ -44,7 +44,7 @@ MUTATIONS = [
         "certificate",
         "the gap leaves out the loss's share",
         "_solver/certificate.py",
-        "gap = (abs(known) + share)",
+        "gap = (jnp.abs(known) + share)",
         "gap = (share)",
         "solver/test_fuzz.py::test_the_gap_of_an_unfinished_solve_bounds_its_error",
     ),

@@ -148,7 +148,7 @@ class Local:
         if self.model.user_defined:
             value = jnp.where(_drowned(z, value, jnp.abs(slope)), jnp.inf, value)
         difference, trapezoid = value - self.outer_value, jnp.sum((slope + self.slope) * dz) / 2
-        size = magnitude + abs(self.outer_value) + jnp.sum(abs(self.slope * self.z))
+        size = magnitude + abs(self.outer_value) + jnp.sum(jnp.abs(self.slope * self.z))
         agree = abs(difference - trapezoid) <= 64 * eps * size
         rise = jnp.where(agree, trapezoid, difference)
         rise = jnp.where(jnp.isfinite(trapezoid), rise, jnp.inf)

@@ -80,7 +80,7 @@ def _set(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def _over(first: Any, end: Any, body: Callable[[Array, T], T], carry: T) -> T:
+def _over(first: Any, end: Any, body: Callable[[Array, T], T], carry: Any) -> T:
     def step(state: tuple[Any, T]) -> tuple[Any, T]:
         return state[0] + 1, body(*state)
 

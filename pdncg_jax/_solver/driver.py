@@ -170,7 +170,7 @@ def advance(
                 present[0].reselect, partial(choose, setup, *present), lambda: present
             )
             state = state._replace(search=search, chosen=chosen)
-        state, sub = entered(setup, loss, plan, state)
+        state, sub = entered(setup, loss, plan, state, loss.restricted(state.chosen.columns))
 
         def one(carry: tuple[DriverState, Array, Any]) -> tuple[DriverState, Array, Any]:
             state, left, preconditioner = carry
@@ -187,11 +187,11 @@ def advance(
 
 
 def entered(
-    setup: Setup, loss: Loss, plan: Plan, state: DriverState
+    setup: Setup, loss: Loss, plan: Plan, state: DriverState, part: Any
 ) -> tuple[DriverState, Subproblem]:
-    """The subproblem on the state's set, with a new preconditioner."""
+    """The subproblem on the state's set, whose columns are `part`, with a new preconditioner."""
     search = state.search
-    sub = loss.subproblem(setup, plan, search, state.chosen, state.curvature)
+    sub = loss.subproblem(setup, plan, part, search, state.chosen, state.curvature)
     spent, yes = known(search.control.spent), np.bool_(sub.strong)
     spent = spent + namespace(spent).minimum(known(plan.prices)[3], known(plan.allowance) - spent)
     control = search.control._replace(limit=sub.limit, strong=yes, stale=yes, spent=spent)

@@ -23,7 +23,7 @@ from pdncg_jax._matrices.host import HostMatrix
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import readable
 from pdncg_jax._solver import driver, loop
-from pdncg_jax._solver.costs import HOST_ROUND, CostModel, Plan, densifies
+from pdncg_jax._solver.costs import HOST_ROUND, CostModel, densifies
 from pdncg_jax._solver.driver import DriverState, Loss
 from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.planning import Planner, whole_plan
@@ -116,8 +116,10 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
     planner = _planner(setup, loss, model, state, redundancy)
     run, entries = partial(run_in_bursts, progress=progress), list[Entry]()
     while len(entries) < known(setup.path.count):
-        state, plan = _planned(setup, loss, planner, state)
-        state, sub = driver.entered(setup, loss, plan, driver.fitted(setup, plan, state))
+        state = _with_next_set(setup, planner, state)
+        part = loss.restricted(state.chosen.columns)
+        plan = planner.plan(part.profile, getattr(part, "is_hard", lambda: True))
+        state, sub = driver.entered(setup, loss, plan, driver.fitted(setup, plan, state), part)
         while driver.suits(setup, plan, state.search) and not known(state.search.rebuild):
             state, end = driver.one_round(setup, loss, plan, sub, state, run)
             sub = sub._replace(preconditioner=end.preconditioner)
@@ -145,18 +147,12 @@ def _capacity(planner: Planner, search: Search) -> int:
     return planner.next_set(int(known(search.room)), float(known(search.control.spent)))
 
 
-def _planned(
-    setup: Setup, loss: Loss, planner: Planner, state: DriverState
-) -> tuple[DriverState, Plan]:
-    """The state with its next set, and the plan for that."""
+def _with_next_set(setup: Setup, planner: Planner, state: DriverState) -> DriverState:
     search, capacity = state.search, _capacity(planner, state.search)
-    if not isinstance(loss, Linear):
-        return state, planner.plan(planner.whole)
-    if known(search.reselect) or capacity > len(state.chosen.columns):
-        search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
-        state = state._replace(search=search, chosen=chosen)
-    part = loss.restricted(state.chosen.columns)
-    return state, planner.plan(part.profile, getattr(part, "is_hard", lambda: True))
+    if not known(search.reselect) and capacity <= len(state.chosen.columns):
+        return state
+    search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
+    return state._replace(search=search, chosen=chosen)
 
 
 @piece

@@ -95,14 +95,16 @@ class Linear:
         return self.matrix.restrict(columns, self.quadratic and not is_coupled(self.rows))
 
     def subproblem(
-        self, setup: Setup, plan: Plan, search: Search, chosen: WorkingSet, curvature: Array | None
+        self,
+        setup: Setup,
+        plan: Plan,
+        part: Submatrix,
+        search: Search,
+        chosen: WorkingSet,
+        curvature: Array | None,
     ) -> Subproblem:
-        method, metric, shortfalls = (
-            plan.method,
-            known(chosen.metric),
-            known(search.tally.shortfalls),
-        )
-        part = self.restricted(chosen.columns)
+        method, metric = plan.method, known(chosen.metric)
+        shortfalls = known(search.tally.shortfalls)
         limit = known(plan.limit) * (1 + shortfalls // STUCK)
         sub = Subproblem(part, preconditioners.Diagonal(metric), limit, costly=known(part.costly))
         if method in (Method.PROBED, Method.BLOCK):

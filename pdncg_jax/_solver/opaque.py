@@ -55,8 +55,18 @@ class Opaque:
     def start(self, setup: Setup, drop: Array | None) -> Start:
         return _start(setup, self, drop)
 
+    def restricted(self, columns: Array) -> "Opaque":
+        """Its only set is that of all the unknowns."""
+        return self
+
     def subproblem(
-        self, setup: Setup, plan: Plan, search: Search, chosen: WorkingSet, curvature: Array | None
+        self,
+        setup: Setup,
+        plan: Plan,
+        part: Any,
+        search: Search,
+        chosen: WorkingSet,
+        curvature: Array | None,
     ) -> Subproblem:
         separable, whole = setup.penalty.separable, plan.method == Method.PROBED
         count = setup.total if whole else BLOCK * (plan.method == Method.BLOCK and separable)

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks import ordinary, problems, race, solve, sweep
+from benchmarks import mutate, ordinary, problems, race, solve, sweep
 from benchmarks.harness import field, forms, peers, standings, synthetic
 from benchmarks.harness.isolate import MISSING, OVER_MEMORY, OVER_TIME, Worker
 from benchmarks.uses.__main__ import ratio
@@ -217,3 +217,10 @@ def test_the_sweep_reports_a_cliff(tmp_path, monkeypatch):
     assert sweep.main(["--only", "0", "--out", str(tmp_path)]) == 1
     report = (tmp_path / "sweep-1.md").read_text()
     assert "1 of 1 are cliffs" in report and "nan" not in report and "inexact" not in report
+
+
+@pytest.mark.parametrize("mutation", mutate.MUTATIONS, ids=lambda mutation: mutation.name)
+def test_each_mutation_finds_its_line_and_its_test(mutation):
+    file, name = mutation.test.split("::")
+    assert (mutate.ROOT / "pdncg_jax" / mutation.file).read_text().count(mutation.old) == 1
+    assert f"def {name}(" in (mutate.ROOT / "tests" / file).read_text()

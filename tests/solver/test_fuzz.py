@@ -1,6 +1,7 @@
 """A quick sample of `python -m benchmarks.fuzz`, and the kinds of fault that it has found."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import clarabel
 import jax.numpy as jnp
@@ -15,7 +16,10 @@ from benchmarks.fuzz.judge import RIGHT, WRONG, Judge
 from benchmarks.fuzz.reference import EPS
 from benchmarks.fuzz.trial import examine
 from pdncg_jax import ConvergenceWarning, least_squares, pdncg
+from pdncg_jax._matrices.host import HostMatrix
+from pdncg_jax._matrices.ordering import Ordering
 from pdncg_jax._newton.search import backtrack
+from pdncg_jax._solver.costs import CostModel, Method
 
 pytestmark = pytest.mark.skipif(EPS > 1e-18, reason="long double is no wider than float64 here")
 
@@ -57,6 +61,32 @@ def test_a_sample(form):
     findings = [examine(draw(FORMS[form], 1, number)) for number in range(12)]
     assert not [finding for finding in findings if finding.kind in trial.FAULTS]
     assert sum(finding.kind in (trial.CONVERGED, trial.REFUSED) for finding in findings) >= 11
+
+
+def force_the_sparse_factor(patch):
+    """Problems this small would get a dense one. Their first two rows count as dense."""
+
+    def ordering(store):
+        ranks = np.random.default_rng(0).permutation(store.matrix.shape[1])
+        return None if store.dense else Ordering(ranks, np.arange(2), 1.0, len(ranks) % 2 == 0)
+
+    def factor(model, matrix):
+        factors = model.factors(matrix)
+        return min(factors, key=lambda cost: (cost.method != Method.SPARSE, cost.total))._replace(
+            total=0
+        )
+
+    lazy = cached_property(ordering)
+    lazy.__set_name__(HostMatrix, "ordering")
+    patch.setattr(HostMatrix, "ordering", lazy)
+    patch.setattr(CostModel, "factor", factor)
+
+
+@pytest.mark.parametrize("form", ["sparse-squares-l1-any", "sparse-logistic-l1-any"])
+def test_a_sample_on_the_sparse_factor(form, monkeypatch, plans):
+    force_the_sparse_factor(monkeypatch)
+    test_a_sample(form)
+    assert {plan.method for plan in plans} == {Method.SPARSE}
 
 
 def test_the_judge_agrees_with_clarabel_and_can_say_no():
