@@ -19,6 +19,10 @@ from pdncg_jax._matrices.tiles import SIDE, Pattern, TiledGram
 BORDER = 16  # the most dense rows, and the most dense columns, that may lie across a band
 NARROW = 16  # a row that spans no more columns than this is never a dense one
 SAMPLE = 64  # rows, which rule out most matrices before all are looked at
+HUB = 16  # a column with so many times the mean of entries links too many others
+# Minimum degree takes the time of the squares of the degrees. On a grid they add up to at most this
+# many times the pairs of entries that share a row.
+SPREAD = 32
 LITTLE_FILL = 12  # tiles in a row of the factor, for which no better order is sought
 MOST_FILL = 400  # and beyond which it might not fit in memory
 
@@ -72,7 +76,8 @@ def find_order(csr: Any) -> Ordering | None:
     """For any SciPy matrix, unless its Gram matrix or the factor of that is too full."""
     count, lengths = csr.shape[1], np.diff(csr.indptr)
     short = lengths <= 4 * count**0.5
-    if np.sum(~short) > BORDER:
+    hubs = np.bincount(csr.indices) > HUB * csr.nnz / count
+    if np.sum(~short) > BORDER or hubs.sum() > BORDER:
         return None
     marks = np.repeat(np.float32(short), lengths)
     links = scipy.sparse.csr_array((marks, csr.indices, csr.indptr), csr.shape)
@@ -82,7 +87,8 @@ def find_order(csr: Any) -> Ordering | None:
     dense = np.diff(graph.indptr) > 10 * count**0.5
     graph = graph[~dense][:, ~dense] if dense.any() else graph
     ranks, fill = _cuthill_mckee(graph)
-    if fill > LITTLE_FILL:
+    work = np.square(np.diff(graph.indptr), dtype=float).sum()
+    if fill > LITTLE_FILL and work <= SPREAD * np.square(lengths[short], dtype=float).sum():
         ranks, fill = min((ranks, fill), _minimum_degree(graph), key=lambda found: found[1])
     whole, fill = count + np.arange(count), fill + np.ceil(dense.sum() / SIDE)
     whole[~dense] = ranks

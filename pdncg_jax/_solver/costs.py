@@ -32,6 +32,7 @@ PRODUCTS = 120  # that the diagonal needs on uncorrelated columns
 HARD = 15.0  # the hardness of columns on which CG is slow, or which cannot be tried, as under `jit`
 CERTAINTY = 1.3  # how much more a factor may cost than CG is expected to
 LARGEST = 12288  # rows of a dense factor, of which a step holds several copies in memory
+FACTORED = 1024  # up to this capacity, even a sparse set is likely to have a dense factor
 FIRST = 128  # the least capacity, unless the whole matrix is smaller
 
 

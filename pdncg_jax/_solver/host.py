@@ -139,7 +139,7 @@ def _planner(
     if isinstance(matrix := getattr(loss, "matrix", None), HostMatrix) and matrix.may_fill_less:
         planner.search = matrix.search
     share = int(known(state.search.outside)) / int(known(setup.counts)[1]) if setup.sets else None
-    planner.begin(share, float(known(redundancy)))
+    planner.begin(share, int(known(state.search.room)), float(known(redundancy)))
     return planner
 
 

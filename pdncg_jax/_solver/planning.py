@@ -7,7 +7,7 @@ from math import inf
 
 from pdncg_jax._arrays import bucket
 from pdncg_jax._matrices.stores import Profile
-from pdncg_jax._solver.costs import CERTAINTY, FIRST, HARD, CostModel, Plan, search_price
+from pdncg_jax._solver.costs import CERTAINTY, FACTORED, FIRST, HARD, CostModel, Plan, search_price
 
 EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
 SPECULATION = 0.25  # the share of a solve's usual cost that a search for a factor may take at once
@@ -25,8 +25,8 @@ class Planner:
     capacity: int = 0
     sunk: float = 0.0  # the most that one tau has cost
 
-    def begin(self, share: float | None, redundancy: float) -> None:
-        """Size the first set, if this `share` of the columns violates optimality at the start."""
+    def begin(self, share: float | None, room: int, redundancy: float) -> None:
+        """Size the first set, if this `share` of the columns violates and it needs this `room`."""
         if self.whole.dense:  # a few long sparse columns make it large, but do not slow CG
             self.model = self.model._replace(hardness=max(1.0, redundancy) ** 0.5)
         if self.search:
@@ -34,7 +34,7 @@ class Planner:
             self.consider_search(SPECULATION * min(usual, self.model.ceiling(self.whole)))
         self.capacity = self.whole.columns
         if share is not None:
-            self.capacity = _first_room(self.model, self.whole, share, redundancy)
+            self.capacity = _first_room(self.model, self.whole, share, room, redundancy)
 
     def consider_search(self, affordable: float) -> None:
         if self.search and search_price(self.whole) <= affordable:
@@ -81,7 +81,9 @@ def whole_plan(model: CostModel, rows: int, columns: int, sets: bool) -> Plan | 
     return model._replace(factorise=True).plan(whole, whole, 0)
 
 
-def _first_room(model: CostModel, whole: Profile, share: float, redundancy: float) -> int:
+def _first_room(
+    model: CostModel, whole: Profile, share: float, room: int, redundancy: float
+) -> int:
     """If most columns violate and few repeat another, most will stay. A band needs them all."""
     likely = whole.columns * (share if whole.fill else share**2 / max(redundancy / 4, 1))
     likely = min(int(max(likely, share * min(2 * whole.rows, 1.5 * FIRST), FIRST)), whole.columns)
@@ -89,7 +91,8 @@ def _first_room(model: CostModel, whole: Profile, share: float, redundancy: floa
     in_rounds = (EASY + (1 - EASY) * share) * model.in_rounds(whole, likely)
     whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= in_rounds
     if not (whole_is_due or whole.dense):  # each new sparse set is dear, so the first aims high
-        return capacity_for(int(share * whole.columns / max(redundancy, 1) ** 0.6), whole)
+        likely = share * whole.columns / max(redundancy, 1) ** 0.6
+        return capacity_for(int(min(likely, max(1.5 * room, 2 * FACTORED))), whole)
     return whole.columns if whole_is_due else min(_least_room(model, whole), useful)
 
 
@@ -112,7 +115,9 @@ def _least_room(model: CostModel, whole: Profile) -> int:
 def capacity_for(room: int, matrix: Profile) -> int:
     """Few capacities are used, since each is compiled. A sparse step costs only its entries."""
     capacity = bucket(room)
-    if matrix.dense or room <= 1024:  # the rows of a factor must not all share a line of the cache
+    if (
+        matrix.dense or room <= FACTORED
+    ):  # the rows of a factor must not all share a line of the cache
         capacity = FIRST if room <= FIRST else bucket(room + 8, 2) - 8
     if not matrix.dense and 2**11 < capacity < 2**15:
         capacity = 2**13 if capacity <= 2**13 else 2**15

@@ -14,6 +14,7 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, Flag, gathered, namespace
 from pdncg_jax._penalties.smoothing import net_gradient_at_zero
+from pdncg_jax._solver.costs import FACTORED
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import JOIN, Control, History, Iterate, first_control
 from pdncg_jax._staging import known
@@ -21,7 +22,6 @@ from pdncg_jax._staging import known
 PAUSE = 0.12  # corrected steps hand back once their error is this share of the whole problem's
 ROOMY = 0.2  # and this share of that, if the set has taken in every column that violates
 LARGE = 300  # columns
-FACTORED = 1024  # up to this capacity, even a sparse set is likely to have a dense factor
 # A block stays in the set if it is so many times its smoothing. The bar rises to leave room for
 # other columns, rather than let the set grow. A large sparse set has room to spare.
 BARS, SPARSE_BAR = (1.0, 1.4, 2.0, 3.0), 2.0
@@ -215,25 +215,39 @@ def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, Wo
 
 
 def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
-    """The `count` best columns, in rising order.
-
-    The very best dense ones are often near copies of one another, of which one would do. So they
-    are drawn ever more thinly down the ranking of the violators.
-    """
+    """The `count` best columns, in rising order."""
     top = jnp.max(jnp.where(jnp.isfinite(score), jnp.abs(score), 0))
     keys = (score / jnp.where(top > 0, top, 1)).astype(np.float32)
-    places = jnp.arange(capacity, dtype=np.int32)
-    varied = setup.dense and setup.penalty.scalar_blocks
+    if setup.dense and setup.penalty.scalar_blocks:
+        return _varied(keys, capacity)
+    # Bisecting for the least key that is taken costs far less than ranking them.
+    bits, count = lax.bitcast_convert_type(keys, np.int32), jnp.minimum(count, capacity)
+    ranks = jnp.where(bits < 0, ~bits, bits ^ np.int32(-(2**31))).astype(np.uint32)
+
+    def raised(k: Array, least: Array) -> Array:
+        trial = least | (np.uint32(2**31) >> k.astype(np.uint32))
+        return jnp.where(jnp.sum(ranks >= trial, dtype=np.int32) >= count, trial, least)
+
+    least = lax.fori_loop(0, 32, raised, jnp.uint32(0))
+    above, tied = ranks > least, ranks == least
+    taken = above | (tied & (jnp.cumsum(tied, dtype=np.int32) <= count - above.sum()))
+    so_far = jnp.cumsum(taken & (keys > -jnp.inf), dtype=np.int32)
+    return jnp.searchsorted(so_far, jnp.arange(1, capacity + 1, dtype=np.int32)).astype(np.int32)
+
+
+def _varied(keys: Array, capacity: int) -> Array:
+    """The very best dense columns are often near copies of one another, of which one would do.
+
+    So they are drawn ever more thinly down the ranking of the violators.
+    """
+    total, places = len(keys), jnp.arange(capacity, dtype=np.int32)
     # Asked for all of them, XLA would fall back on a far slower sort.
-    depth = min(DEPTH * min(capacity, LARGE) // 2 + capacity, len(keys) - 1)
-    keys, ranked = lax.top_k(keys, depth if varied else capacity)
-    if varied:
-        kept = jnp.sum(keys == jnp.inf)
-        skipped = jnp.minimum(jnp.sum(keys > 0), kept + DEPTH * (capacity - kept)) - capacity
-        along = jnp.maximum(places - kept, 0) / jnp.maximum(capacity - kept - 1, 1)
-        drawn = places + (jnp.maximum(skipped, 0) * along**3).astype(np.int32)
-        keys, ranked = keys[drawn], ranked[drawn]
-    return jnp.sort(jnp.where((places < count) & (keys > -jnp.inf), ranked, setup.total))
+    keys, ranked = lax.top_k(keys, min(DEPTH * min(capacity, LARGE) // 2 + capacity, total - 1))
+    kept = jnp.sum(keys == jnp.inf)
+    skipped = jnp.minimum(jnp.sum(keys > 0), kept + DEPTH * (capacity - kept)) - capacity
+    along = jnp.maximum(places - kept, 0) / jnp.maximum(capacity - kept - 1, 1)
+    drawn = places + (jnp.maximum(skipped, 0) * along**3).astype(np.int32)
+    return jnp.sort(jnp.where(keys[drawn] > -jnp.inf, ranked[drawn], total))
 
 
 def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:

@@ -90,6 +90,16 @@ def test_no_order_is_sought_for_a_full_gram_matrix():
     assert find_order(A) is None
 
 
+@pytest.mark.parametrize("skewed", [False, True])
+def test_minimum_degree_is_not_run_where_it_would_be_slow(skewed, monkeypatch):
+    """On words it would take far longer than the whole solve, and find nothing."""
+    shares = np.random.default_rng(0).random((30_000, 5))
+    columns = np.sort(3000**shares - 1 if skewed else 3000 * shares, axis=1).astype(int).ravel()
+    A = scipy.sparse.csr_array((np.ones(150_000), columns, np.arange(0, 150_001, 5)))
+    monkeypatch.setattr("pdncg_jax._matrices.ordering._minimum_degree", None)
+    assert find_order(A) is None
+
+
 def test_each_loop_is_one_kernel_that_copies_no_vector():
     """Were XLA to interpret them they would be far slower, and with a copy, quadratic."""
     gram = gram_of(band(np.random.default_rng(0)), False, np.arange(400), np.ones(394))

@@ -1,5 +1,7 @@
 """Working sets give the same answers eagerly, under `jit`, along a path and with `mu`."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jax.experimental.sparse import BCOO
 
 from pdncg_jax import Status, generate, group_norm, least_squares, logistic, path, pdncg
 from pdncg_jax._solver.costs import Method
+from pdncg_jax._solver.working_set import _best
 from tests import reference
 from tests.reference import Logistic, Squares
 
@@ -88,6 +91,16 @@ def test_clusters_under_jit_find_a_planted_solution():
     result = solve(BCOO.from_scipy_sparse(matrix))
     assert result.converged and result.steps < 100
     assert np.linalg.norm(result.x - x) <= 1e-6 * np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("count", [1, 7, 30, 64, 90])
+def test_the_best_sparse_columns_are_those_of_a_stable_sort(count):
+    random = np.random.default_rng(count)
+    score = random.choice([-np.inf, -np.inf, -2.0, -1e-9, 0.0, 1e-9, 0.5, 3.0, np.inf], 70)
+    ranked = np.argsort(-score, kind="stable")[: min(count, 64)]
+    expected = np.sort(ranked[score[ranked] > -np.inf])
+    found = _best(SimpleNamespace(dense=False), jnp.asarray(score), 64, count)
+    assert found.tolist() == [*expected, *[70] * (64 - len(expected))]
 
 
 def test_a_shuffled_band_gets_that_factor_once_cg_has_cost_as_much(plans):
