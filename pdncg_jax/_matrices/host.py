@@ -61,7 +61,9 @@ class HostMatrix:
         if self.dense:
             return Profile.of_dense(rows, columns)
         fill = self.ordering and self.ordering.fill + self.intercept
-        return Profile(rows, columns, A.nnz, self._pairs, dense=False, fill=fill)
+        return Profile(
+            rows, columns, A.nnz, self._pairs, dense=False, fill=fill, search=self._search
+        )
 
     @cached_property
     def _pairs(self) -> float:
@@ -75,15 +77,19 @@ class HostMatrix:
             return None  # its rows could only be found by a copy
         return find_band(self.matrix.tocsr())
 
-    @property
-    def may_fill_less(self) -> bool:
-        """Whether `search` could find anything."""
-        return not self.dense and (not self.ordering or self.ordering.fill > LITTLE_FILL)
+    @cached_property
+    def _search(self) -> float:
+        """The budget that `search` needs. It slows as the Gram matrix fills."""
+        if self.ordering and self.ordering.fill <= LITTLE_FILL:
+            return np.inf
+        count = self.shape[1]
+        return self._pairs * (1 + min(self._pairs / count**2, 4)) + 32 * count
 
-    def search(self) -> Profile:
-        """Look for an order of the columns in which the factor has little fill."""
-        found = filter(None, [self.ordering, find_order(self.matrix.tocsr())])
-        self.ordering, self._last = min(found, key=lambda each: each.fill, default=None), None
+    def search(self, budget: float) -> Profile:
+        """Look for an order of the columns in which the factor has less fill."""
+        found, self._search = find_order(self.matrix.tocsr(), budget)
+        known = filter(None, [self.ordering, found])
+        self.ordering, self._last = min(known, key=lambda each: each.fill, default=None), None
         return self.profile
 
     def restrict(self, columns: Array, quadratic: bool) -> Any:

@@ -5,6 +5,7 @@ its own order. Any other matrix gets the better of Cuthill and McKee's and that 
 Dense columns come last. Dense rows would fill the whole factor, so they are kept out of it.
 """
 
+from collections import defaultdict
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -20,9 +21,6 @@ BORDER = 16  # the most dense rows, and the most dense columns, that may lie acr
 NARROW = 16  # a row that spans no more columns than this is never a dense one
 SAMPLE = 64  # rows, which rule out most matrices before all are looked at
 HUB = 16  # a column with so many times the mean of entries links too many others
-# Minimum degree takes the time of the squares of the degrees. On a grid they add up to at most this
-# many times the pairs of entries that share a row.
-SPREAD = 32
 LITTLE_FILL = 12  # tiles in a row of the factor, for which no better order is sought
 MOST_FILL = 400  # and beyond which it might not fit in memory
 
@@ -72,27 +70,34 @@ def _spans(indices: np.ndarray, pointers: np.ndarray, dense: np.ndarray) -> tupl
     return filled, indices[pointers[filled + 1] - 1] - indices[pointers[filled]]
 
 
-def find_order(csr: Any) -> Ordering | None:
-    """For any SciPy matrix, unless its Gram matrix or the factor of that is too full."""
+def find_order(csr: Any, budget: float) -> tuple[Ordering | None, float]:
+    """For any SciPy matrix, unless its Gram matrix or the factor of that is too full.
+
+    Also returns the budget that a further search would need. Its unit is the work that a pair of
+    entries in a row adds to a Gram matrix.
+    """
     count, lengths = csr.shape[1], np.diff(csr.indptr)
     short = lengths <= 4 * count**0.5
     hubs = np.bincount(csr.indices) > HUB * csr.nnz / count
     if np.sum(~short) > BORDER or hubs.sum() > BORDER:
-        return None
+        return None, np.inf
     marks = np.repeat(np.float32(short), lengths)
     links = scipy.sparse.csr_array((marks, csr.indices, csr.indptr), csr.shape)
     graph = (links.T @ links + scipy.sparse.eye_array(count, dtype=np.float32, format="csc")).T
     if graph.nnz > count**2 / 8:
-        return None
+        return None, np.inf
     dense = np.diff(graph.indptr) > 10 * count**0.5
     graph = graph[~dense][:, ~dense] if dense.any() else graph
     ranks, fill = _cuthill_mckee(graph)
-    work = np.square(np.diff(graph.indptr), dtype=float).sum()
-    if fill > LITTLE_FILL and work <= SPREAD * np.square(lengths[short], dtype=float).sum():
+    # Minimum degree is slow where degrees are high, or where no small cut splits the graph.
+    work = np.square(np.diff(graph.indptr), dtype=float).sum() / 6 + 70 * fill**2 + 6 * graph.nnz
+    further = work if fill > LITTLE_FILL and work > 2 * budget else np.inf
+    if fill > LITTLE_FILL and work <= 2 * budget:
         ranks, fill = min((ranks, fill), _minimum_degree(graph), key=lambda found: found[1])
     whole, fill = count + np.arange(count), fill + np.ceil(dense.sum() / SIDE)
     whole[~dense] = ranks
-    return Ordering(whole, np.flatnonzero(~short), fill, False) if fill <= MOST_FILL else None
+    found = Ordering(whole, np.flatnonzero(~short), fill, False)
+    return found if fill <= MOST_FILL else None, further
 
 
 def _cuthill_mckee(graph: Any) -> tuple[np.ndarray, float]:
@@ -109,26 +114,32 @@ def _minimum_degree(graph: Any) -> tuple[np.ndarray, float]:
     ranks = spilu(graph.T, 1e9, 1, permc_spec="MMD_AT_PLUS_A", **options).perm_c
     first, second = np.repeat(ranks, np.diff(graph.indptr)), ranks[graph.indices]
     first, second = first[first < second], second[first < second]
-    places = _postorder(first, second, len(ranks))  # so that the columns of a tile fill in alike
+    places = _in_families(first, second, len(ranks))
     rows, _ = _filled(places[first] // SIDE, places[second] // SIDE, -(-len(ranks) // SIDE))
     return places[ranks], np.sqrt(np.mean(np.bincount(rows) ** 2.0)) if len(rows) else np.inf
 
 
-def _postorder(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    """Each column's place in a postorder of the elimination tree, given the pairs that are linked.
+def _in_families(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """A place for each column, given the pairs that are linked, so that tiles add little fill.
 
-    The tree is also that of the links which join the graph's parts soonest, and those are few.
+    A column waits with its parent in the elimination tree until enough have gathered to fill a
+    tile. That tree is also the tree of the few links which join the graph's parts soonest.
     """
     links = scipy.sparse.csr_array((second, (second, first)), (count, count))
     links = csgraph.minimum_spanning_tree(links).tocoo()
-    parents, above = [count] * (count + 1), list(range(count))
+    parents, above = [count] * count, list(range(count))
     for late, early in zip(links.row.tolist(), links.col.tolist(), strict=True):
         while above[early] != early:
             above[early], early = above[above[early]], above[early]
         parents[early] = above[early] = late
-    each = np.arange(count + 2)
-    tree = scipy.sparse.csc_array((np.ones(count + 1), parents, each))
-    return np.argsort(csgraph.depth_first_order(tree, count, return_predecessors=False)[:0:-1])
+    order: list[int] = []
+    waiting: defaultdict[int, list[int]] = defaultdict(list)
+    for column, parent in enumerate(parents):
+        family = [*waiting.pop(column, ()), column]
+        ready = len(family) - len(family) % SIDE
+        order += family[:ready]
+        waiting[parent] += family[ready:]
+    return np.argsort(order + waiting[count])
 
 
 def _filled(

@@ -4,6 +4,7 @@ An intercept is one more column, of ones. A store may be padded with zeros, so t
 similar size share compiled programs.
 """
 
+from math import inf
 from typing import Any, NamedTuple, Protocol
 
 from pdncg_jax._arrays import Array
@@ -26,6 +27,7 @@ class Profile(NamedTuple):
     dense: bool
     has_rows: bool = True  # whether each device has all the entries of a dense matrix's rows
     fill: float | None = None  # tiles in a row of the sparse factor, if one has been planned
+    search: float = inf  # the work of looking for a sparser one, in `pairs`
 
     @classmethod
     def of_dense(cls, rows: int, columns: int) -> "Profile":

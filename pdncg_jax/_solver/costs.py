@@ -22,8 +22,8 @@ FLOP = 2.5e-11  # in a product of dense matrices
 PAIR = 5e-9  # of entries that share a row, in a sparse Gram matrix
 COPY = 1.5e-9  # of an entry
 LAYOUT = 2e-8  # of a sparse entry, for the compiled loop
-TILE = 2.5e-8  # a product with a tile of a sparse factor
-SEARCH_PAIR, SEARCH_COLUMN = 3e-8, 1e-6  # in the search for a sparse factor
+TILE = 2e-8  # a product with a tile of a sparse factor
+SEARCH = 3e-8  # of a pair, in the search for a sparse factor
 ELEMENTWISE = 5e-8  # a step's work on a coordinate, or on a row of a loss that is no quadratic
 STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 
@@ -156,7 +156,7 @@ class CostModel(NamedTuple):
         if self.quadratic:  # the steps then need nothing but the tiles
             step, product = STEP + 3 * matrix.columns * ELEMENTWISE + 4 * visit, visit
         once = self.round + self.gram(matrix) / 2 + 20 * visit
-        return self._formed(Method.SPARSE, once, step + (fill / 2 + 5) * visit, product + 2 * visit)
+        return self._formed(Method.SPARSE, once, step + (fill / 3 + 5) * visit, product + 2 * visit)
 
     def _formed(self, method: Method, once: float, step: float, product: float) -> Cost:
         """A factor of a Hessian that is kept for as long as CG copes with its age."""
@@ -214,12 +214,6 @@ class CostModel(NamedTuple):
         return Plan(
             np.int32(limit), np.array(prices, self.dtype), self.dtype.type(allowance), *kinds
         )
-
-
-def search_price(matrix: Profile) -> float:
-    """Of the search for a sparse factor, which slows as the Gram matrix fills."""
-    crowding = 1 + min(matrix.pairs / matrix.columns**2, 4)
-    return crowding * matrix.pairs * SEARCH_PAIR + matrix.columns * SEARCH_COLUMN
 
 
 def densifies(matrix: Profile) -> bool:

@@ -135,9 +135,8 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
 def _planner(
     setup: Setup, loss: Loss, model: CostModel, state: DriverState, redundancy: Array
 ) -> Planner:
-    planner = Planner(model, loss.profile)
-    if isinstance(matrix := getattr(loss, "matrix", None), HostMatrix) and matrix.may_fill_less:
-        planner.search = matrix.search
+    matrix = getattr(loss, "matrix", None)
+    planner = Planner(model, loss.profile, getattr(matrix, "search", None))
     share = int(known(state.search.outside)) / int(known(setup.counts)[1]) if setup.sets else None
     planner.begin(share, int(known(state.search.room)), float(known(redundancy)))
     return planner

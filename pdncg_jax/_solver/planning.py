@@ -7,7 +7,7 @@ from math import inf
 
 from pdncg_jax._arrays import bucket
 from pdncg_jax._matrices.stores import Profile
-from pdncg_jax._solver.costs import CERTAINTY, FACTORED, FIRST, HARD, CostModel, Plan, search_price
+from pdncg_jax._solver.costs import CERTAINTY, FACTORED, FIRST, HARD, SEARCH, CostModel, Plan
 
 EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
 SPECULATION = 0.25  # the share of a solve's usual cost that a search for a factor may take at once
@@ -21,7 +21,7 @@ class Planner:
 
     model: CostModel
     whole: Profile
-    search: Callable[[], Profile] | None = None  # for a sparse factor of the whole, if yet to come
+    search: Callable[[float], Profile] | None  # for a sparse factor of the whole, on a budget
     capacity: int = 0
     sunk: float = 0.0  # the most that one tau has cost
 
@@ -29,20 +29,20 @@ class Planner:
         """Size the first set, if this `share` of the columns violates and it needs this `room`."""
         if self.whole.dense:  # a few long sparse columns make it large, but do not slow CG
             self.model = self.model._replace(hardness=max(1.0, redundancy) ** 0.5)
-        if self.search:
+        if self.whole.search < inf:
             usual = self.model.in_rounds(self.whole, capacity_for(FIRST, self.whole))
-            self.consider_search(SPECULATION * min(usual, self.model.ceiling(self.whole)))
+            self._consider_search(SPECULATION * min(usual, self.model.ceiling(self.whole)))
         self.capacity = self.whole.columns
         if share is not None:
             self.capacity = _first_room(self.model, self.whole, share, room, redundancy)
 
-    def consider_search(self, affordable: float) -> None:
-        if self.search and search_price(self.whole) <= affordable:
-            self.whole, self.search = self.search(), None
+    def _consider_search(self, affordable: float) -> None:
+        if self.search and SEARCH * self.whole.search <= affordable:
+            self.whole = self.search(affordable / SEARCH)
 
     def next_set(self, room: int, spent: float) -> int:
         """Its capacity, if it needs this `room` and the present tau has cost so much."""
-        self.consider_search(spent)
+        self._consider_search(spent)
         whole, self.sunk, before = self.whole, max(self.sunk, spent), self.capacity
         self.capacity = max(capacity_for(room, whole), before)
         if self.capacity < whole.columns:
@@ -67,8 +67,7 @@ class Planner:
         """For these columns. `is_hard` is asked if the choice turns on how CG fares on them."""
         if is_hard and self._is_close(part) and is_hard():
             self.model = self.model._replace(hardness=max(HARD, self.model.hardness))
-        until = search_price(self.whole) if self.search else inf
-        return self.model.plan(self.whole, part, self.sunk, until)
+        return self.model.plan(self.whole, part, self.sunk, SEARCH * self.whole.search)
 
 
 @lru_cache(maxsize=64)

@@ -44,8 +44,8 @@ def tree(random, size=394):
 
 def gram_of(A, intercept, columns, weights):
     store = HostMatrix(A, intercept, (A.shape[0], 400))
-    if store.may_fill_less:
-        store.search()
+    if store.profile.search < np.inf:
+        store.search(np.inf)
     return store.restrict(columns, True).tiled_gram(weights[:, None])
 
 
@@ -82,22 +82,23 @@ def test_a_singular_matrix_still_gives_a_direction_that_descends():
 
 
 def test_minimum_degree_finds_what_a_band_cannot():
-    assert find_order(tree(np.random.default_rng(0), 3000)).fill < LITTLE_FILL
+    assert find_order(tree(np.random.default_rng(0), 3000), np.inf)[0].fill < LITTLE_FILL
 
 
 def test_no_order_is_sought_for_a_full_gram_matrix():
     A = scipy.sparse.random_array((2000, 300), density=0.03, format="csr", random_state=0)
-    assert find_order(A) is None
+    assert find_order(A, np.inf) == (None, np.inf)
 
 
 @pytest.mark.parametrize("skewed", [False, True])
 def test_minimum_degree_is_not_run_where_it_would_be_slow(skewed, monkeypatch):
-    """On words it would take far longer than the whole solve, and find nothing."""
+    """On words or random links it would take far longer than the whole solve, and find nothing."""
     shares = np.random.default_rng(0).random((30_000, 5))
     columns = np.sort(3000**shares - 1 if skewed else 3000 * shares, axis=1).astype(int).ravel()
     A = scipy.sparse.csr_array((np.ones(150_000), columns, np.arange(0, 150_001, 5)))
     monkeypatch.setattr("pdncg_jax._matrices.ordering._minimum_degree", None)
-    assert find_order(A) is None
+    found, further = find_order(A, budget=25 * 30_000)
+    assert found is None and further > 20 * 25 * 30_000
 
 
 def test_each_loop_is_one_kernel_that_copies_no_vector():
