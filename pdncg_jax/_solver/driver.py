@@ -208,7 +208,9 @@ def one_round(
 ) -> tuple[DriverState, LoopState]:
     search, chosen = state.search, state.chosen
     aims, x = known(search.aims), chosen.iterate.x
-    pause = aims[0] if plan.corrected else namespace(aims).where(sub.costly, aims[1], aims[2])
+    step, product, survey = known(plan.prices)[:3]
+    costly = sub.costly & (step + 10 * product > survey)  # a round has its overhead too
+    pause = aims[0] if plan.corrected else namespace(aims).where(costly, aims[1], aims[2])
     problem = chosen.penalty, chosen.pinned, chosen.metric, setup.mu, setup.tol, setup.at_zero
     limits = chosen.constant, search.tally.gap, pause, sub.renewable, plan.prices, plan.allowance
     task = Task(loss.model(setup, sub, chosen), *problem, *limits, plan.corrected, setup.smoothed)

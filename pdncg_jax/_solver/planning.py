@@ -24,6 +24,7 @@ class Planner:
     search: Callable[[float], Profile] | None  # for a sparse factor of the whole, on a budget
     capacity: int = 0
     sunk: float = 0.0  # the most that one tau has cost
+    growths: int = 0  # of the capacity, at the present tau
 
     def begin(self, share: float | None, room: int, redundancy: float) -> None:
         """Size the first set, if this `share` of the columns violates and it needs this `room`."""
@@ -41,10 +42,16 @@ class Planner:
             self.whole = self.search(affordable / SEARCH)
 
     def next_set(self, room: int, spent: float) -> int:
-        """Its capacity, if it needs this `room` and the present tau has cost so much."""
+        """Its capacity, if it needs this `room` and the present tau has cost so much.
+
+        A set that keeps growing doubles each time, since each capacity is compiled.
+        """
         self._consider_search(spent)
         whole, self.sunk, before = self.whole, max(self.sunk, spent), self.capacity
-        self.capacity = max(capacity_for(room, whole), before)
+        self.growths = (self.growths + (room > before)) * (spent > 0)
+        if room > before:
+            least = 2 * before if self.growths > 2 else 0
+            self.capacity = max(capacity_for(max(room, least), whole), before)
         if self.capacity < whole.columns:
             ceiling = self.model.ceiling(whole)
             ahead = self.model.in_rounds(whole, self.capacity) if self.capacity > before else 0

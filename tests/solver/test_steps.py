@@ -14,7 +14,7 @@ from pdncg_jax import generate, least_squares, logistic, mcp, pdncg
 from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._solver import host
 from pdncg_jax._solver.costs import CostModel, Method
-from pdncg_jax._solver.planning import traced_plans
+from pdncg_jax._solver.planning import Planner, traced_plans
 from tests import reference
 from tests.reference import Logistic, Squares
 
@@ -150,6 +150,13 @@ def test_a_wide_gaussian_never_factorises_its_long_side(plans):
     A = random.normal(size=(80, 4000))
     assert solved(A, A[:, :5].sum(axis=1) + random.normal(size=80), 1e-3).steps <= 45
     assert all(plan.capacity <= 192 or plan.method == Method.SHORT_SIDE for plan in plans)
+
+
+def test_a_set_that_keeps_growing_passes_through_few_capacities():
+    whole = Profile.of_dense(5000, 100_000)
+    planner = Planner(CostModel(1, True, False, True, 1e-3, np.dtype(float)), whole, None, 128)
+    capacities = {planner.next_set(int(room), 1e-3) for room in np.geomspace(130, 2000, 30)}
+    assert len(capacities) <= 5 and max(capacities) >= 2000
 
 
 def test_neither_the_order_of_the_columns_nor_empty_ones_change_the_effort():
