@@ -118,7 +118,7 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
     while len(entries) < known(setup.path.count):
         state = _with_next_set(setup, planner, state)
         part = loss.restricted(state.chosen.columns)
-        plan = planner.plan(part.profile, getattr(part, "is_hard", lambda: True))
+        plan = planner.plan(part.profile, getattr(part, "is_hard", True))
         state, sub = driver.entered(setup, loss, plan, driver.fitted(setup, plan, state), part)
         while driver.suits(setup, plan, state.search) and not known(state.search.rebuild):
             state, end = driver.one_round(setup, loss, plan, sub, state, run)

@@ -59,20 +59,21 @@ class Planner:
                 self.capacity, self.sunk = whole.columns, max(self.sunk, ceiling)
         return self.capacity
 
-    def _is_close(self, part: Profile) -> bool:
-        """Whether the choice of a factor turns on how hard the columns are.
+    def _is_close(self, part: Profile, least: float) -> bool:
+        """Whether the choice of a factor that costs over the `least` turns on the hardness.
 
-        Unless they are tall that says little, since the support is only some of them.
+        Unless the columns are tall that says little, since the support is only some of them.
         """
         if part.fill or 2 * part.rows < 3 * part.columns:
             return False
         now, hard = self.model.iterative(part), self.model._replace(hardness=HARD).iterative(part)
-        least = max(CERTAINTY * now.total, self.sunk, 0 if part.dense else WORTH_A_TRIAL)
+        least = max(CERTAINTY * now.total, self.sunk, least)
         return least < self.model.factor(part).total <= CERTAINTY * hard.total
 
-    def plan(self, part: Profile, is_hard: Callable[[], bool] | None = None) -> Plan:
-        """For these columns. `is_hard` is asked if the choice turns on how CG fares on them."""
-        if is_hard and self._is_close(part) and is_hard():
+    def plan(self, part: Profile, is_hard: Callable[[], bool] | bool = False) -> Plan:
+        """For these columns. `is_hard` is a trial of CG on them, or what to assume without one."""
+        least = WORTH_A_TRIAL if callable(is_hard) and not part.dense else 0
+        if is_hard and self._is_close(part, least) and (is_hard is True or is_hard()):
             self.model = self.model._replace(hardness=max(HARD, self.model.hardness))
         return self.model.plan(self.whole, part, self.sunk, SEARCH * self.whole.search)
 
@@ -121,9 +122,7 @@ def _least_room(model: CostModel, whole: Profile) -> int:
 def capacity_for(room: int, matrix: Profile) -> int:
     """Few capacities are used, since each is compiled. A sparse step costs only its entries."""
     capacity = bucket(room)
-    if (
-        matrix.dense or room <= FACTORED
-    ):  # the rows of a factor must not all share a line of the cache
+    if matrix.dense or room <= FACTORED:  # the rows of a factor must not share a line of the cache
         capacity = FIRST if room <= FIRST else bucket(room + 8, 2) - 8
     if not matrix.dense and 2**11 < capacity < 2**15:
         capacity = 2**13 if capacity <= 2**13 else 2**15

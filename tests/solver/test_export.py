@@ -71,7 +71,7 @@ WIDE, WIDE_X0 = WIDE.astype(np.float32), np.zeros(6000, np.float32)
 
 
 @pytest.mark.parametrize("layout", [jnp.asarray, BCOO.fromdense])
-def test_working_sets_along_a_path(layout):
+def test_working_sets_along_a_path(layout, plans):
     leaves, structure = jax.tree.flatten(layout(WIDE))
 
     def solve(taus, *leaves):
@@ -79,7 +79,9 @@ def test_working_sets_along_a_path(layout):
         return jax.vmap(lambda tau: pdncg(phi, WIDE_X0, tau).x)(taus)
 
     exported = export(solve, np.float32([1, 2]), *leaves)
-    assert "topk" in exported.mlir_module().lower().replace("_", "")  # the choice of a set
+    assert plans[0].capacity < len(WIDE_X0)
+    choice = "topk" if layout is jnp.asarray else "searchsorted"  # of a set
+    assert choice in exported.mlir_module().lower().replace("_", "")
     require_self_contained(exported)
 
 
