@@ -2,6 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
+from math import prod
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from pdncg_jax._compat import is_tracer
+from pdncg_jax._programs.packing import SMALL
 
 # The host and the compiled loop share their formulas, so most arrays can be of either kind.
 Array: TypeAlias = jax.Array | np.ndarray
@@ -18,6 +21,7 @@ Count: TypeAlias = Array | np.int32
 Scalar: TypeAlias = Array | np.number | float
 T = TypeVar("T")
 A = TypeVar("A", bound=Array)
+_PLAIN = np.ndarray, np.generic, float, int
 PROBES = 8  # the rows of `random_signs`
 
 
@@ -47,7 +51,9 @@ def pytree(cls: type[T]) -> type[T]:
         return list(zip(keys, children, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
-        return cls(**dict(zip(fixed + data, (*structure[1:], *children), strict=True)))
+        node = object.__new__(cls)  # a frozen class's own constructor takes three times as long
+        vars(node).update(zip(fixed + data, (*structure[1:], *children), strict=True))
+        return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
@@ -55,12 +61,15 @@ def pytree(cls: type[T]) -> type[T]:
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any argument is a JAX array, else NumPy, which compiles nothing."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if not isinstance(array, _PLAIN) and isinstance(array, jax.Array):  # that test is slow
+            return jnp
+    return np
 
 
 def is_concrete(tree: Any) -> bool:
     """Whether every leaf has a value now."""
-    return not any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
+    return isinstance(tree, _PLAIN) or not any(map(is_tracer, jax.tree_util.tree_leaves(tree)))
 
 
 def on_host(tree: Any) -> bool:
@@ -73,11 +82,11 @@ def on_host(tree: Any) -> bool:
 
 
 def resident(tree: T) -> T:
-    """`jax.device_put`, which would refuse an array that spans processes, for the other leaves."""
+    """With its NumPy arrays on the device, but for the small ones, which calls pass together."""
     leaves, structure = jax.tree.flatten(tree)
-    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    placed = [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
-    return jax.tree.unflatten(structure, placed)
+    large = {k: a for k, a in enumerate(leaves) if isinstance(a, np.ndarray) and a.size > SMALL}
+    moved = jax.device_put(large)
+    return jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def bucket(size: int, per_octave: int = 1, least: int = 1) -> int:
@@ -97,12 +106,20 @@ def padded(array: A, length: int, fill: float = 0) -> A | np.ndarray:
     return result
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros on a 64-byte boundary, which JAX's CPU back end takes without a copy."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+def stretched(array: Array, shape: tuple[int, ...]) -> Array:
+    """`array` broadcast to this shape."""
+    return array if array.shape == shape else namespace(array).broadcast_to(array, shape)
+
+
+def _aligned(make: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array on a 64-byte boundary, which JAX's CPU back end takes without a copy."""
+    size = prod(shape) * np.dtype(dtype).itemsize
+    raw = make(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)
 
 
 def gathered(array: Array, places: Array, fill: Any = 0) -> Array:
@@ -112,8 +129,10 @@ def gathered(array: Array, places: Array, fill: Any = 0) -> Array:
 
 
 def either(condition: Flag, chosen: T, otherwise: T) -> T:
-    """`jnp.where` for pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """`where` for pytrees."""
+    return jax.tree.map(
+        lambda a, b: namespace(condition, a, b).where(condition, a, b), chosen, otherwise
+    )
 
 
 def zero_unless(condition: Flag, function: Callable[[Array], Array], vector: Array) -> Array:

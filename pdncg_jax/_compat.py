@@ -1,12 +1,13 @@
 """The only module that touches JAX's less stable interfaces."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from functools import cache, wraps
+from functools import cache, lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax._src import config as _config
 from jax._src.array import ArrayImpl as ConcreteArray
 from jax._src.core import trace_state_clean as is_top_level
@@ -18,6 +19,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxlib.lapack import prepare_lapack_call
 
 __all__ = [
     "BCOO",
@@ -58,7 +60,8 @@ _SUSPENDED: ContextVar[tuple[tuple[Any, Any], ...]] = ContextVar("SUSPENDED", de
 def library_settings() -> Iterator[None]:
     """Suspend JAX's strict modes, in this thread. They are meant for the caller's own code."""
     strict = {mode: off for mode, off in _LENIENT.items() if mode.value not in (off, None)}
-    with _switched(strict, (*_SUSPENDED.get(), *((mode, mode.value) for mode in strict))):
+    suspended = *_SUSPENDED.get(), *((mode, mode.value) for mode in strict)
+    with _switched(strict, suspended) if strict else nullcontext():
         yield
 
 
@@ -249,6 +252,26 @@ def one_kernel(loop: Callable[[], T]) -> T:
     return set_xla_metadata(jax.jit(loop)(), xla_cpu_small_call="true", inlineable="false")
 
 
+def upper_cholesky(matrix: jax.Array) -> jax.Array:
+    """The factor of a symmetric matrix in its upper triangle. Failure leaves NaN in the last entry.
+
+    Around LAPACK's routine, `lax.linalg.cholesky` transposes the matrix twice and masks it, which
+    takes half as long again. So the CPU calls that routine itself, by its name in JAX's exports.
+    """
+
+    def in_place(matrix: jax.Array) -> jax.Array:
+        name = prepare_lapack_call("potrf_ffi", matrix.dtype)
+        types = matrix, jax.ShapeDtypeStruct((), np.int32)
+        call = jax.ffi.ffi_call(name, types, vmap_method="sequential", input_output_aliases={0: 0})
+        upper, failed = call(matrix, uplo=np.uint8(ord("L")))  # LAPACK reads the transpose
+        return upper.at[-1, -1].multiply(jax.numpy.where(failed == 0, 1, np.nan))
+
+    def portable(matrix: jax.Array) -> jax.Array:
+        return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+    return jax.lax.platform_dependent(matrix, cpu=in_place, default=portable)
+
+
 def quick_compile_flags() -> str:
     """A value of `XLA_FLAGS` under which code compiles quickly, and runs slowly.
 
@@ -312,10 +335,16 @@ def to_default_device(arrays: list[Any]) -> list[jax.Array]:
     plain = jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty  # type: ignore[attr-defined]
     if plain and is_top_level():
         with suppress(AttributeError, TypeError):
-            device = jax.local_devices()[0]
-            put, sharding = _pxla.batched_device_put, SingleDeviceSharding(device)
-            return [put(jax.typeof(a), sharding, [a], [device], committed=False) for a in arrays]
+            device, put = jax.local_devices()[0], _pxla.batched_device_put
+            sharding = SingleDeviceSharding(device)
+            return [
+                put(_array_type(a.shape, a.dtype), sharding, [a], [device], committed=False)
+                for a in arrays
+            ]
     return jax.device_put(arrays)
+
+
+_array_type = lru_cache(maxsize=64)(ShapedArray)  # `jax.typeof` is slow on NumPy's scalars
 
 
 def is_staging() -> bool:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from pdncg_jax._arrays import Array, is_concrete, on_host
-from pdncg_jax._matrices.chunks import aligned_zeros
+from pdncg_jax._arrays import Array, aligned_zeros, is_concrete, on_host
 from pdncg_jax._matrices.inputs import Matrix, Sparse
 from pdncg_jax._threads import in_parts
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, aligned_zeros, along_rows, padded, pytree, static
+from pdncg_jax._arrays import Array, aligned_empty, along_rows, padded, pytree, static
 from pdncg_jax._threads import in_parts
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -127,29 +127,26 @@ def _cut(parts: list[tuple[Any, np.ndarray]], room: tuple[int, int, int], length
     That is all of a row's entries or none.
     """
     _, width, tile = room
-    values, sources = aligned_zeros(room, parts[0][0].dtype), aligned_zeros(room, np.int32)
-    targets, bounds = aligned_zeros((room[0], tile), np.int32), [0]
-    masks = np.arange(width) < np.arange(width + 1)[:, None]  # by the entries in a chunk
+    values, sources = aligned_empty(room, parts[0][0].dtype), aligned_empty(room, np.int32)
+    targets, bounds = aligned_empty((room[0], tile), np.int32), [0]
+    places = np.arange(width, dtype=np.int8)[:, None]
     for matrix, sizes in parts:
-        counts, data, indices = -(-sizes // width), matrix.data, matrix.indices
-        if sizes.sum() < matrix.nnz:
-            taken = np.repeat(sizes > 0, np.diff(matrix.indptr))
-            data, indices = data[taken], indices[taken]
-        rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        first, tiles, filled = bounds[-1], -(-len(rows) // tile), sizes > 0
-        lengths = padded(np.full(len(rows), width, np.uint8), tiles * tile)
-        lengths[np.cumsum(counts[filled]) - 1] = (sizes[filled] - 1) % width + 1
+        counts, indices = -(-sizes // width), matrix.indices.astype(np.int32, copy=False)
+        rows = np.repeat(np.arange(len(counts)), counts)
+        offsets = matrix.indptr[:-1] - width * (np.cumsum(counts) - counts)
+        starts = offsets[rows] + np.arange(0, width * len(rows), width)
+        lengths = np.minimum(matrix.indptr[1:][rows] - starts, width).astype(np.int8)
+        first, tiles = bounds[-1], -(-len(rows) // tile)
         # Additions to one row would wait for each other, so its chunks are dealt far apart.
-        dealt = targets[first : first + tiles].reshape(tiles, tile // 8, 8)
-        dealt[...] = padded(rows, tiles * tile).reshape(tiles, 8, tile // 8).mT
-        stop = 0
-        for k, lengths_k in enumerate(lengths.reshape(tiles, tile), first):
-            real = masks.take(lengths_k, axis=0).ravel()
-            start, stop = stop, stop + int(lengths_k.sum())
-            for planes, entries in ((values, data), (sources, indices)):
-                flat = np.zeros(len(real), planes.dtype)
-                flat[real] = entries[start:stop]
-                planes[k].reshape(width, -1, 8)[...] = flat.reshape(8, -1, width).T
+        targets[first : first + tiles], starts, lengths = (
+            padded(array, tiles * tile).reshape(tiles, 8, tile // 8).mT.reshape(tiles, tile)
+            for array in (rows, starts, lengths)
+        )
+        for k in range(tiles):
+            entries, real = starts[k] + places, places < lengths[k]
+            for planes, source in ((values, matrix.data), (sources, indices)):
+                source.take(entries, out=planes[first + k], mode="clip")
+                planes[first + k] *= real
         bounds.append(first + tiles)
     return Chunks(
         values, sources, targets, np.array([*bounds, bounds[-1]][:3], np.int32), length, (0, 2)

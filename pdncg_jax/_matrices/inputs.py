@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from pdncg_jax._arrays import Array, is_concrete, namespace, on_host, pytree, static
+from pdncg_jax._arrays import Array, is_concrete, namespace, on_host, pytree, static, stretched
 from pdncg_jax._compat import BCOO, BCSR
 from pdncg_jax._matrices.blocks import Blocks
 from pdncg_jax._matrices.functions import Function
@@ -120,7 +120,7 @@ def require_finite(value: Any, name: str) -> None:
     if not is_concrete(value) or value.dtype.kind not in "fc":
         return
     xp = namespace(value)
-    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+    with jax.ensure_compile_time_eval() if xp is jnp else nullcontext(), np.errstate(all="ignore"):
         if xp is jnp and value.is_fully_addressable and len(value.devices()) == 1:
             xp, value = np, np.asarray(value)
         if xp.isfinite(_total(value)):  # one pass and no temporary
@@ -174,7 +174,7 @@ def _as_sparse(A: Any, name: str, real: bool) -> Sparse:
         if A.n_sparse == 2:
             return Sparse(values, indices, None, shape, "coo")
         if (A.n_batch, A.n_sparse) == (1, 1):  # each row is a block
-            values, indices = (_stretched(a, (shape[0], *a.shape[1:])) for a in (values, indices))
+            values, indices = (stretched(a, (shape[0], *a.shape[1:])) for a in (values, indices))
             return Sparse(values, indices, None, shape, "blocks")
         values, pairs = _listed(values, indices, shape, A.n_batch)
         return Sparse(values, pairs, None, shape, "coo")
@@ -206,10 +206,6 @@ def _plain_indices(given: Array, limits: tuple[int, ...], dtype: Any) -> Array:
     return xp.where(indices < 0, xp.where(indices < -sizes, sizes, indices + sizes), indices)
 
 
-def _stretched(array: Array, shape: tuple[int, ...]) -> Array:
-    return array if array.shape == shape else namespace(array).broadcast_to(array, shape)
-
-
 def _listed(
     values: Array, indices: Array, shape: tuple[int, int], batch: int
 ) -> tuple[Array, Array]:
@@ -220,4 +216,4 @@ def _listed(
     stored = [column.reshape(column.shape + (1,) * dense) for column in xp.moveaxis(indices, -1, 0)]
     places = [*grid[:batch], *stored, *grid[batch + 1 :]]
     pairs = xp.stack([xp.broadcast_to(place, full).ravel() for place in places], axis=1)
-    return _stretched(_readable(values), full).ravel(), pairs
+    return stretched(_readable(values), full).ravel(), pairs

@@ -14,6 +14,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from pdncg_jax._arrays import Array, Flag, pytree, static
+from pdncg_jax._compat import upper_cholesky
 from pdncg_jax._losses.model import Local
 from pdncg_jax._matrices.grams import DenseGram
 from pdncg_jax._matrices.meshes import mesh_of
@@ -247,12 +248,12 @@ def cholesky(matrix: Array, root: Array, least: float = 0.0, wanted: Flag | bool
 
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         unit = root * lax.rsqrt(1 + state[1])
-        scaled = jnp.where(jnp.eye(len(root), dtype=bool), 1, matrix * unit[:, None] * unit)
-        # Transposed, both matrices are already in the order that LAPACK has them.
-        upper = lax.linalg.cholesky(scaled.T, symmetrize_input=False).T
+        eye = jnp.eye(len(root), dtype=bool)
+        upper = upper_cholesky(jnp.where(eye, 1, matrix * unit[:, None] * unit))
         return upper, jnp.where(jnp.isfinite(upper[-1, -1]), jnp.inf, 30 * (state[1] + shift(root)))
 
     start = jnp.zeros_like(matrix), jnp.full((), least, root.dtype)
+    start = attempt(start) if wanted is True else start  # which spares it a matrix of zeros
     return lax.while_loop(lambda state: wanted & (state[1] < 1), attempt, start)[0]
 
 

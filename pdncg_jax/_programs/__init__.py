@@ -18,7 +18,7 @@ import numpy as np
 
 from pdncg_jax._compat import ConcreteArray, SingleDeviceSharding, is_top_level, trace_context
 from pdncg_jax._programs import executables
-from pdncg_jax._programs.packing import Packing, call_packed, packed
+from pdncg_jax._programs.packing import Packing, call_packed, packed, with_known_scalars
 
 KEPT = 96  # a solve uses three to ten
 
@@ -27,7 +27,8 @@ def bounded_jit(jit: Callable[..., Any] = jax.jit, **options: Any) -> Callable[.
     """A decorator like `partial(jit, **options)`, which frees the programs least recently run.
 
     The function must depend on nothing but its arguments, its closure and this package's source.
-    If it `packs`, an eager call on the CPU passes its small arrays together, and returns NumPy's.
+    If it `packs`, an eager call returns its scalars in NumPy, for Python to decide by. On the CPU
+    all of its small arrays are passed together, and come back in NumPy.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,9 +57,11 @@ def bounded_jit(jit: Callable[..., Any] = jax.jit, **options: Any) -> Callable[.
             types, local = _types(leaves)
             kept = _run if (eager := is_top_level()) else _traced
             program = kept(source, structure, tuple(fixed), types, trace_context())
-            if eager and local and _runs_plainly():
-                return program.run(leaves)
-            return program.jitted(*leaves)
+            plain = eager and local and _runs_plainly()
+            result = program.run(leaves) if plain else program.jitted(*leaves)
+            return (
+                with_known_scalars(result) if packs and not (plain and program.packing) else result
+            )
 
         return call
 
@@ -82,7 +85,7 @@ class _Program:
     def __init__(self, source: _Source, structure: Any, fixed: tuple, *_: Hashable) -> None:
         self._recipe = source, structure, fixed
         self._executable: Callable[..., Any] | None = None
-        self._packing: Packing | None = None
+        self.packing: Packing | None = None
 
     @cached_property
     def jitted(self) -> Any:
@@ -106,8 +109,8 @@ class _Program:
     def run(self, leaves: list[Any]) -> Any:
         """Call the program on arrays that are on the host or the default device."""
         if self._executable is None and self._recipe[0].packs and jax.default_backend() == "cpu":
-            self._packing = Packing.of(jax.tree.structure([0] * len(leaves)), leaves)
-        packing = self._packing
+            self.packing = Packing.of(jax.tree.structure([0] * len(leaves)), leaves)
+        packing = self.packing
         arrays = packing.pack(leaves, np) if packing else leaves
         if self._executable is None:
             jit = partial(self._jit, packing)
@@ -117,7 +120,7 @@ class _Program:
         except (TypeError, ValueError):  # An executable refuses layouts that `jit` adapts to.
             if not isinstance(self._executable, jax.stages.Compiled):
                 raise
-        return self.jitted(*leaves)
+        return with_known_scalars(self.jitted(*leaves)) if packing else self.jitted(*leaves)
 
 
 # Tracing one program calls many small ones, which must not push out those that are compiled.

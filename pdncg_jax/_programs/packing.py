@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdncg_jax._compat import ConcreteArray
+
 SMALL = 2048  # entries, which are copied in less time than it takes to pass them alone
 
 
@@ -82,3 +84,11 @@ def call_packed(program: Callable[..., Any], arrays: list[Any]) -> Any:
     """The small arrays of the result are NumPy's."""
     result, arrays = program(*arrays)
     return result.unpack(arrays, np.asarray)
+
+
+def with_known_scalars(result: Any) -> Any:
+    """The result of a call that was not packed, with its scalars fetched all at once."""
+    leaves, structure = jax.tree.flatten(result)
+    wanted = {k: a for k, a in enumerate(leaves) if type(a) is ConcreteArray and not a.ndim}
+    fetched = jax.device_get(wanted)
+    return jax.tree.unflatten(structure, [fetched.get(k, leaf) for k, leaf in enumerate(leaves)])

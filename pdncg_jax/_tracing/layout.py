@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, namespace
+from pdncg_jax._arrays import Array, namespace, stretched
 from pdncg_jax._compat import is_tracer
 from pdncg_jax._matrices.inputs import as_numbers, as_real
 from pdncg_jax._matrices.pairs import joined, paired, split
@@ -99,7 +99,7 @@ class Layout:
                     f"{name} has shape {array.shape}, which must broadcast to {like}'s shape "
                     f"{shape}."
                 )
-            parts.append(namespace(array).broadcast_to(array, shape))
+            parts.append(stretched(array, shape))
         return parts
 
     def unflatten(self, flat: Array) -> Any:
