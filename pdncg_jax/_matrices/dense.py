@@ -17,7 +17,7 @@ class DeviceDense:
 
     entries: Array
     intercept: bool = static(False)
-    dense, costly = True, False
+    dense = True
 
     @property
     def shape(self) -> tuple[int, int]:

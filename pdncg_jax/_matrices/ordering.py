@@ -15,11 +15,12 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
 from pdncg_jax._arrays import aligned_zeros, bucket, padded
+from pdncg_jax._matrices.host_algebra import count_pairs
 from pdncg_jax._matrices.tiles import SIDE, Pattern, TiledGram
 
 BORDER = 16  # the most dense rows, and the most dense columns, that may lie across a band
 NARROW = 16  # a row that spans no more columns than this is never a dense one
-SAMPLE = 64  # rows, which rule out most matrices before all are looked at
+SAMPLE = 64  # rows or columns, which rule out most matrices before all are looked at
 HUB = 16  # a column with so many times the mean of entries links too many others
 LITTLE_FILL = 12  # tiles in a row of the factor, for which no better order is sought
 MOST_FILL = 400  # and beyond which it might not fit in memory
@@ -70,21 +71,30 @@ def _spans(indices: np.ndarray, pointers: np.ndarray, dense: np.ndarray) -> tupl
     return filled, indices[pointers[filled + 1] - 1] - indices[pointers[filled]]
 
 
+def has_hubs(A: Any) -> bool:
+    """Whether so many columns are frequent, as words are, that no order keeps the factor sparse."""
+    counts = np.diff(A.indptr) if A.format == "csc" else np.bincount(A.indices)
+    return np.sum(counts > HUB * A.nnz / A.shape[1]) > BORDER
+
+
 def find_order(csr: Any, budget: float) -> tuple[Ordering | None, float]:
-    """For any SciPy matrix, unless its Gram matrix or the factor of that is too full.
+    """For a SciPy matrix without hubs, unless its Gram matrix or the factor of that is too full.
 
     Also returns the budget that a further search would need. Its unit is the work that a pair of
     entries in a row adds to a Gram matrix.
     """
     count, lengths = csr.shape[1], np.diff(csr.indptr)
     short = lengths <= 4 * count**0.5
-    hubs = np.bincount(csr.indices) > HUB * csr.nnz / count
-    if np.sum(~short) > BORDER or hubs.sum() > BORDER:
+    if np.sum(~short) > BORDER:
         return None, np.inf
     marks = np.repeat(np.float32(short), lengths)
     links = scipy.sparse.csr_array((marks, csr.indices, csr.indptr), csr.shape)
+    if count_pairs(csr) > count**2 / 2:  # it is likely to be full, which a few columns will show
+        sample = links[:, :: max(count // SAMPLE, 1)]
+        if _is_full(sample.T.tocsr() @ links):
+            return None, np.inf
     graph = (links.T @ links + scipy.sparse.eye_array(count, dtype=np.float32, format="csc")).T
-    if graph.nnz > count**2 / 8:
+    if _is_full(graph):
         return None, np.inf
     dense = np.diff(graph.indptr) > 10 * count**0.5
     graph = graph[~dense][:, ~dense] if dense.any() else graph
@@ -98,6 +108,10 @@ def find_order(csr: Any, budget: float) -> tuple[Ordering | None, float]:
     whole[~dense] = ranks
     found = Ordering(whole, np.flatnonzero(~short), fill, False)
     return found if fill <= MOST_FILL else None, further
+
+
+def _is_full(graph: Any) -> bool:
+    return graph.nnz > graph.shape[0] * graph.shape[1] / 8
 
 
 def _cuthill_mckee(graph: Any) -> tuple[np.ndarray, float]:

@@ -77,7 +77,7 @@ class DeviceSparse:
     def restrict(self, columns: Array, quadratic: bool) -> "SparseColumns":
         numbers = jnp.full(self.shape[1], -1, np.int32)
         numbers = numbers.at[columns].set(jnp.arange(len(columns), dtype=np.int32), mode="drop")
-        return _selected(self, numbers, len(columns), quadratic)
+        return _selected(self, numbers, len(columns))
 
 
 @bounded_jit(static_argnames="intercept", inline=True)
@@ -135,7 +135,6 @@ class SparseColumns:
     before: Array  # how many of a block's entries are kept before each one
     counts: Array  # of the kept entries in each row of each block
     row_length: Array
-    costly: Array
     size: int = static()
     operator: Any = None
     starts: Array | None = None  # the first chunk of each row
@@ -218,7 +217,7 @@ class SparseColumns:
         return self.operator.each(block, firsts, _split(weights, firsts))
 
 
-def _selected(store: DeviceSparse, numbers: Array, size: int, quadratic: bool) -> SparseColumns:
+def _selected(store: DeviceSparse, numbers: Array, size: int) -> SparseColumns:
     def block(shard: DeviceSparse) -> tuple[Array, Array]:
         before = _running(gathered(numbers, shard.blocks.columns, -1) >= 0)
         return before, jnp.diff(before[shard.pointers])
@@ -227,8 +226,7 @@ def _selected(store: DeviceSparse, numbers: Array, size: int, quadratic: bool) -
     lengths = counts.astype(np.float32)
     cost = jnp.sum(lengths**2) / jnp.maximum(lengths.sum(), 1)
     cost = jnp.where(jnp.sum(lengths**2) < 2.0**33, cost, jnp.inf)  # or the pairs overflow int32
-    costly = (lengths.mean() > 1) | (not quadratic)
-    return SparseColumns(store, numbers, before, counts, cost, costly, size)
+    return SparseColumns(store, numbers, before, counts, cost, size)
 
 
 @bounded_jit()
@@ -273,7 +271,7 @@ def _rare_columns(part: SparseColumns, among: Array, rare: Any) -> SparseColumns
     ones = jnp.ones(part.counts.size, chunks.values.dtype)
     kept = ~rare | (among & (replace(part.operator, by_row=pattern).rmatvec(ones) <= RARE))
     numbers = jnp.where(kept[part.numbers], part.numbers, -1)
-    return _selected(part.store, numbers, part.size, False)
+    return _selected(part.store, numbers, part.size)
 
 
 @bounded_jit(inline=True)

@@ -57,10 +57,6 @@ class Submatrix(Protocol):
     def row_length(self) -> Any:
         """The length of the row in which a typical entry of a sparse matrix lies."""
 
-    @property
-    def costly(self) -> Any:
-        """Whether a Newton step on these columns costs more than a pass over the store."""
-
     def laid_out(self, light: Array | None) -> "Submatrix":
         """Made ready for what follows. CG may leave the `light` rows out of its products."""
 

@@ -19,7 +19,7 @@ from pdncg_jax._matrices import matching
 from pdncg_jax._matrices.assembly import Piece, assembled
 from pdncg_jax._matrices.chunks import chunked
 from pdncg_jax._matrices.clusters import cluster
-from pdncg_jax._matrices.host import times
+from pdncg_jax._matrices.host_algebra import times
 from pdncg_jax._matrices.inputs import Matrix, Sparse
 from pdncg_jax._matrices.operators import EXACT, Dense, Operator, Triplets
 from pdncg_jax._matrices.ordering import Ordering, find_band, tiled
@@ -160,7 +160,7 @@ def _is_symmetric(Q: Any) -> bool:
 class _Part:
     """Some columns, of which those past the last are padding."""
 
-    row_length, costly = np.zeros(()), False
+    row_length = np.zeros(())
 
     def __init__(self, store: SymmetricStore, columns: Array) -> None:
         self.store, self.xp, self.size = store, store.xp, len(columns)

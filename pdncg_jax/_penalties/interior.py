@@ -16,7 +16,9 @@ from pdncg_jax._arrays import Array, pytree
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
 
-BOUNDARY = 0.995  # the share of the way to zero that a slack or a dual variable may go
+# The share of the way to zero that a slack or a dual variable may go, in a full step and in a very
+# short one. A pair that blocks one step would block the next too, if it were left so near to zero.
+BOUNDARY, BLOCKED = 0.995, 0.895
 
 
 def _opposed(vector: Array) -> Array:
@@ -173,7 +175,7 @@ class Interior(Smoothed):
         return self._diagonal * v
 
     def longest(self, d: Array) -> Array:
-        return jnp.where(self.inside, self._reach(self._moves(d), BOUNDARY)[0], 1)
+        return jnp.where(self.inside, self._safe(self._moves(d))[0], 1)
 
     def change(self, move: Array) -> Array:
         """Inside, it is that of the model, so that only a loss that is no quadratic backtracks."""
@@ -183,7 +185,7 @@ class Interior(Smoothed):
     def following(self, d: Array, length: Array, x: Array) -> tuple[tuple[Pairs, ...], Array]:
         """The pairs after a step of this `length` to `x`, and the shorter of the two lengths."""
         moves = self._moves(d)
-        primal, dual = self._reach(moves, BOUNDARY)
+        primal, dual = self._safe(moves)
         dual = jnp.where(length < primal, jnp.minimum(dual, length), dual)
         length = jnp.minimum(length, primal)
         parts = zip(self.pairs, moves, strict=True)
@@ -200,6 +202,14 @@ class Interior(Smoothed):
             primal = jnp.maximum(primal, jnp.max(-ds / p.slack))
             dual = jnp.maximum(dual, jnp.max(-dz / p.dual))
         return share / primal, share / dual
+
+    def _safe(self, moves: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Those steps, stopping the further from zero the shorter they are."""
+        primal, dual = (
+            length * jnp.minimum(BLOCKED + (BOUNDARY - BLOCKED) * length / BOUNDARY, BOUNDARY)
+            for length in self._reach(moves, BOUNDARY)
+        )
+        return primal / BOUNDARY, dual / BOUNDARY
 
     def _after(
         self, moves: list[tuple[Array, Array]], primal: Array, dual: Array

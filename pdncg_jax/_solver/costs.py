@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdncg_jax._arrays import Array, Count, pytree, static
+from pdncg_jax._arrays import Array, Count, Scalar, pytree, static
 from pdncg_jax._matrices.stores import SHORT_ROWS, Profile
 from pdncg_jax._matrices.tiles import SIDE
 from pdncg_jax._newton.probing import BLOCK
 
 DENSE_ENTRY, SPARSE_ENTRY = 2e-10, 1.2e-9  # in a product with a vector
-FLOP = 2.5e-11  # in a product of dense matrices
+FLOP = 2.5e-11  # of BLAS on one core. In a product of dense matrices, XLA does two in that time
 PAIR = 5e-9  # of entries that share a row, in a sparse Gram matrix
 COPY = 1.5e-9  # of an entry
 LAYOUT = 2e-8  # of a sparse entry, for the compiled loop
@@ -28,7 +28,7 @@ ELEMENTWISE = 5e-8  # a step's work on a coordinate, or on a row of a loss that 
 STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 
 STEPS, ROUNDS, RENEWALS = 12, 6, 4  # of a typical solve: the last are of a Hessian that changes
-PRODUCTS = 120  # that the diagonal needs on uncorrelated columns
+PRODUCTS = 120  # that the diagonal needs on columns of which nothing is known
 HARD = 15.0  # the hardness of columns on which CG is slow, or which cannot be tried, as under `jit`
 CERTAINTY = 1.3  # how much more a factor may cost than CG is expected to
 LARGEST = 12288  # rows of a dense factor, of which a step holds several copies in memory
@@ -52,12 +52,21 @@ class Method(Enum):
 LIMITS = {Method.DIAGONAL: 40, Method.CLUSTERS: 200, Method.BLOCK: BLOCK // 16}
 
 
+class Prices(NamedTuple):
+    """What the solve adds to its count of the time spent."""
+
+    step: Scalar  # without CG
+    product: Scalar  # an iteration of CG
+    survey: Scalar  # the pass that ends a round
+    layout: Scalar  # of a new set, with its preconditioner
+
+
 @pytree
 class Plan:
     """How the next rounds are to run."""
 
     limit: Count  # of CG iterations, which cost as much as a better preconditioner would
-    prices: Array  # of a step without CG, an iteration of CG, a round, and a new set
+    prices: Prices
     allowance: Array  # what the solve may have cost before another plan is due
     capacity: int = static()  # of the working set, in columns
     method: Method = static()
@@ -84,7 +93,7 @@ class CostModel(NamedTuple):
     round: float
     dtype: np.dtype
     factorise: bool | None = None  # if there is no choice
-    hardness: float = 1.0  # how many times more products the diagonal needs than on random columns
+    hardness: float = 1.0  # the products that the diagonal needs, as a multiple of PRODUCTS
 
     def product(self, matrix: Profile) -> float:
         entry, call = (DENSE_ENTRY, 0) if matrix.dense else (SPARSE_ENTRY, STEP / 3)
@@ -140,7 +149,7 @@ class CostModel(NamedTuple):
             cost = self._formed(Method.CHOLESKY, once + self.round, step + factor, product)
             found.append(cost._replace(total=blocks * cost.total))
         if matrix.dense and matrix.has_rows and matrix.rows < size:
-            inner = 2 * matrix.rows * matrix.entries * FLOP + matrix.entries * COPY + STEP
+            inner = matrix.rows * matrix.entries * FLOP + matrix.entries * COPY + STEP
             each = step + outputs * (inner + _cholesky(matrix.rows)) + 3 * product
             found.append(Cost(Method.SHORT_SIDE, 0, each, product, blocks * groups * STEPS * each))
         if matrix.fill and outputs == 1:
@@ -198,7 +207,11 @@ class CostModel(NamedTuple):
 
     def plan(self, whole: Profile, part: Profile, spent: float, most: float = inf) -> Plan:
         """For these columns, until the solve has cost the `most` or something else is due."""
-        hardness = HARD if part.fill and self.l1 else self.hardness  # CG is seldom quick on a band
+        # Little fill means that columns overlap only their neighbours. CG is slow there.
+        local = part.fill and 3 * SIDE * part.fill < part.columns
+        hardness = HARD if local and self.l1 else self.hardness
+        if part.dense:  # and the wider they are, the nearer to square the support may be
+            hardness = max(hardness, part.columns / part.rows)
         factor, iterative = self.factor(part), self._replace(hardness=hardness).iterative(part)
         most = min(most, self.ceiling(whole)) if part.columns < whole.columns else most
         due = factor.total <= max(CERTAINTY * iterative.total, spent)
@@ -209,11 +222,10 @@ class CostModel(NamedTuple):
 
     def priced(self, whole: Profile, part: Profile, cost: Cost, allowance: float) -> Plan:
         limit = LIMITS.get(cost.method) or int(min(max(cost.once / cost.product / 4, 8), 32))
-        prices = cost.step, cost.product, self.survey(whole), cost.once + part.entries * 2 * COPY
+        real, layout = self.dtype.type, cost.once + part.entries * 2 * COPY
+        prices = Prices(*map(real, (cost.step, cost.product, self.survey(whole), layout)))
         kinds = part.columns, cost.method, self.l1 and cost.method not in LIMITS, cost.cheap
-        return Plan(
-            np.int32(limit), np.array(prices, self.dtype), self.dtype.type(allowance), *kinds
-        )
+        return Plan(np.int32(limit), prices, real(allowance), *kinds)
 
 
 def densifies(matrix: Profile) -> bool:
@@ -223,4 +235,4 @@ def densifies(matrix: Profile) -> bool:
 
 
 def _cholesky(size: int) -> float:
-    return size**3 / 3 * FLOP + size**2 * 7e-9 if size <= LARGEST else inf
+    return size**3 / 3 * FLOP + size**2 * 4e-9 if size <= LARGEST else inf

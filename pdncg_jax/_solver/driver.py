@@ -42,16 +42,18 @@ from pdncg_jax._solver.state import (
 )
 from pdncg_jax._solver.status import PAUSED, RUNNING, Status
 from pdncg_jax._solver.working_set import (
+    Pauses,
     Search,
     Tally,
     WorkingSet,
     choose,
+    find_originals,
     restarted,
     restricted,
     surveyed,
     widened,
 )
-from pdncg_jax._staging import brief_piece, known
+from pdncg_jax._staging import brief_piece
 
 MOST_STALLS = 2  # a fresh expansion removes rounding, or nothing will
 SPARE_ROUNDS = 8  # beyond one for each step
@@ -88,18 +90,20 @@ def init(setup: Setup, loss: Loss) -> tuple[Setup, DriverState, Array]:
     drop = drop_at(setup, np.int32(0), setup.start) if setup.concave else None
     start = loss.start(setup, drop)
     setup = replace(setup, start=start.x, metric=start.metric, at_zero=start.at_zero)
-    state = _first_state(setup, drop, start._replace(curvature=None))
-    return setup, state._replace(curvature=start.curvature), start.redundancy
+    originals, state = _first_state(setup, drop, start._replace(curvature=None))
+    state = state._replace(curvature=start.curvature)
+    return replace(setup, originals=originals), state, start.redundancy
 
 
 @brief_piece
-def _first_state(setup: Setup, drop: Array | None, start: Start) -> DriverState:
+def _first_state(setup: Setup, drop: Array | None, start: Start) -> tuple[Any, DriverState]:
+    setup = replace(setup, originals=find_originals(setup, start.gradient))
     control, history = _begun(setup, 0), empty_history(setup.history, setup.dtype)
     x, y, no = start.x, jnp.zeros_like(setup.penalty.apply(start.x)), jnp.bool_(False)
     zero: Any = np.int32(0)
-    tally, cold = Tally.first(start.size), no | setup.sets
-    flags, aims = (cold, ~no, no), jnp.zeros(3, setup.dtype)
-    search = Search(zero, drop, tally, control, history, start.gradient, *flags, zero, zero, aims)
+    tally, pauses = Tally.first(start.size), Pauses.never(setup.dtype)
+    first = zero, drop, tally, control, history, start.gradient
+    search = Search(*first, no | setup.sets, ~no, no, room=zero, outside=zero, pauses=pauses)
     chosen = WorkingSet(jnp.arange(setup.total, dtype=np.int32), Iterate.at(setup.penalty, x, y))
     if setup.sets:  # the first plan will choose the first set
         chosen = jax.tree.map(lambda array: array[:0], chosen)
@@ -110,7 +114,9 @@ def _first_state(setup: Setup, drop: Array | None, start: Start) -> DriverState:
     nan, status, steps = control.gap, control.status, control.steps
     best = Entry(Outcome(x, y, nan, status, nan, nan, steps, history, mu), start.reported)
     series = None if drop is None else first_series(best, drop)
-    return DriverState(surveyed(setup, search, chosen, no), chosen, best, series)
+    return setup.originals, DriverState(
+        surveyed(setup, search, chosen, no, no), chosen, best, series
+    )
 
 
 def _begun(setup: Setup, turn: Array | int) -> Control:
@@ -119,14 +125,14 @@ def _begun(setup: Setup, turn: Array | int) -> Control:
 
 
 def with_results(setup: Setup, state: DriverState) -> DriverState:
-    count, xp = len(setup.path.order), namespace(known(state.search.turn))
+    count, xp = len(setup.path.order), namespace(state.search.turn)
     room = jax.tree.map(lambda leaf: xp.zeros((count, *leaf.shape), leaf.dtype), state.best)
     return state._replace(results=room) if count > 1 else state
 
 
 def result(state: DriverState) -> Entry:
     """The entries of the points, stacked."""
-    return state.results or jax.tree.map(lambda leaf: known(leaf)[None], state.best)
+    return state.results or jax.tree.map(lambda leaf: leaf[None], state.best)
 
 
 def fitted(setup: Setup, plan: Plan, state: DriverState) -> DriverState:
@@ -140,8 +146,7 @@ def fitted(setup: Setup, plan: Plan, state: DriverState) -> DriverState:
         pairs: tuple[Corner | Bounds, ...]
         pairs = Corner(zeros, zeros, zeros[0]), Bounds(zeros, zeros, zeros)
         pairs = pairs[: plan.corrected * (1 + (setup.penalty.box is not None))]
-        pending = known(search.control.pending)
-        pending = namespace(pending).maximum(pending, np.int32(JOIN))
+        pending = search.control.pending.clip(np.int32(JOIN))
         search = search._replace(control=search.control._replace(pending=pending))
         chosen = chosen._replace(iterate=chosen.iterate._replace(pairs=pairs))
     return state._replace(search=search, chosen=chosen)
@@ -149,9 +154,8 @@ def fitted(setup: Setup, plan: Plan, state: DriverState) -> DriverState:
 
 def suits(setup: Setup, plan: Plan, search: Search) -> Array:
     """Whether the solve goes on, and may do so by this plan."""
-    running = known(search.turn) < known(setup.path.count)
-    affordable = known(search.control.spent) <= known(plan.allowance)
-    return running & affordable & (known(search.room) <= plan.capacity)
+    running, affordable = search.turn < setup.path.count, search.control.spent <= plan.allowance
+    return running & affordable & (search.room <= plan.capacity)
 
 
 def advance(
@@ -177,7 +181,8 @@ def advance(
             before, warm = state.search.control.spent, sub._replace(preconditioner=preconditioner)
             limited = replace(plan, allowance=jnp.minimum(plan.allowance, before + left))
             state, end = one_round(setup, loss, limited, warm, state, loop.run)
-            return state, left - (end.control.spent - before) - plan.prices[2], end.preconditioner
+            cost = end.control.spent - before + plan.prices.survey
+            return state, left - cost, end.preconditioner
 
         start = state, left, sub.preconditioner
         return lax.while_loop(lambda c: going(c) & ~c[0].search.rebuild, one, start)[:2]
@@ -192,8 +197,8 @@ def entered(
     """The subproblem on the state's set, whose columns are `part`, with a new preconditioner."""
     search = state.search
     sub = loss.subproblem(setup, plan, part, search, state.chosen, state.curvature)
-    spent, yes = known(search.control.spent), np.bool_(sub.strong)
-    spent = spent + namespace(spent).minimum(known(plan.prices)[3], known(plan.allowance) - spent)
+    spent, yes = search.control.spent + plan.prices.layout, np.bool_(sub.strong)
+    spent = either(spent < plan.allowance, spent, plan.allowance)  # so that a round follows
     control = search.control._replace(limit=sub.limit, strong=yes, stale=yes, spent=spent)
     return state._replace(search=search._replace(control=control, rebuild=np.False_)), sub
 
@@ -207,13 +212,19 @@ def one_round(
     run: Callable[[Task, LoopState, Array], LoopState],
 ) -> tuple[DriverState, LoopState]:
     search, chosen = state.search, state.chosen
-    aims, x = known(search.aims), chosen.iterate.x
-    step, product, survey = known(plan.prices)[:3]
-    costly = sub.costly & (step + 10 * product > survey)  # a round has its overhead too
-    pause = aims[0] if plan.corrected else namespace(aims).where(costly, aims[1], aims[2])
-    problem = chosen.penalty, chosen.pinned, chosen.metric, setup.mu, setup.tol, setup.at_zero
-    limits = chosen.constant, search.tally.gap, pause, sub.renewable, plan.prices, plan.allowance
-    task = Task(loss.model(setup, sub, chosen), *problem, *limits, plan.corrected, setup.smoothed)
+    task = Task(
+        loss.model(setup, sub, chosen),
+        *(chosen.penalty, chosen.pinned, chosen.metric, setup.mu, setup.tol, setup.at_zero),
+        constant=chosen.constant,
+        gap=search.tally.gap,
+        pause=_pause(plan, search.pauses),
+        renewable=sub.renewable,
+        prices=plan.prices,
+        allowance=plan.allowance,
+        corrected=plan.corrected,
+        smoothed=setup.smoothed,
+    )
+    x = chosen.iterate.x
     last = Linearisation(x, x, chosen.gradient, chosen.metric)
     begun = LoopState(chosen.iterate, search.control, last, sub.preconditioner, search.history)
     end = run(task, begun, setup.max_steps)
@@ -221,6 +232,13 @@ def one_round(
     brief, flags = end._replace(preconditioner=None), (sub.excused, sub.renewable)
     state = _conclude(setup, plan, state._replace(curvature=None), brief, seen, *flags)
     return state._replace(curvature=seen.curvature), end
+
+
+def _pause(plan: Plan, pauses: Pauses) -> Array:
+    """That which suits the plan. Cheap steps just finish a set that is likely to be the last."""
+    cheap: Any = plan.prices.step + 10 * plan.prices.product <= plan.prices.survey
+    pause = pauses.corrected if plan.corrected else either(cheap, pauses.cheap, pauses.costly)
+    return either(cheap & pauses.last, np.zeros((), pause.dtype), pause)
 
 
 @brief_piece
@@ -264,7 +282,7 @@ def _conclude(
         lambda stack, leaf: stack.at[setup.path.place(search.turn)].set(leaf), state.results, best
     )
 
-    turn, spent = search.turn + done, control.spent + plan.prices[2]
+    turn, spent = search.turn + done, control.spent + plan.prices.survey
     begun = _begun(setup, turn)._replace(steps=jnp.where(done, 0, control.steps))
     begun = begun._replace(limit=control.limit, strong=control.strong, stale=control.stale)
     search = search._replace(
@@ -279,7 +297,8 @@ def _conclude(
     )
     iterate = end.iterate._replace(x=jnp.where(solved, verdict.x, end.iterate.x))
     chosen = restricted(setup, search, chosen._replace(iterate=iterate))
-    search = surveyed(setup, search, chosen, ~solved & _has_ended(control))
+    cut = ~solved & (control.status == PAUSED) & (control.spent > plan.allowance)
+    search = surveyed(setup, search, chosen, ~solved & _has_ended(control), cut)
     search = search._replace(room=jnp.where(strayed, setup.total, search.room))
     return DriverState(search, chosen, best, series, None, results)
 

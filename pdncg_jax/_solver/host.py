@@ -26,7 +26,7 @@ from pdncg_jax._solver import driver, loop
 from pdncg_jax._solver.costs import HOST_ROUND, CostModel, densifies
 from pdncg_jax._solver.driver import DriverState, Loss
 from pdncg_jax._solver.linear import Linear
-from pdncg_jax._solver.planning import Planner, whole_plan
+from pdncg_jax._solver.planning import Outlook, Planner, whole_plan
 from pdncg_jax._solver.progress import Progress
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, LoopState, Solution, Task
@@ -66,7 +66,7 @@ def eager_settings() -> Iterator[None]:
 
 def solve(setup: Setup, loss: Loss, show: str) -> Solution:
     """`show` says what progress to show: "steps", "points" or nothing."""
-    model, points = loss.costs(setup), int(known(setup.path.count)) if show == "points" else None
+    model, points = loss.costs(setup), int(setup.path.count) if show == "points" else None
     progress = Progress(points) if show else None
     if (
         isinstance(loss, Linear)
@@ -75,11 +75,8 @@ def solve(setup: Setup, loss: Loss, show: str) -> Solution:
     ):
         loss = replace(loss, matrix=DeviceDense(loss.matrix.entries()))
         return _fused(setup, loss, model, progress)
-    if not setup.small:
-        setup = resident(setup)  # once, not at every call
-        loss = (
-            replace(loss, rows=resident(loss.rows)) if isinstance(loss, Linear) else resident(loss)
-        )
+    setup = resident(setup)  # once, not at every call
+    loss = replace(loss, rows=resident(loss.rows)) if isinstance(loss, Linear) else resident(loss)
     return _in_turn(setup, loss, model._replace(round=HOST_ROUND), progress)
 
 
@@ -98,7 +95,7 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
     setup, state, redundancy = _init(setup, loss)
     planner = _planner(setup, loss, model, state, redundancy)
     state = driver.with_results(setup, state)
-    while known(state.search.turn) < setup.path.count.item():
+    while state.search.turn < setup.path.count:
         plan = planner.plan(whole.restricted(_capacity(planner, state.search)))
         if progress:
             progress.steps(state.search.control, state.chosen.iterate.x)
@@ -107,7 +104,9 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
         state = _advance(setup, loss, plan, state, setup.dtype.type(BURST))
         if progress:
             progress.round(state.best.outcome, state.search.turn)
-    return Solution(jax.tree.map(known, driver.result(state)), setup.metric, setup.at_zero)
+    best, results = jax.tree.map(known, (state.best, state.results))
+    entries = driver.result(state._replace(best=best, results=results))
+    return Solution(entries, setup.metric, setup.at_zero)
 
 
 def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
@@ -115,15 +114,17 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
     setup, state, redundancy = driver.init(setup, loss)
     planner = _planner(setup, loss, model, state, redundancy)
     run, entries = partial(run_in_bursts, progress=progress), list[Entry]()
-    while len(entries) < known(setup.path.count):
+    while len(entries) < setup.path.count:
         state = _with_next_set(setup, planner, state)
         part = loss.restricted(state.chosen.columns)
-        plan = planner.plan(part.profile, getattr(part, "is_hard", True))
+        plan = planner.plan(
+            part.profile, getattr(part, "is_hard", True), getattr(part, "search", None)
+        )
         state, sub = driver.entered(setup, loss, plan, driver.fitted(setup, plan, state), part)
-        while driver.suits(setup, plan, state.search) and not known(state.search.rebuild):
+        while driver.suits(setup, plan, state.search) and not state.search.rebuild:
             state, end = driver.one_round(setup, loss, plan, sub, state, run)
             sub = sub._replace(preconditioner=end.preconditioner)
-            if known(state.search.turn) > len(entries):
+            if state.search.turn > len(entries):
                 entries.append(jax.device_get(jax.tree.map(readable, state.best)))
             if progress:
                 progress.round(state.best.outcome, state.search.turn)
@@ -137,18 +138,22 @@ def _planner(
 ) -> Planner:
     matrix = getattr(loss, "matrix", None)
     planner = Planner(model, loss.profile, getattr(matrix, "search", None))
-    share = int(known(state.search.outside)) / int(known(setup.counts)[1]) if setup.sets else None
-    planner.begin(share, int(known(state.search.room)), float(known(redundancy)))
+    columns = distinct = int(setup.counts.columns) if setup.sets else 0
+    if setup.originals is not None:
+        own = known(setup.originals) == np.arange(len(setup.start))
+        distinct = int(own.reshape(-1, setup.width)[:columns].any(axis=1).sum())
+    violators, room = int(state.search.outside), int(state.search.room)
+    planner.begin(Outlook(columns, distinct, violators, room, float(redundancy)))
     return planner
 
 
 def _capacity(planner: Planner, search: Search) -> int:
-    return planner.next_set(int(known(search.room)), float(known(search.control.spent)))
+    return planner.next_set(int(search.room), float(search.control.spent))
 
 
 def _with_next_set(setup: Setup, planner: Planner, state: DriverState) -> DriverState:
     search, capacity = state.search, _capacity(planner, state.search)
-    if not known(search.reselect) and capacity <= len(state.chosen.columns):
+    if not search.reselect and capacity <= len(state.chosen.columns):
         return state
     search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
     return state._replace(search=search, chosen=chosen)
@@ -166,18 +171,17 @@ def run_in_bursts(
     task: Task, state: LoopState, until: Array, progress: Progress | None
 ) -> LoopState:
     """`loop.run`. The state carries everything, so the bursts do not change the answer."""
-    steps, last, length = int(known(state.control.steps)), int(known(until)), 1
+    steps, last, length = int(state.control.steps), int(until), 1
     if task.model.has_rows or task.model.expanded:  # else the cost of a step is anyone's guess
-        step, product = known(task.prices)[:2]
-        length = max(int(BURST / (step + 10 * product)), 1)
+        length = max(int(BURST / (task.prices.step + 10 * task.prices.product)), 1)
     while True:
         began, preconditioner = time.perf_counter(), state.preconditioner
         state, measured = _burst(task, state, np.int32(min(steps + length, last)))
         state = state._replace(preconditioner=replace(preconditioner, **measured))
-        steps = int(known(state.control.steps))
+        steps = int(state.control.steps)
         if progress:
             progress.steps(state.control, state.iterate.x)
-        if known(state.control.status) != RUNNING or steps >= last:
+        if state.control.status != RUNNING or steps >= last:
             return state
         if all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(task)):
             elapsed = time.perf_counter() - began  # a clock would make processes disagree

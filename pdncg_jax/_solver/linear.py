@@ -23,7 +23,7 @@ from pdncg_jax._penalties.norms import L1
 from pdncg_jax._solver.costs import FIRST, ROUND, CostModel, Method, Plan
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.screening import Screening, screen
-from pdncg_jax._solver.setup import Setup
+from pdncg_jax._solver.setup import Counts, Setup
 from pdncg_jax._solver.state import LoopState, Start, Subproblem, Task, start_scale, unit_metric
 from pdncg_jax._solver.working_set import Search, WorkingSet
 from pdncg_jax._staging import brief_piece, known, piece, when
@@ -64,7 +64,7 @@ class Linear:
         mixes_outputs = loss.outputs and not isinstance(rows, Rows)
         linear = cls(matrix, rows, getattr(rows, "quadratic", False) and not mixes_outputs)
         counts = height, count + loss.intercept, linear.costs(setup).spare(matrix.profile)
-        return replace(setup, counts=np.array(counts, np.int32)), linear
+        return replace(setup, counts=Counts(*map(np.int32, counts))), linear
 
     @property
     def profile(self) -> Profile:
@@ -104,9 +104,9 @@ class Linear:
         curvature: Array | None,
     ) -> Subproblem:
         method, metric = plan.method, known(chosen.metric)
-        shortfalls = known(search.tally.shortfalls)
-        limit = known(plan.limit) * (1 + shortfalls // STUCK)
-        sub = Subproblem(part, preconditioners.Diagonal(metric), limit, costly=known(part.costly))
+        shortfalls = search.tally.shortfalls
+        limit = plan.limit * (1 + shortfalls // STUCK)
+        sub = Subproblem(part, preconditioners.Diagonal(metric), limit)
         if method in (Method.PROBED, Method.BLOCK):
             probed = Probed.unmeasured(metric, len(metric) if method == Method.PROBED else BLOCK)
             strong = method == Method.PROBED
@@ -141,7 +141,7 @@ class Linear:
         length, metric = known(sub.part.row_length), sub.preconditioner.estimate
         xp = namespace(length, shortfalls)
         rare = length > xp.where(shortfalls >= STUCK - 2 * self.quadratic, LONG_ROWS, SHORT_ROWS)
-        slight = known(plan.prices)[1] < ROUND  # then a product costs less than either shortcut
+        slight = plan.prices.product < ROUND  # then a product costs less than either shortcut
         plain = rare & (shortfalls < xp.where(slight, 2, 1))
         excused = plain & ~slight & (not self.quadratic and not is_coupled(self.rows))
         light = when(excused, lambda: _light_rows(weights), lambda: xp.zeros(len(weights), bool))
@@ -161,7 +161,7 @@ class Linear:
 
         ages = xp.where(rare, shortfalls < STUCK, not self.quadratic)
         limit = xp.where(plain & ~slight, 40, sub.limit).astype(np.int32)
-        return Subproblem(part, when(plain, unused, clusters), limit, ages, sub.costly, excused)
+        return Subproblem(part, when(plain, unused, clusters), limit, ages, excused)
 
     def model(self, setup: Setup, sub: Subproblem, chosen: WorkingSet) -> Model:
         """A quadratic is held as its expansion at the start of the round."""
@@ -217,7 +217,7 @@ def _start(
     The squared cosines between the slope and the columns sum to at most the largest eigenvalue of
     the columns' correlations. So their sum shows, for free, how much the columns repeat each other.
     """
-    ridge, rows = 0 if setup.l2 is None else setup.l2, setup.counts[0].astype(setup.dtype)
+    ridge, rows = 0 if setup.l2 is None else setup.l2, setup.counts.rows.astype(setup.dtype)
     force, norms = jnp.sqrt(jnp.sum(here.slope**2) / rows), jnp.repeat(norms, setup.width)
     size = jnp.fmax(jnp.abs(here.value), jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0))
     metric = norms * unit_metric(here.curvature.sum() / rows / setup.width, force, size / rows)

@@ -129,7 +129,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
 def _iterations(solver: Solver, step: Step, system: System, stage: Stage) -> Array:
     """Of a CG that reached eta. It needs more, the flatter its direction is beside the diagonal."""
     flatness = jnp.sqrt(jnp.sum(system.diagonal * step.d**2) / step.decrement)
-    many = jnp.fmin(2 * (1 - jnp.log(solver.eta)) * flatness, solver.limit // 2)
+    many = jnp.fmin((1 - jnp.log(solver.eta)) * flatness, solver.limit // 2)
     return jnp.where(stage.inexact, many, 2)
 
 

@@ -3,16 +3,40 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import inf
+from math import ceil, inf
+from typing import NamedTuple
 
 from pdncg_jax._arrays import bucket
-from pdncg_jax._matrices.stores import Profile
-from pdncg_jax._solver.costs import CERTAINTY, FACTORED, FIRST, HARD, SEARCH, CostModel, Plan
+from pdncg_jax._matrices.stores import SHORT_ROWS, Profile
+from pdncg_jax._solver.costs import (
+    CERTAINTY,
+    FACTORED,
+    FIRST,
+    HARD,
+    SEARCH,
+    CostModel,
+    Method,
+    Plan,
+)
 
 EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
+UNCORRELATED = 0.4  # the hardness of dense columns that show no redundancy
 SPECULATION = 0.25  # the share of a solve's usual cost that a search for a factor may take at once
+PATIENCE = 3  # a search waits for this many times its price where CG has clusters
 WORTH_A_TRIAL = 0.1  # seconds, of a factor: SciPy's own overhead makes a trial of CG dear
 LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in a traced program
+
+OrderSearch = Callable[[float], Profile] | None  # for a sparse factor, on a budget
+
+
+class Outlook(NamedTuple):
+    """What the gradient at the start shows of the columns."""
+
+    columns: int  # 0 if there can be no working set
+    distinct: int  # those that are no copy of another
+    violators: int  # among the distinct ones
+    room: int  # that the first set needs
+    redundancy: float
 
 
 @dataclass
@@ -21,21 +45,28 @@ class Planner:
 
     model: CostModel
     whole: Profile
-    search: Callable[[float], Profile] | None  # for a sparse factor of the whole, on a budget
+    search: OrderSearch  # of the whole
     capacity: int = 0
     sunk: float = 0.0  # the most that one tau has cost
     growths: int = 0  # of the capacity, at the present tau
 
-    def begin(self, share: float | None, room: int, redundancy: float) -> None:
-        """Size the first set, if this `share` of the columns violates and it needs this `room`."""
+    def begin(self, outlook: Outlook) -> None:
+        """Size the first set."""
         if self.whole.dense:  # a few long sparse columns make it large, but do not slow CG
-            self.model = self.model._replace(hardness=max(1.0, redundancy) ** 0.5)
+            hardness = UNCORRELATED * max(1.0, outlook.redundancy) ** 0.75
+            self.model = self.model._replace(hardness=hardness)
         if self.whole.search < inf:
             usual = self.model.in_rounds(self.whole, capacity_for(FIRST, self.whole))
             self._consider_search(SPECULATION * min(usual, self.model.ceiling(self.whole)))
         self.capacity = self.whole.columns
-        if share is not None:
-            self.capacity = _first_room(self.model, self.whole, share, room, redundancy)
+        if outlook.columns:
+            self.capacity = _first_room(self.model, self.whole, outlook)
+
+    @property
+    def _has_clusters(self) -> bool:
+        """On short rows they are often exact, and then it is the rounds that cost, not CG."""
+        sets = self.capacity < self.whole.columns
+        return sets and self.whole.search < inf and self.whole.row_length <= SHORT_ROWS
 
     def _consider_search(self, affordable: float) -> None:
         if self.search and SEARCH * self.whole.search <= affordable:
@@ -44,13 +75,20 @@ class Planner:
     def next_set(self, room: int, spent: float) -> int:
         """Its capacity, if it needs this `room` and the present tau has cost so much.
 
-        A set that keeps growing doubles each time, since each capacity is compiled.
+        Each plan is compiled. So a set doubles if it keeps growing, or if a step's cost lies in
+        the entries that it reads. Dense columns that keep joining are correlated. Their set doubles
+        sooner, then skips the small capacities, and they are taken to be harder for CG.
         """
-        self._consider_search(spent)
+        self._consider_search(spent / (PATIENCE if self._has_clusters else 1))
         whole, self.sunk, before = self.whole, max(self.sunk, spent), self.capacity
         self.growths = (self.growths + (room > before)) * (spent > 0)
         if room > before:
-            least = 2 * before if self.growths > 2 else 0
+            by_entries = not (whole.dense or self.model.quadratic)
+            least = 2 * before - 8 if self.growths > 2 or by_entries else 0
+            if whole.dense and self.growths > 1:
+                least = max(2 * before, FACTORED if self.growths > 2 else 0) - 8
+                hardness = self.model.hardness
+                self.model = self.model._replace(hardness=max(hardness, min(2 * hardness, HARD)))
             self.capacity = max(capacity_for(max(room, least), whole), before)
         if self.capacity < whole.columns:
             ceiling = self.model.ceiling(whole)
@@ -62,20 +100,35 @@ class Planner:
     def _is_close(self, part: Profile, least: float) -> bool:
         """Whether the choice of a factor that costs over the `least` turns on the hardness.
 
-        Unless the columns are tall that says little, since the support is only some of them.
+        Unless the columns are tall that says little, since the support is only some of them. Nor
+        does it on short rows, where CG has the clusters.
         """
-        if part.fill or 2 * part.rows < 3 * part.columns:
+        if part.fill or part.row_length <= SHORT_ROWS or 2 * part.rows < 3 * part.columns:
             return False
         now, hard = self.model.iterative(part), self.model._replace(hardness=HARD).iterative(part)
         least = max(CERTAINTY * now.total, self.sunk, least)
         return least < self.model.factor(part).total <= CERTAINTY * hard.total
 
-    def plan(self, part: Profile, is_hard: Callable[[], bool] | bool = False) -> Plan:
-        """For these columns. `is_hard` is a trial of CG on them, or what to assume without one."""
+    def plan(
+        self, part: Profile, is_hard: Callable[[], bool] | bool = False, search: OrderSearch = None
+    ) -> Plan:
+        """For these columns. `is_hard` is a trial of CG on them, or what to assume without one.
+
+        While the whole is too dear to search for a sparse factor, a set may not be.
+        """
+        due = self.whole.search
+        if self._has_clusters and not part.fill:
+            most = min(PATIENCE * SEARCH * due, self.model.ceiling(self.whole))
+            return self.model.priced(self.whole, part, self.model.iterative(part), most)
+        if search and 4 * part.search < due < inf and self.whole.row_length > SHORT_ROWS:
+            if SEARCH * part.search <= self.sunk:
+                part = search(self.sunk / SEARCH)
+            if not part.fill:  # to stop for a search also costs a round
+                due = min(due, part.search + self.model.round / SEARCH)
         least = WORTH_A_TRIAL if callable(is_hard) and not part.dense else 0
         if is_hard and self._is_close(part, least) and (is_hard is True or is_hard()):
             self.model = self.model._replace(hardness=max(HARD, self.model.hardness))
-        return self.model.plan(self.whole, part, self.sunk, SEARCH * self.whole.search)
+        return self.model.plan(self.whole, part, self.sunk, SEARCH * due)
 
 
 @lru_cache(maxsize=64)
@@ -88,19 +141,30 @@ def whole_plan(model: CostModel, rows: int, columns: int, sets: bool) -> Plan | 
     return model._replace(factorise=True).plan(whole, whole, 0)
 
 
-def _first_room(
-    model: CostModel, whole: Profile, share: float, room: int, redundancy: float
-) -> int:
-    """If most columns violate and few repeat another, most will stay. A band needs them all."""
-    likely = whole.columns * (share if whole.fill else share**2 / max(redundancy / 4, 1))
+def _first_room(model: CostModel, whole: Profile, outlook: Outlook) -> int:
+    """If most columns violate and few repeat another, most will stay. On a band, all will."""
+    share, unique = min(outlook.violators / outlook.distinct, 1), outlook.distinct / outlook.columns
+    columns, redundancy = unique * whole.columns, unique * outlook.redundancy
+    likely = columns * (share if whole.fill else share**2 / max(redundancy / 4, 1))
     likely = min(int(max(likely, share * min(2 * whole.rows, 1.5 * FIRST), FIRST)), whole.columns)
-    useful = capacity_for(int(share * whole.columns), whole)
     in_rounds = (EASY + (1 - EASY) * share) * model.in_rounds(whole, likely)
-    whole_is_due = 1.5 * likely > whole.columns or model.ceiling(whole) <= in_rounds
-    if not (whole_is_due or whole.dense):  # each new sparse set is dear, so the first aims high
-        likely = share * whole.columns / max(redundancy, 1) ** 0.6
-        return capacity_for(int(min(likely, max(1.5 * room, 2 * FACTORED))), whole)
-    return whole.columns if whole_is_due else min(_least_room(model, whole), useful)
+    if 1.5 * likely > whole.columns or _at_once(model, whole) <= in_rounds:
+        return capacity_for(ceil(columns), whole)
+    most = share * columns
+    if not whole.dense:
+        most = min(most / max(redundancy, 1) ** 0.6, max(1.5 * outlook.room, 2 * FACTORED))
+    most = capacity_for(int(most), whole)
+    if whole.dense or model.plan(whole, whole.restricted(most), 0).method is Method.CHOLESKY:
+        return min(max(_least_room(model, whole), capacity_for(likely // 2, whole)), most)
+    return most  # without a dense factor, another set costs more than spare columns do
+
+
+def _at_once(model: CostModel, whole: Profile) -> float:
+    """A solve on all columns. Sparse ones may suit CG, but the less so the wider the matrix is."""
+    if whole.dense:
+        return model.ceiling(whole)
+    plain = model._replace(hardness=max(whole.columns / whole.rows, 1)).iterative(whole)
+    return min(model.ceiling(whole), plain.total)
 
 
 def _least_room(model: CostModel, whole: Profile) -> int:
@@ -112,7 +176,7 @@ def _least_room(model: CostModel, whole: Profile) -> int:
 
     survey, room = model.survey(whole), min(FIRST, whole.columns)
     most = 1.4 * (survey + one_round(room)) - survey
-    while whole.dense and (wider := capacity_for(room + 1, whole)) < whole.columns:
+    while (wider := capacity_for(room + 1, whole)) < whole.columns:
         if one_round(wider) > most:
             break
         room = wider

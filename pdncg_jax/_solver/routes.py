@@ -109,7 +109,8 @@ def _on_columns(linear: LinearLoss, problem: Problem, placement: Any) -> Solutio
     setup, loss = Linear.of(linear, problem, store)
     if placement is not None:
         rows = jax.tree.map(lambda leaf: placement.put(leaf, store.shape[0]), loss.rows)
-        setup, loss = jax.tree.map(placement.put, setup), replace(loss, rows=rows)
+        setup = jax.tree.map(lambda leaf: placement.put(leaf) if leaf.ndim else leaf, setup)
+        loss = replace(loss, rows=rows)
     entries, metric, at_zero = _driven(problem, setup, loss)
 
     if len(setup.path.order) > points:

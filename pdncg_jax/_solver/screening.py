@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, gathered, namespace, pytree, static
+from pdncg_jax._arrays import Array, gathered, pytree, static
 from pdncg_jax._losses.expansion import Expansion, expand, predict
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.stores import Store, Submatrix
@@ -15,7 +15,7 @@ from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, LoopState, Outcome, Verdict
 from pdncg_jax._solver.status import PAUSED, RUNNING, Status
 from pdncg_jax._solver.working_set import Search, WorkingSet
-from pdncg_jax._staging import known, when
+from pdncg_jax._staging import when
 
 
 @pytree
@@ -103,7 +103,7 @@ def screen(
     def scores(x: Array) -> Array:
         return part.matvec(part.read(x).reshape(-1, *setup.outputs))
 
-    status, polish, last = known(end.control.status), known(end.control.polish), end.last
+    status, polish, last = end.control.status, end.control.polish, end.last
     sound = (status == PAUSED) | (status == Status.CONVERGED)
     x = when(sound, lambda: end.iterate.x, lambda: end.iterate.best_x)
     here = expand(scores(x), rows)
@@ -111,7 +111,7 @@ def screen(
     dual, energy = when(
         corrected,
         lambda: predict(scores(last.anchor), scores(last.d), here, rows),
-        lambda: (here.slope, namespace(status).zeros((), setup.dtype)),
+        lambda: (here.slope, np.zeros((), setup.dtype)),
     )
     gradient, conjugate = matrix.rmatvec(dual).ravel(), rows if isinstance(rows, Rows) else None
     return Screening(x, here, corrected, dual, energy, gradient, conjugate, quadratic)

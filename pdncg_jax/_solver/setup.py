@@ -2,16 +2,24 @@
 
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from pdncg_jax._arrays import Array, bucket, is_concrete, namespace, padded, pytree, static
+from pdncg_jax._arrays import Array, Count, bucket, is_concrete, namespace, padded, pytree, static
 from pdncg_jax._penalties.concave import Concave
 from pdncg_jax._solver.path import Path
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._staging import known
+
+
+class Counts(NamedTuple):
+    """Of a matrix, less its padding."""
+
+    rows: Count
+    columns: Count
+    spare: Count  # the columns that a set may take in on the chance
 
 
 @pytree
@@ -31,11 +39,12 @@ class Setup:
     sets: bool = static(False)  # whether there can be a working set
     dense: bool = static(True)
     small: bool = static(False)  # so that the code between rounds is not worth optimising
-    counts: Any = None  # the matrix's rows and columns, less padding, and the spare room of a set
+    counts: Any = None  # `Counts`, if there is a matrix
     l2: Array | None = None
     linear_term: Array | None = None
     metric: Any = None  # a positive stand-in for the Hessian's diagonal, which sets each unit
     at_zero: Any = None
+    originals: Array | None = None  # for each coordinate, the first whose column seems the same
 
     @classmethod
     def of(cls, problem: Problem, size: int) -> "Setup":

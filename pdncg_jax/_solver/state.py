@@ -13,6 +13,7 @@ from pdncg_jax._losses.model import Model, perturbation
 from pdncg_jax._penalties.interior import Pairs
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.certificate import problem_scale
+from pdncg_jax._solver.costs import Prices
 from pdncg_jax._solver.status import RUNNING
 
 # What the schedule must do before the next step: nothing, take up a new level, take in the columns
@@ -42,7 +43,7 @@ class Task:
     gap: Array  # about how far the whole problem was from its optimum before this round
     pause: Array  # hand back once the error left in this problem is below this
     renewable: Flag  # hand back when CG needs a better preconditioner
-    prices: Array  # begins with the estimated seconds of a step without CG, and of a CG iteration
+    prices: Prices
     allowance: Array  # hand back once the solve has cost this much
     corrected: bool = static()  # whether the steps are corrected ones
     smoothed: bool = static()  # whether mu is positive
@@ -155,7 +156,6 @@ class Subproblem(NamedTuple):
     preconditioner: Any
     limit: Count  # of CG iterations
     renewable: Flag = np.False_  # whether another round could bring a better preconditioner
-    costly: Flag = np.False_  # whether a step costs more than a pass over the whole matrix
     excused: Flag = np.False_  # whether CG leaves out the light rows
     strong: bool = True  # whether to begin with more than the diagonal
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, Flag, gathered, namespace
+from pdncg_jax._arrays import Array, Flag, either, gathered, namespace
 from pdncg_jax._penalties.smoothing import net_gradient_at_zero
 from pdncg_jax._solver.costs import FACTORED
 from pdncg_jax._solver.setup import Setup
@@ -21,6 +21,7 @@ from pdncg_jax._staging import known
 
 PAUSE = 0.12  # corrected steps hand back once their error is this share of the whole problem's
 ROOMY = 0.2  # and this share of that, if the set has taken in every column that violates
+FEW = 1 / 16  # a set that so few join is often the last, and so is a first one that holds all
 LARGE = 300  # columns
 # A block stays in the set if it is so many times its smoothing. The bar rises to leave room for
 # other columns, rather than let the set grow. A large sparse set has room to spare.
@@ -63,6 +64,20 @@ class Tally(NamedTuple):
         return cls(zero, zero, zero, zero, zero, far, far, gap, far)
 
 
+class Pauses(NamedTuple):
+    """The error at which each kind of step hands back, so that the other columns are looked at."""
+
+    corrected: Array
+    costly: Array  # the paper's steps, if they cost more than that look
+    cheap: Array
+    last: Array  # whether the set is likely to be the last
+
+    @classmethod
+    def never(cls, dtype: np.dtype) -> "Pauses":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero, zero, jnp.bool_(True))
+
+
 class Search(NamedTuple):
     turn: Array  # of the point of the path that is being solved
     drop: Array | None  # of its weights, under a concave penalty
@@ -75,7 +90,7 @@ class Search(NamedTuple):
     reselect: Flag  # or even a new set
     room: Array  # the columns that it needs
     outside: Array  # how many columns beyond the set violate optimality
-    aims: Array  # the error at which corrected steps hand back, and others if costly, and if not
+    pauses: Pauses
 
 
 def widened(setup: Setup, chosen: WorkingSet, capacity: int) -> WorkingSet:
@@ -90,6 +105,27 @@ def widened(setup: Setup, chosen: WorkingSet, capacity: int) -> WorkingSet:
     return WorkingSet(pad(columns, extra, setup.total), iterate)
 
 
+def find_originals(setup: Setup, gradient: Array) -> Array | None:
+    """Copies of a column have the same gradient, so a table of hashes finds most of them."""
+    if not (setup.sets and setup.dense and setup.penalty.scalar_blocks) or setup.smoothed:
+        return None
+    sizes = jnp.abs(gradient)
+    bits = lax.bitcast_convert_type((sizes / sizes.max()).astype(np.float32), np.uint32)
+    places, size = jnp.arange(len(bits), dtype=np.int32), 8 * len(bits) + 1
+    slots = (bits % size).astype(np.int32)
+    first = jnp.full(size, len(bits), np.int32).at[slots].min(places)[slots]
+    return jnp.where(bits[first] == bits, first, places)
+
+
+def _waits(originals: Array, tally: Tally, excess: Array, slack: Array) -> Array:
+    """A column stays out while its original violates as much, and the rounds make progress.
+
+    Interior steps would share the weight among all copies, and so make the set many times larger.
+    """
+    copies = originals != jnp.arange(len(originals), dtype=np.int32)
+    return copies & (excess <= excess[originals] + slack) & (tally.idle_in_a_row < 2)
+
+
 def _scores(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Array, Array]:
     """How far each column is from optimal at zero, and which coordinates outside the set violate.
 
@@ -102,9 +138,12 @@ def _scores(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Array, Ar
         needed = jnp.where(box.touches(0), (box.lower > 0) | (box.upper < 0), needed)
         needed = penalty.norm(needed.astype(setup.dtype)) > 0
         excess -= abs(search.gradient - force) if penalty.scalar_blocks else 0
+    limits, barred = jnp.finfo(setup.dtype), jnp.isinf(penalty.tau)
+    if setup.originals is not None:
+        slack = (setup.tol / 10 + 64 * limits.eps) * abs(force)  # too little to spoil the proof
+        barred |= _waits(setup.originals, search.tally, excess, slack)
     excess *= lax.rsqrt(penalty.blockwise(setup.metric))
-    largest = jnp.finfo(setup.dtype).max
-    excess = jnp.where(jnp.isinf(penalty.tau), -jnp.inf, jnp.fmin(excess, largest))
+    excess = jnp.where(barred, -jnp.inf, jnp.fmin(excess, limits.max))
     needed |= search.cold & (setup.start != 0)
     score = jnp.where(needed, jnp.inf, excess).reshape(-1, setup.width).max(axis=1)
     inside = jnp.zeros(len(excess), bool)
@@ -137,15 +176,24 @@ def _growth(chosen: WorkingSet) -> float:
     return 1 / 3 if LARGE < len(chosen.columns) <= FACTORED else 1 / 2
 
 
-def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) -> Search:
+def _with_margin(wanted: Array) -> Array:
+    """So many sparse columns, and some that may come to violate once those have moved."""
+    return wanted * 6 // 5 + 32
+
+
+def surveyed(
+    setup: Setup, search: Search, chosen: WorkingSet, finished: Array, cut: Array
+) -> Search:
     """Decide whether the set must change, and how much room that takes.
 
-    `finished` says that the last round has done all that it could on the present set.
+    `finished` says that the last round has done all that it could on the present set. If its
+    allowance `cut` it short, a set that may be the last is kept: what violates halfway says little.
     """
     if len(chosen.columns) == setup.total or not setup.sets:  # there is nothing to choose
         room, none = jnp.int32(setup.total), jnp.int32(0)
-        return search._replace(room=room, reselect=search.cold, outside=none, aims=0 * search.aims)
-    (_, columns, spare), (score, violating) = setup.counts, _scores(setup, search, chosen)
+        search = search._replace(pauses=Pauses.never(setup.dtype))
+        return search._replace(room=room, reselect=search.cold, outside=none)
+    score, violating = _scores(setup, search, chosen)
     active, wanted = jnp.sum(score == jnp.inf), jnp.sum(score > 0)
     outside = jnp.sum(violating.reshape(-1, setup.width).any(axis=1), dtype=np.int32)
     room = active + jnp.minimum(
@@ -155,48 +203,53 @@ def surveyed(setup: Setup, search: Search, chosen: WorkingSet, finished: Array) 
         best = jnp.argmax(jnp.where(violating, jnp.repeat(score, setup.width), -jnp.inf))
         room = jnp.maximum(room, active + jnp.round(1 / setup.penalty.share[best]).astype(int))
     if not setup.dense:  # columns are cheap beside a pass over the matrix
-        room = jnp.maximum(room, jnp.minimum(wanted * 6 // 5 + 32, jnp.maximum(spare, 3 * active)))
+        most = jnp.maximum(setup.counts.spare, 3 * active)
+        room = jnp.maximum(room, jnp.minimum(_with_margin(wanted), most))
 
-    reselect = search.cold | (outside > 0)
-    count = jnp.sum(chosen.columns < columns)
+    reselect: Any = search.cold | (outside > 0)
+    count = jnp.sum(chosen.columns < setup.counts.columns)
     if setup.smoothed:  # smoothing leaves nothing zero
         everything = finished & (outside <= count // 10)
         room, reselect = jnp.where(everything, setup.total, room), reselect | everything
     room = jnp.where(reselect, jnp.minimum(room, setup.total), 0).astype(np.int32)
+    pauses = _pauses(search.tally, outside, count)
+    before = search.room, search.reselect, search.pauses
+    room, reselect, pauses = either(cut & search.pauses.last, before, (room, reselect, pauses))
     rebuild = search.rebuild | reselect
-    aims = _aims(search.tally, outside, count).astype(setup.dtype)
     return search._replace(
-        room=room, reselect=reselect, rebuild=rebuild, outside=outside, aims=aims
+        room=room, reselect=reselect, rebuild=rebuild, outside=outside, pauses=pauses
     )
 
 
-def _aims(tally: Tally, outside: Array, count: Array) -> Array:
-    """While many columns wait outside, solving this set accurately would be wasted.
+def _pauses(tally: Tally, outside: Array, count: Array) -> Pauses:
+    """While many columns wait outside a set of this `count`, solving it accurately is wasted."""
 
-    Where steps cost less than a screening, the paper's steps go on unless those columns are many.
-    """
-    gap = tally.gap * jnp.where(outside > 0, 1, 0.01)
-    most = gap * jnp.stack([0.003, 0.01 * (10 * outside > count)])
-    # Their gap is loose. Once rounds gain little, the smoothing is what holds them back.
-    others = jnp.clip(0.3 * tally.gain, 0.1 ** (1 + tally.idle) * most, most)
-    return jnp.append(PAUSE * gap * (outside > 0), others)
+    def papers(share: Array | float) -> Array:
+        """Their gap is loose. Once rounds gain little, the smoothing is what holds them back."""
+        most = tally.gap * share * jnp.where(50 * outside > count, 1, 0.01)
+        return jnp.clip(0.3 * tally.gain, 0.1 ** (1 + tally.idle) * most, most).astype(most.dtype)
+
+    corrected = jnp.where(outside > 0, PAUSE * tally.gap, 0)
+    cheap = papers(jnp.where(10 * outside > count, 0.01, 0))
+    return Pauses(corrected, papers(0.003), cheap, last=outside <= FEW * count)
 
 
 def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, WorkingSet]:
     """The next set, of the capacity of `chosen`, and the search as it stands on that set."""
     capacity, size = len(chosen.columns), len(chosen.iterate.x)
     columns: Array
-    columns, aims = jnp.arange(capacity, dtype=np.int32), 0 * search.aims
+    columns, pauses = jnp.arange(capacity, dtype=np.int32), Pauses.never(setup.dtype)
     if capacity < setup.total:
         score = _scores(setup, search, restricted(setup, search, chosen))[0]
-        needed = jnp.maximum(search.room, jnp.sum(score == jnp.inf))
         # A spare dense column costs no more than padding, but a sparse one costs its entries.
-        spare = 0 if capacity > FACTORED else jnp.maximum(needed - 32, 0)
-        count = capacity if setup.dense else needed + spare
+        wanted = jnp.sum(score > 0)
+        count = _with_margin(wanted) + (wanted if capacity <= FACTORED else 0)
+        count = jnp.minimum(capacity if setup.dense else jnp.maximum(count, search.room), capacity)
         columns = _best(setup, score, capacity, count)
-        aims = (
-            jnp.asarray(search.aims).at[0].multiply(jnp.where(jnp.sum(score > 0) < count, ROOMY, 1))
-        )
+        share = jnp.where(wanted < count, ROOMY, 1)
+        first = (search.tally.rounds == 0) & (search.outside <= capacity)
+        pauses = search.pauses
+        pauses = pauses._replace(corrected=share * pauses.corrected, last=pauses.last | first)
 
     # The columns that stay keep their place in the iterate, and the schedule starts the others.
     old, new = setup.coordinates(chosen.columns), setup.coordinates(columns)
@@ -210,18 +263,18 @@ def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, Wo
     control = restarted(search.control)
     control = control._replace(pending=jnp.maximum(control.pending, JOIN))
     search = search._replace(control=control, cold=jnp.bool_(False), reselect=jnp.bool_(False))
-    search = search._replace(aims=aims)
+    search = search._replace(pauses=pauses)
     return search, restricted(setup, search, WorkingSet(columns, iterate))
 
 
-def _best(setup: Setup, score: Array, capacity: int, count: Any) -> Array:
+def _best(setup: Setup, score: Array, capacity: int, count: Array) -> Array:
     """The `count` best columns, in rising order."""
     top = jnp.max(jnp.where(jnp.isfinite(score), jnp.abs(score), 0))
     keys = (score / jnp.where(top > 0, top, 1)).astype(np.float32)
     if setup.dense and setup.penalty.scalar_blocks:
         return _varied(keys, capacity)
     # Bisecting for the least key that is taken costs far less than ranking them.
-    bits, count = lax.bitcast_convert_type(keys, np.int32), jnp.minimum(count, capacity)
+    bits = lax.bitcast_convert_type(keys, np.int32)
     ranks = jnp.where(bits < 0, ~bits, bits ^ np.int32(-(2**31))).astype(np.uint32)
 
     def raised(k: Array, least: Array) -> Array:

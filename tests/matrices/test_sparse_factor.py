@@ -97,8 +97,9 @@ def test_minimum_degree_is_not_run_where_it_would_be_slow(skewed, monkeypatch):
     columns = np.sort(3000**shares - 1 if skewed else 3000 * shares, axis=1).astype(int).ravel()
     A = scipy.sparse.csr_array((np.ones(150_000), columns, np.arange(0, 150_001, 5)))
     monkeypatch.setattr("pdncg_jax._matrices.ordering._minimum_degree", None)
-    found, further = find_order(A, budget=25 * 30_000)
-    assert found is None and further > 20 * 25 * 30_000
+    store = HostMatrix(A, False, A.shape)
+    profile = store.profile if skewed else store.search(budget=25 * 30_000)
+    assert profile.fill is None and profile.search > 20 * 25 * 30_000
 
 
 def test_each_loop_is_one_kernel_that_copies_no_vector():

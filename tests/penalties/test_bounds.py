@@ -14,6 +14,7 @@ from pdncg_jax import (
     cross_validate,
     group_norm,
     least_squares,
+    logistic,
     path,
     pdncg,
     sparse_group,
@@ -62,6 +63,40 @@ def test_bounds_are_met_exactly(box, tau):
     assert_solves(result, expected, BOXES[box])
     assert result.objective == pytest.approx(expected[1], rel=1e-8)
     assert result.gap <= 1e-8
+
+
+@pytest.mark.parametrize("tau", [0.0, 1e-22])
+@pytest.mark.parametrize("constant", [0.0, 1.0])
+def test_a_bound_does_not_push_away_the_coefficient_of_a_useless_column(constant, tau):
+    labels = np.sign(b + 3 * b.std() * np.sin(np.arange(len(b))))
+    useless = np.column_stack([np.full(len(b), constant), A[:, 1:]])
+    x, intercept = cp.Variable(COLUMNS - 1, nonneg=True), cp.Variable()
+    loss = cp.sum(cp.logistic(cp.multiply(-labels, A[:, 1:] @ x + intercept)))
+    cp.Problem(cp.Minimize(loss)).solve(cp.CLARABEL)
+    phi = logistic(useless, labels, intercept=True)
+    result = pdncg(phi, np.zeros(COLUMNS + 1), tau, bounds=(0, np.inf))
+    assert result.converged
+    assert result.x[0] == 0
+    np.testing.assert_allclose(result.x[1:], np.r_[x.value, intercept.value], atol=1e-3)
+
+
+def test_a_bounded_coefficient_that_the_loss_comes_to_feel_is_solved_for():
+    """Each row ties a coefficient to the next, and at first only the last row has any loss."""
+    size = 12
+    chain = np.eye(size) - 1.5 * np.eye(size, k=1)
+    data = np.vstack([chain, -0.02 * np.eye(size)])
+    offset = np.r_[np.full(size - 1, 2.0), -5, np.full(size, 1.0)]
+    x = cp.Variable(size, nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.pos(1 - offset - data @ x))))
+    problem.solve(cp.CLARABEL)
+
+    def phi(x):
+        return jnp.sum(jnp.maximum(1 - offset - data @ x, 0) ** 2)
+
+    result = pdncg(phi, np.zeros(size), 0.0, bounds=(0, np.inf))
+    assert result.converged
+    assert result.objective == pytest.approx(problem.value, rel=1e-6)
+    assert result.steps <= 60
 
 
 def test_bounds_with_mu():

@@ -10,10 +10,11 @@ import scipy.sparse
 from sklearn.preprocessing import PolynomialFeatures
 
 from benchmarks import ordinary
-from pdncg_jax import generate, least_squares, logistic, mcp, pdncg
+from pdncg_jax import generate, least_squares, logistic, mcp, path, pdncg
 from pdncg_jax._matrices.stores import Profile
 from pdncg_jax._solver import host
 from pdncg_jax._solver.costs import CostModel, Method
+from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.planning import Planner, traced_plans
 from tests import reference
 from tests.reference import Logistic, Squares
@@ -65,6 +66,12 @@ def peaks(size=1500, width=4):
 def test_ill_conditioned_data_takes_few_steps_at_any_tau(data):
     A, b = data()
     steps = [int(solved(A, b, share).steps) for share in SHARES]
+    assert max(steps) <= 25, steps
+
+
+def test_a_wide_blur_is_not_polished_before_its_support_is_clear():
+    A, b = peaks(width=6)
+    steps = [int(solved(A, b, share).steps) for share in np.geomspace(1e-2, 1e-5, 24)]
     assert max(steps) <= 25, steps
 
 
@@ -152,11 +159,88 @@ def test_a_wide_gaussian_never_factorises_its_long_side(plans):
     assert all(plan.capacity <= 192 or plan.method == Method.SHORT_SIDE for plan in plans)
 
 
+def test_a_small_sparse_classifier_needs_no_working_set(plans):
+    random = np.random.default_rng(0)
+    A = scipy.sparse.random_array((900, 700), density=0.02, format="csr", rng=random)
+    y = np.sign(ordinary.observed(random, A))
+    tau = 0.3 * abs(A.T @ y).max() / 2
+    result = pdncg(logistic(A, y), np.zeros(700), tau)
+    assert plans[0].capacity >= 700 and not plans[0].corrected
+    assert reference.violation(Logistic(A, y), np.asarray(result.x), tau) < 1e-4 * tau
+
+
+def copied():
+    random = np.random.default_rng(0)
+    A = random.normal(size=(80, 500))
+    return A, np.tile(A, 8), A[:, :5].sum(axis=1) + random.normal(size=80)
+
+
+def test_copies_of_a_column_stay_out_of_the_working_set():
+    A, copies, b = copied()
+    result = solved(copies, b, 0.02)
+    assert np.count_nonzero(result.x) <= 100  # shared among the copies, there would be 500
+    merged = np.asarray(result.x).reshape(8, 500).sum(axis=0)
+    np.testing.assert_allclose(merged, solved(A, b, 0.02).x, atol=1e-6)
+
+
+def test_copies_that_differ_by_rounding_do_not_slow_a_path():
+    A, _, b = copied()
+    copies = np.tile(A[:, :40], 100) + 1e-14 * np.random.default_rng(1).normal(size=(80, 4000))
+    taus = abs(copies.T @ b).max() * np.geomspace(1, 0.01, 12)
+    result = path(least_squares(copies, b), np.zeros(4000), taus)
+    assert result.converged.all() and result.steps.sum() <= 100
+
+
+@pytest.mark.parametrize("reason", ["ridge", "bounds", "weights"])
+def test_a_copy_enters_if_the_solution_needs_it(reason):
+    A, copies, b = copied()
+    tau, bound = 0.2 * abs(A.T @ b).max(), 0.2 if reason == "bounds" else np.inf
+    weights = tau * np.repeat(np.linspace(1 + (reason == "weights"), 1, 8), 500)
+    ridge = 80.0 * (reason == "ridge")
+    phi, bounds = least_squares(copies, b, l2=ridge), (-bound, bound) if bound < 1 else None
+    result = pdncg(phi, np.zeros(4000), weights, bounds=bounds)
+    x = np.asarray(result.x)
+    moved = x - (copies.T @ (copies @ x - b) + ridge * x) / 80
+    nearest = np.clip(np.sign(moved) * np.maximum(abs(moved) - weights / 80, 0), -bound, bound)
+    assert result.converged and abs(nearest - x).max() < 1e-6 and x[500:].any()
+
+
+def test_columns_that_only_seem_to_be_copies_enter_together():
+    A = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 600)))[0]
+    result = solved(A, A.sum(axis=1), 0.5)
+    np.testing.assert_allclose(result.x, 0.5, rtol=1e-6)
+    assert result.steps <= 25
+
+
+def test_a_first_set_that_holds_every_violator_is_finished_in_one_round(monkeypatch):
+    random, rounds, screen = np.random.default_rng(0), [], Linear.screen
+    monkeypatch.setattr(Linear, "screen", lambda *given: rounds.append(1) or screen(*given))
+    A = scipy.sparse.random_array((3000, 5000), density=0.004, format="csr", rng=random)
+    assert np.count_nonzero(solved(A, A[:, :10].sum(axis=1), 0.3).x) >= 5
+    assert len(rounds) == 1
+
+
+def test_a_polish_that_keeps_failing_is_tried_ever_more_rarely():
+    A, b, tau, _ = generate(2048, 1e12)
+    result = pdncg(least_squares(A, b), np.zeros(2048), tau / 2, tol=1e-6, history=True)
+    polishing = np.asarray(result.history.mu)[: int(result.steps)] == 0
+    assert result.converged and np.sum(polishing[:-1] & ~polishing[1:]) <= 4
+
+
 def test_a_set_that_keeps_growing_passes_through_few_capacities():
     whole = Profile.of_dense(5000, 100_000)
     planner = Planner(CostModel(1, True, False, True, 1e-3, np.dtype(float)), whole, None, 128)
     capacities = {planner.next_set(int(room), 1e-3) for room in np.geomspace(130, 2000, 30)}
-    assert len(capacities) <= 5 and max(capacities) >= 2000
+    assert len(capacities) <= 4 and 2000 <= max(capacities) < 4000
+
+
+def test_a_set_that_keeps_growing_does_not_give_up_its_factor_for_a_trial_of_cg():
+    whole = Profile.of_dense(700, 1000)
+    model = CostModel(1, True, False, True, 1e-3, np.dtype(float), hardness=2.0)
+    planner = Planner(model, whole, None, 128)
+    assert not planner.plan(whole).corrected
+    for room in (150, 240, 450):
+        assert planner.plan(whole.restricted(planner.next_set(room, 1e-3))).corrected
 
 
 def test_neither_the_order_of_the_columns_nor_empty_ones_change_the_effort():

@@ -27,6 +27,10 @@ RAISES = 8  # how often they may then be raised; after twice as many setbacks th
 PATIENCE = 12  # steps without progress, after which the polish must do the rest
 LAG = 6.0  # the products' sum stays above this many times what a loss that is no quadratic may gain
 UNDERSHOOT = 0.3  # and above this share of the error at which the round ends
+# Until a step divides the products by the first of these, some coordinates are undecided. The
+# polish would then fail, so it waits for a tolerance that is tighter by the second. That is
+# tightened again after each of the first few setbacks.
+BRISK, WARY = 20, 100
 
 
 def _corner_weights(task: Task) -> Array:
@@ -37,6 +41,17 @@ def _corner_weights(task: Task) -> Array:
         return tau
     room = box.lower < box.upper if task.smoothed else (box.lower < 0) & (box.upper > 0)
     return jnp.where(room, tau, 0)
+
+
+def _unfelt(task: Task, x: Array, level: Array) -> Array:
+    """The coordinates that the loss ignores here, as an empty column's, and the penalty all but.
+
+    Nothing would oppose the pair of a bound, which would push them towards infinity.
+    """
+    phi = Local(task.model, x)
+    flat = phi.ceiling(task.metric, level**2) == 0
+    light = task.penalty.tau <= jnp.finfo(x.dtype).eps ** 0.5 * level * jnp.sqrt(task.metric)
+    return flat & (phi.gradient == 0) & light
 
 
 def _harmless(task: Task, box: Box, x: Array, margin: Array, product: Array) -> jax.Array:
@@ -82,7 +97,7 @@ class Corrected(Separable):
         x, product = jnp.where(begins, at.x, at.kept_x), level**2
         bounds: tuple[Pairs, ...] = ()
         if (box := penalty.box) is not None:
-            movable = ~task.pinned & (box.lower < box.upper)
+            movable = ~task.pinned & (box.lower < box.upper) & ~_unfelt(task, x, level)
             margin = product / (penalty.tau + abs(gradient) + level * jnp.sqrt(task.metric))
             margin = jnp.where(movable, jnp.minimum(margin, (box.upper - box.lower) / 4), 0)
             margin = margin if task.model.quadratic else _harmless(task, box, x, margin, product)
@@ -110,7 +125,8 @@ class Corrected(Separable):
         linear, movable = jnp.zeros_like(phi.x), ~task.pinned
         if (box := penalty.box) is not None:
             linear = (penalty.tau - corner.weight) * jnp.where(box.lower >= 0, 1, -1)
-            movable &= box.lower < box.upper
+            # A coordinate may move only if each of its bounds has a pair to keep it inside.
+            movable &= (jnp.isinf(box.distances(phi.x)) | (pairs[1].weight > 0)).all(axis=0)
         self.psi = Interior(penalty, (phi.x, y, mu), self.inside, pairs, floors, linear)
         self.free = jnp.where(self.inside, movable, free & self.unheld())
 
@@ -156,7 +172,7 @@ class Corrected(Separable):
         record = inside & (potential < old.potential - before / 20 - seen.noise)
         idle = jnp.where(inside, jnp.where(record, 0, old.idle + ~(total < before / 2)), idle)
         spent = last | (idle >= PATIENCE) | ~jnp.isfinite(total)
-        begin = inside & (spent | self._near(pairs, total, seen.scale))
+        begin = inside & (spent | self._near(pairs, total, before, seen.scale))
         # Products that are too high show as an objective that rises.
         raised = inside & jammed & ~begin & ~(seen.objective > old.objective)
         raised &= (old.setbacks < RAISES) & ((total < seen.scale) | (seen.scale == 0))
@@ -202,9 +218,11 @@ class Corrected(Separable):
             setbacks=control.setbacks + back,
         )
 
-    def _near(self, pairs: tuple[Pairs, ...], total: Array, scale: Array) -> Array:
+    def _near(self, pairs: tuple[Pairs, ...], total: Array, before: Array, scale: Array) -> Array:
         """Whether the support can be told, or the products are down to those of the given mu."""
-        enough = jnp.clip(self.task.tol, self.eps**0.5, self.eps ** (1 / 3)) * scale
+        wary = jnp.where(BRISK * total <= before, 1, WARY).astype(scale.dtype)
+        enough = jnp.clip(self.task.tol / wary, self.eps**0.5, self.eps ** (1 / 3)) * scale
+        enough /= wary ** jnp.minimum(self.old.setbacks, RAISES // 2)
         if not self.task.smoothed:
             return total <= enough
         near = pairs[0].products.sum() <= 4 * self.psi.floors[0].sum()

@@ -165,7 +165,7 @@ class Stage(ABC):
     ) -> tuple[Iterate, Control]:
         """The next iterate and control, with the smoothing and eta as they were."""
         task, at, old, step = self.task, self.at, self.old, seen.step
-        spent = old.spent + task.prices[0] + task.prices[1] * seen.iterations
+        spent = old.spent + task.prices.step + task.prices.product * seen.iterations
         paused |= seen.drifted | (~seen.solved & old.strong & task.renewable)
         paused |= spent > task.allowance
         status = jnp.select(
