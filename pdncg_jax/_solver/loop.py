@@ -59,7 +59,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     at, control = lax.cond(waiting, prepare, lambda: (state.iterate, state.control))
     state = state._replace(iterate=at, control=control._replace(pending=jnp.int32(READY)))
     penalty, control, x = task.penalty, state.control, at.x
-    eps = jnp.finfo(x.dtype).eps
+    eps, first_metric = jnp.finfo(x.dtype).eps, task.metric
     phi = Local(task.model, x)
     slope, phi.gradient = phi.gradient, jnp.where(task.pinned, 0, phi.gradient)
     if not task.model.quadratic:
@@ -101,7 +101,9 @@ def iterate(task: Task, state: LoopState) -> LoopState:
         proof = proof._replace(error=jnp.where(sound, proof.error, jnp.inf))
 
     objective, curvature, scale = phi.value + penalty(x), evidence.curvature, evidence.scale
-    concave = energy < -jnp.sqrt(eps) * jnp.sum(abs(diagonal) * step.d**2 + abs(step.d * image))
+    # Curvature that has vanished, as a softmax's does, is a difference of terms of its first size.
+    doubt = jnp.sqrt(eps) * abs(diagonal) + 8 * eps * first_metric
+    concave = energy < -jnp.sum(doubt * step.d**2 + jnp.sqrt(eps) * abs(step.d * image))
     concave |= jnp.any(diagonal < -jnp.sqrt(eps) * (task.metric + jnp.max(curvature)))
     seen = Observation(
         step=step,

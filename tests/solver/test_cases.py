@@ -277,3 +277,19 @@ def test_not_convex(tau):
     with pytest.warns(ConvergenceWarning, match="not convex"):
         result = pdncg(lambda x: -jnp.sum(x**2), np.ones(3), tau)
     assert result.status == Status.NOT_CONVEX and not result.converged
+
+
+def test_the_rounding_of_a_saturated_softmax_is_not_taken_for_concavity():
+    A = np.array([[1.0, 0, 0], [1, 1, 1], [1, 0, 0], [1, 0, 0], [0, 0, 0], [0, 0, 0]])
+    labels = np.array([1, 2, 2, 1, 0, 2])
+
+    def phi(x):
+        scores = A @ x
+        return jnp.sum(jax.nn.logsumexp(scores, axis=1) - scores[np.arange(6), labels])
+
+    # Two blank rows cost log 3 each, and three equal rows split two to one.
+    infimum = 2 * np.log(3) + np.log(27 / 4)
+    for tau in 5.6019e-9 * np.geomspace(0.1, 10, 9):
+        result = pdncg(phi, np.zeros((3, 3)), tau, 4.339975821535776e-06, tol=1e-8)
+        assert result.converged
+        assert_allclose(result.objective, infimum, rtol=1e-5)
