@@ -103,7 +103,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     objective, curvature, scale = phi.value + penalty(x), evidence.curvature, evidence.scale
     # Curvature that has vanished, as a softmax's does, is a difference of terms of its first size.
     doubt = jnp.sqrt(eps) * abs(diagonal) + 8 * eps * first_metric
-    concave = energy < -jnp.sum(doubt * step.d**2 + jnp.sqrt(eps) * abs(step.d * image))
+    concave = energy < -jnp.sum(doubt * step.d**2 + jnp.sqrt(eps) * jnp.abs(step.d * image))
     concave |= jnp.any(diagonal < -jnp.sqrt(eps) * (task.metric + jnp.max(curvature)))
     seen = Observation(
         step=step,
