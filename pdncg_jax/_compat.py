@@ -230,12 +230,13 @@ def jit_for_cpu(
     """`jax.jit`, with options under which a loop of many small kernels compiles twice as fast.
 
     Tree reductions cost two kernels each, but a `narrow` float type needs their accuracy.
-    `plain` code is spared LLVM's passes. The options are private to XLA, so any that this version
-    refuses is left out.
+    LLVM's higher levels gain nothing on such kernels, and `plain` code is spared its passes. The
+    options are private to XLA, so any that this version refuses is left out.
     """
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    wanted["xla_backend_optimization_level"] = 0 if plain else 1
     if plain:
-        wanted |= {"xla_cpu_parallel_codegen_split_count": 1, "xla_backend_optimization_level": 0}
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
     if not narrow:
         wanted["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     options = {key: value for key, value in wanted.items() if _accepts(key, value)}

@@ -283,19 +283,22 @@ def _conclude(
     )
 
     turn, spent = search.turn + done, control.spent + plan.prices.survey
+    follows = len(setup.path.order) > 1 or series is not None  # else XLA drops the code for it
+    anew = (solved & follows) | strayed
     begun = _begun(setup, turn)._replace(steps=jnp.where(done, 0, control.steps))
     begun = begun._replace(limit=control.limit, strong=control.strong, stale=control.stale)
+    blank = empty_history(setup.history, setup.dtype)
     search = search._replace(
         turn=turn,
         drop=drop,
-        tally=either(solved | strayed, Tally.first(verdict.scale), tally),
-        control=either(solved | strayed, begun, _resumed(control)._replace(spent=spent)),
-        history=either(done, empty_history(setup.history, setup.dtype), best.outcome.history),
+        tally=either(anew, Tally.first(verdict.scale), tally),
+        control=either(anew, begun, _resumed(control)._replace(spent=spent)),
+        history=either(done & follows, blank, best.outcome.history),
         gradient=jnp.where(strayed, search.gradient, verdict.gradient),
         cold=strayed,
         rebuild=control.stale & renewable,
     )
-    iterate = end.iterate._replace(x=jnp.where(solved, verdict.x, end.iterate.x))
+    iterate = end.iterate._replace(x=jnp.where(solved & follows, verdict.x, end.iterate.x))
     chosen = restricted(setup, search, chosen._replace(iterate=iterate))
     cut = ~solved & (control.status == PAUSED) & (control.spent > plan.allowance)
     search = surveyed(setup, search, chosen, ~solved & _has_ended(control), cut)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, gathered, pytree, static
+from pdncg_jax._arrays import Array, pytree, static
 from pdncg_jax._losses.expansion import Expansion, expand, predict
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.stores import Store, Submatrix
@@ -37,22 +37,19 @@ class Screening:
         """Certify a round that began at `chosen.iterate`."""
         x, here, last, rows, control = self.x, self.here, end.last, self.conjugate, end.control
         penalty, part = setup.penalty_at(search.turn, search.drop), chosen.penalty
-        places, aim = (
-            setup.coordinates(chosen.columns),
-            jnp.where(self.corrected, last.anchor + last.d, x),
-        )
+        columns, aim = chosen.columns, jnp.where(self.corrected, last.anchor + last.d, x)
         gradient, energy, value = jnp.asarray(self.gradient), self.energy, here.value
         l2: Array | float = 0.0
         if chosen.l2 is not None:
             l2, d = chosen.l2, jnp.where(self.corrected, last.d, 0)
-            gradient = gradient.at[places].add(l2 * aim, mode="drop")
+            gradient += setup.placed(l2 * aim, columns)
             energy += jnp.sum(l2 * (d * d + (aim - x) ** 2))
             value += jnp.sum(l2 * x * x) / 2
         if chosen.linear_term is not None:
             assert setup.linear_term is not None
             gradient, value = gradient + setup.linear_term, value + jnp.sum(chosen.linear_term * x)
 
-        inside = jnp.zeros(len(gradient), bool).at[places].set(~chosen.pinned, mode="drop")
+        inside = setup.placed(~chosen.pinned, columns)
         force = penalty.norm(net_gradient_at_zero(penalty, gradient))
         violating = ~(force <= penalty.tau) & ~inside & ~jnp.isinf(penalty.tau)
         shrink = jnp.min(jnp.where(violating, penalty.tau / force, 1))
@@ -65,7 +62,7 @@ class Screening:
         near = self.corrected
         if self.quadratic:
             near &= jnp.sum(curvature * (aim - chosen.iterate.x) ** 2) <= scale
-        within = jnp.where(near, last.corrected, gathered(gradient, places))
+        within = jnp.where(near, last.corrected, setup.taken(gradient, columns))
 
         def divergence(t: Array) -> Array | None:
             if rows is None:
@@ -83,10 +80,7 @@ class Screening:
         failure = jnp.where(control.status > Status.STALLED, control.status, RUNNING)
         status = jnp.where(proved, Status.CONVERGED, failure).astype(np.int32)
 
-        objective, whole_x = (
-            value + part(x),
-            jnp.zeros_like(gradient).at[places].set(x, mode="drop"),
-        )
+        objective, whole_x = value + part(x), setup.placed(x, columns)
         y = _dual_variable(setup, penalty, chosen, x, gradient)
         outcome = Outcome(
             whole_x, y, objective, status, gap, residual, control.steps, end.history, mu
@@ -121,9 +115,9 @@ def _dual_variable(
     setup: Setup, penalty: Any, chosen: WorkingSet, x: Array, gradient: Array
 ) -> Array:
     """Of all columns. Where a weight is infinite, it is the force that the weight bears."""
-    places, (penalty, pinned) = setup.coordinates(chosen.columns), penalty.pinned()
+    columns, (penalty, pinned) = chosen.columns, penalty.pinned()
     force = net_gradient_at_zero(penalty, gradient)
     y = -force / jnp.where(penalty.tau > 0, jnp.maximum(penalty.tau, penalty.norm(force)), jnp.inf)
     y = jnp.where(pinned, -certificate.pinning_force(penalty, gradient), y)
-    inside = certificate.dual_variable(chosen.penalty, x, gathered(gradient, places), setup.mu)
-    return y.at[jnp.where(chosen.pinned, len(y), places)].set(inside, mode="drop")
+    inside = certificate.dual_variable(chosen.penalty, x, setup.taken(gradient, columns), setup.mu)
+    return setup.placed(jnp.where(chosen.pinned, setup.taken(y, columns), inside), columns, y)

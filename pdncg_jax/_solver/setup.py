@@ -5,9 +5,20 @@ from math import prod
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._arrays import Array, Count, bucket, is_concrete, namespace, padded, pytree, static
+from pdncg_jax._arrays import (
+    Array,
+    Count,
+    bucket,
+    gathered,
+    is_concrete,
+    namespace,
+    padded,
+    pytree,
+    static,
+)
 from pdncg_jax._penalties.concave import Concave
 from pdncg_jax._solver.path import Path
 from pdncg_jax._solver.problem import Problem
@@ -79,6 +90,19 @@ class Setup:
 
     def coordinates(self, columns: Array) -> Array:
         return (columns[:, None] * self.width + np.arange(self.width, dtype=np.int32)).ravel()
+
+    def taken(self, whole: Array, columns: Array, fill: float = 0) -> Array:
+        """The entries of a vector that these columns own, and `fill` for their padding."""
+        if len(columns) == self.total:
+            return whole
+        return gathered(whole, self.coordinates(columns), fill)
+
+    def placed(self, part: Array, columns: Array, rest: Array | None = None) -> Array:
+        """The inverse of `taken`. The other entries are zero, or those of the `rest`."""
+        if len(columns) == self.total:
+            return part
+        rest = jnp.zeros(len(self.start), part.dtype) if rest is None else rest
+        return jnp.asarray(rest).at[self.coordinates(columns)].set(part, mode="drop")
 
     def penalty_at(self, turn: Array | int, drop: Array | None) -> Any:
         """That of a point of the path, whose weights a concave penalty may `drop`."""

@@ -146,10 +146,9 @@ def _scores(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Array, Ar
     excess = jnp.where(barred, -jnp.inf, jnp.fmin(excess, limits.max))
     needed |= search.cold & (setup.start != 0)
     score = jnp.where(needed, jnp.inf, excess).reshape(-1, setup.width).max(axis=1)
-    inside = jnp.zeros(len(excess), bool)
     if chosen.pinned is None:
         return score, excess > 0
-    inside = inside.at[setup.coordinates(chosen.columns)].set(~chosen.pinned, mode="drop")
+    inside = setup.placed(~chosen.pinned, chosen.columns)
     score = score.at[chosen.columns].max(_stays(setup, search, chosen), mode="drop")
     return score, ((excess > 0) | needed) & ~inside
 
