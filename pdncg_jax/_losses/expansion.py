@@ -29,7 +29,8 @@ def _linearised(z: Array, rows: Any) -> tuple[Array, Array, Any]:
 def _expand(z: Array, rows: Any) -> tuple[Array, Array, Array]:
     value, slope, bend = _linearised(z, rows)
     if not isinstance(rows, Rows):  # it was evaluated beside its zeros, where it may be infinite
-        value = jnp.where(jnp.isfinite(exact := rows(z).astype(z.dtype)), value, exact)
+        exact = rows(z).astype(z.dtype)
+        value = jnp.where(jnp.isfinite(exact) & ~jnp.isfinite(value), value, exact)
     return value, slope, row_curvature(rows, bend, z)
 
 

@@ -63,7 +63,8 @@ def solve_opaque(model: Model, problem: Problem) -> Solution:
 def _solve(problem: Problem) -> Outcome:
     linear, order, _ = find_structure(problem)
     if linear is None:
-        return solve_opaque(plain_model(problem), problem).entries.outcome
+        found = solve_opaque(plain_model(problem), problem)
+        return _or_zero(problem, found.entries.outcome, found.at_zero)
     found = _solve_linear(linear, problem.reordered(order))
     if isinstance(problem.loss, LinearLoss):
         return found.entries.outcome
@@ -73,7 +74,24 @@ def _solve(problem: Problem) -> Outcome:
         back = np.argsort(order)
         outcome = outcome._replace(x=outcome.x[:, back], y=outcome.y[:, back])
         gradient, metric = gradient[:, back], metric[back]
-    return _confirmed(problem, Solution(Entry(outcome, gradient), metric, found.at_zero))
+    outcome = _confirmed(problem, Solution(Entry(outcome, gradient), metric, found.at_zero))
+    return _or_zero(problem, outcome, found.at_zero)
+
+
+def _or_zero(problem: Problem, outcome: Outcome, at_zero: Array) -> Outcome:
+    """Zero, if it is better than an answer whose objective is of the perturbation's size.
+
+    A user's gradient is taken beside zero, where its rounding can lead away from a minimum there.
+    """
+    if problem.smoothed:
+        return outcome
+    x, objective, at_zero = map(known, (outcome.x, outcome.objective, at_zero))
+    strayed = (at_zero == 0) & (objective > 0) & (objective <= perturbation(x.dtype))
+    if problem.penalty.box is not None:
+        strayed &= (known(problem.penalty.origin(problem.x0)) == 0).all()
+    xp = namespace(strayed, x)
+    x, objective = xp.where(strayed[:, None], 0, x), xp.where(strayed, 0, objective)
+    return outcome._replace(x=x, objective=objective)
 
 
 def _solve_linear(linear: LinearLoss, problem: Problem) -> Solution:

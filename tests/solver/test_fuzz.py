@@ -6,6 +6,7 @@ from functools import cached_property
 import clarabel
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.sparse
 
@@ -242,6 +243,18 @@ def test_empty_columns_under_a_total_variation_that_does_not_act():
 def test_a_slope_that_cancels_to_zero_is_not_the_perturbations():
     A = gaussian(SHAPES["tiny"])[0]
     assert_solved(posed("opaque-huber-l1-tiny-f32", A, np.zeros(6), 1.0, mu=0.125), steps=0)
+
+
+@pytest.mark.parametrize("recognise", [False, True])
+def test_the_rounding_of_a_gradient_beside_zero_does_not_move_a_minimum_there(recognise):
+    for seed in range(8):
+        A = np.random.default_rng(seed).integers(-3, 4, (6, 3)).astype(np.float32)
+
+        def phi(x, A=A):
+            return optax.huber_loss(A @ x, delta=np.float32(2e-8)).sum()
+
+        result = pdncg(phi, np.zeros(3, np.float32), 0.0, recognise=recognise)
+        assert result.converged and result.objective == 0 and not np.any(result.x)
 
 
 @pytest.mark.parametrize("form", ["lambda-squares-l1-tall", "opaque-squares-l1-tall-f32"])
