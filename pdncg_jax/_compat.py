@@ -1,5 +1,6 @@
 """The only module that touches JAX's less stable interfaces."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
@@ -230,11 +231,12 @@ def jit_for_cpu(
     """`jax.jit`, with options under which a loop of many small kernels compiles twice as fast.
 
     Tree reductions cost two kernels each, but a `narrow` float type needs their accuracy.
-    LLVM's higher levels gain nothing on such kernels, and `plain` code is spared its passes. The
-    options are private to XLA, so any that this version refuses is left out.
+    LLVM's higher levels gain nothing on such kernels, unless `XLA_FLAGS` asks for one, and `plain`
+    code is spared its passes. The options are private to XLA, so any that it refuses is left out.
     """
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    wanted["xla_backend_optimization_level"] = 0 if plain else 1
+    if plain or "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+        wanted["xla_backend_optimization_level"] = 0 if plain else 1
     if plain:
         wanted["xla_cpu_parallel_codegen_split_count"] = 1
     if not narrow:
