@@ -146,10 +146,15 @@ def along_rows(vector: Array, like: Array) -> Array:
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
 
 
-def random_signs(seed: Array | int, like: Array) -> Array:
-    """Rows of fixed pseudo-random signs. An integer hash compiles far faster than `jax.random`."""
-    bits = jnp.arange(like.size, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
+def hashed(seed: Array | int, size: int) -> Array:
+    """Fixed pseudo-random words. An integer hash compiles far faster than `jax.random`."""
+    bits = jnp.arange(size, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    bits = bits[None] >> jnp.arange(32 - PROBES, 32, dtype=jnp.uint32)[:, None]
+    return bits
+
+
+def random_signs(seed: Array | int, like: Array) -> Array:
+    """Rows of fixed pseudo-random signs."""
+    bits = hashed(seed, like.size)[None] >> jnp.arange(32 - PROBES, 32, dtype=jnp.uint32)[:, None]
     return 2 * (bits & 1).astype(like.dtype) - 1

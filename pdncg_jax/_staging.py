@@ -49,19 +49,21 @@ def when(condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) ->
 def piece(function: Callable[..., T], brief: bool = False) -> Callable[..., T]:
     """Compile a function of pytrees by itself, or as part of the program that is being recorded.
 
-    The float type of the solve is read from the first argument.
+    The float type of the solve is read from the first argument. So is whether it is `heavy`, and
+    so worth optimising in full.
     """
     inlined = bounded_jit(inline=True)(function)
 
     @cache
-    def alone(narrow: bool, plain: bool) -> Callable[..., T]:
-        return bounded_jit(jit_for_cpu, narrow=narrow, plain=plain, packs=True)(function)
+    def alone(narrow: bool, level: int) -> Callable[..., T]:
+        return bounded_jit(jit_for_cpu, narrow=narrow, level=level, packs=True)(function)
 
     @wraps(function)
     def call(*args: Any) -> T:
         if not is_top_level() and is_staging():
             return inlined(*args)
-        return alone(args[0].dtype == np.float32, brief and args[0].small)(*args)
+        level = 0 if brief and args[0].small else 2 if getattr(args[0], "heavy", False) else 1
+        return alone(args[0].dtype == np.float32, level)(*args)
 
     return call
 

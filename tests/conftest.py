@@ -62,7 +62,7 @@ def plans(monkeypatch):
     found, fitted = [], driver.fitted
 
     def record(setup, plan, state):
-        found.append(plan)
+        found.extend(getattr(plan, "members", [plan]))
         return fitted(setup, plan, state)
 
     monkeypatch.setattr(driver, "fitted", record)

@@ -11,7 +11,7 @@ from pdncg_jax._losses import rows as kinds
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._losses.model import is_coupled
-from pdncg_jax._matrices.inputs import as_matrix, as_numbers, as_real, require_finite
+from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_numbers, as_real, require_finite
 from pdncg_jax._matrices.sharded import ShardedMatrix
 
 
@@ -49,6 +49,8 @@ class Data:
         self.weighted = sample_weight is not None or counted is not None
         if not isinstance(A, LinearMap):
             self.matrix = as_matrix(A, real=real)
+            if isinstance(self.matrix, Sparse):  # the loss may become an argument of a `jit`
+                self.matrix = self.matrix.with_band()
             require_finite(self.matrix, "A")
         elif real and A.dtype.kind == "c":
             raise TypeError("A must give real scores in any loss but least_squares, not complex.")

@@ -39,9 +39,9 @@ def expand(z: Array, rows: Any) -> Expansion:
 
 
 @piece
-def predict(anchor: Array, dz: Array, here: Expansion, rows: Any) -> tuple[Array, Array]:
-    """The slope predicted for `anchor + dz`, and the energy between it and the slope `here`."""
+def predict(anchor: Array, dz: Array, here: Expansion, rows: Any) -> tuple[Array, Array, Array]:
+    """The slope predicted for `anchor + dz`, and the energies of `dz` and of the way to `here`."""
     _, slope, bend = _linearised(anchor, rows)
     image = bend(dz)
     beyond = jnp.sum((dz - (here.z - anchor)) * (slope + image - here.slope))
-    return slope + image, jnp.sum(dz * image) + abs(beyond)
+    return slope + image, jnp.sum(dz * image), abs(beyond)

@@ -14,13 +14,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from pdncg_jax._arrays import Array, pytree, static
+from pdncg_jax._arrays import Array, hashed, pytree, static
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.chunks import Chunked
-from pdncg_jax._matrices.grams import DenseGram
 from pdncg_jax._matrices.operators import Operator
-from pdncg_jax._matrices.tiles import TiledGram
+from pdncg_jax._programs import bounded_jit
 
 
 @pytree
@@ -187,7 +187,7 @@ class Quadratic:
 
     @property
     def full(self) -> bool:
-        return isinstance(self.curvature, DenseGram | TiledGram)
+        return hasattr(self.curvature, "matvec")
 
     def __call__(self, z: Array) -> Array:
         return self.value_and_slope(z)[0]
@@ -228,11 +228,12 @@ def linearised(
     return value, slope, lambda dz: linear(dz)[1]
 
 
+@bounded_jit()  # so that it is traced once
 def _perturbations(z: Array) -> Array:
     """Autodiff of `abs`, `maximum` and `norm` is wrong or NaN at exactly zero, even where the
     function that they build is smooth. A perturbation far below rounding steps over the hole.
     """
-    uneven = 1.5 + jnp.sin(jnp.arange(z.size, dtype=z.dtype)).reshape(z.shape) / 2
+    uneven = 1 + (hashed(0, z.size) >> 8).astype(np.int32).astype(z.dtype).reshape(z.shape) / 2**24
     return jnp.where(z == 0, perturbation(z.dtype) * uneven, 0)
 
 

@@ -9,6 +9,16 @@ from scipy.sparse.csgraph import connected_components
 _THRESHOLDS = (0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99, 0.999, 0.99999, np.inf)
 
 
+def largest_block(csr: Any) -> int:
+    """The most columns that are linked by sharing rows."""
+    follows = np.ones(csr.nnz + 1, bool)
+    follows[csr.indptr] = False
+    later = np.flatnonzero(follows)
+    links = np.ones(len(later), bool), (csr.indices[later - 1], csr.indices[later])
+    graph = scipy.sparse.coo_array(links, shape=(csr.shape[1],) * 2)
+    return int(np.bincount(connected_components(graph, directed=False)[1]).max(initial=0))
+
+
 def cluster(
     gram: Any, capacity: int, largest: int, count: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -41,6 +41,9 @@ class DeviceDense:
 
     @bounded_jit(inline=True)
     def column_norms(self) -> Array:
+        if mesh_of(self.entries) is None:
+            return self.operator.squared().rmatvec(jnp.ones(self.shape[0], self.entries.dtype))
+        # On a mesh, `squared` would write out a second matrix.
         norms = jnp.einsum("ij,ij->j", self.entries, self.entries, precision=EXACT)
         return jnp.pad(norms, (0, int(self.intercept)), constant_values=self.shape[0])
 
@@ -64,6 +67,9 @@ class DeviceDense:
     def _take(self, columns: Array) -> Array:
         count = self.entries.shape[1]
         beyond = ((columns == count) & self.intercept).astype(self.entries.dtype)
+        # Row by row, or XLA would lay the result out by columns, and transpose it for each use.
+        places = jnp.broadcast_to(jnp.minimum(columns, count - 1), (self.shape[0], len(columns)))
+        along: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         return jnp.where(
-            columns < count, jnp.asarray(self.entries).at[:, columns].get(mode="clip"), beyond
+            columns < count, jnp.take_along_axis(self.entries, places, 1, **along), beyond
         )

@@ -1,10 +1,13 @@
 """Chooses the store for a matrix that is traced, or lies on devices."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from pdncg_jax._arrays import Array, is_concrete
+from pdncg_jax._matrices.bands import Band
 from pdncg_jax._matrices.blocks import Blocks
 from pdncg_jax._matrices.dense import DeviceDense
 from pdncg_jax._matrices.inputs import Matrix, Sparse
@@ -14,7 +17,9 @@ from pdncg_jax._matrices.sparse import device_sparse
 from pdncg_jax._matrices.stores import Store
 
 
-def device_store(matrix: Matrix, intercept: bool, dtype: np.dtype) -> Store:
+def device_store(
+    matrix: Matrix, intercept: bool, dtype: np.dtype, band: Band | None = None
+) -> Store:
     entries: tuple[Array, ...]
     if not is_concrete(matrix):  # or XLA would spend minutes on folding a constant's layout
         matrix = lax.optimization_barrier(matrix)
@@ -36,7 +41,10 @@ def device_store(matrix: Matrix, intercept: bool, dtype: np.dtype) -> Store:
     if not entries[0].size:
         entries = tuple(jnp.zeros((len(a), 1), a.dtype) for a in entries)
     values, rows, columns = entries
-    return device_sparse(Triplets(values.astype(dtype), rows, columns, shape), intercept)
+    store = device_sparse(Triplets(values.astype(dtype), rows, columns, shape), intercept)
+    if band and intercept:
+        band = band._replace(dense_columns=(*band.dense_columns, shape[1]))
+    return replace(store, band=band)
 
 
 def _row_blocks(matrix: Sparse) -> int:

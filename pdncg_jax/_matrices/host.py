@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pdncg_jax._arrays import Array, aligned_zeros, bucket, padded
 from pdncg_jax._matrices.chunks import chunked
-from pdncg_jax._matrices.clusters import cluster
+from pdncg_jax._matrices.clusters import cluster, largest_block
 from pdncg_jax._matrices.host_algebra import (
     amended_gram,
     column_norms,
@@ -31,7 +31,7 @@ from pdncg_jax._matrices.ordering import (
     in_tiles,
     tiled,
 )
-from pdncg_jax._matrices.stores import CLUSTER, Profile
+from pdncg_jax._matrices.stores import CLUSTER, SHORT_ROWS, Profile
 from pdncg_jax._matrices.tiles import TiledGram
 
 TRIAL = 20  # iterations in which CG gains two digits on columns that are not hard
@@ -84,9 +84,7 @@ class HostMatrix:
     @cached_property
     def ordering(self) -> Ordering | None:
         """That of a band, until `search` finds a better one."""
-        if self.matrix.format == "csc" and not find_band(self._transpose):
-            return None  # its rows could only be found by a copy
-        return find_band(self.matrix.tocsr())
+        return find_band(self.matrix)
 
     @cached_property
     def _search(self) -> float:
@@ -216,7 +214,12 @@ class SparsePart(HostPart):
 
     @property
     def profile(self) -> Profile:
-        return super().profile._replace(rows=self.matrix.shape[0])
+        return super().profile._replace(rows=self.matrix.shape[0], blocks=self._blocks)
+
+    @cached_property
+    def _blocks(self) -> bool:
+        A = self.matrix
+        return self._pairs <= SHORT_ROWS * A.nnz and largest_block(A) <= CLUSTER
 
     @property
     def row_length(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The matrices that users pass, checked and held as pytrees without copying their entries."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,7 @@ import scipy.sparse
 
 from pdncg_jax._arrays import Array, is_concrete, namespace, on_host, pytree, static, stretched
 from pdncg_jax._compat import BCOO, BCSR
+from pdncg_jax._matrices.bands import Band
 from pdncg_jax._matrices.blocks import Blocks
 from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.operators import Dense, Operator, Triplets
@@ -31,6 +33,15 @@ class Sparse:
     pointers: Array | None
     shape: tuple[int, int] = static()
     format: str = static()
+    band: Band | None = static(None)
+
+    def with_band(self) -> "Sparse":
+        """With its band noted, if it has one and the host can read its pattern."""
+        pattern = self.indices, self.pointers
+        if self.band or self.format == "blocks" or not (is_concrete(pattern) and on_host(pattern)):
+            return self
+        marks = replace(self, values=np.ones(self.values.shape, bool))
+        return replace(self, band=Band.of(marks.to_scipy(bool)))
 
     def to_scipy(self, dtype: Any) -> Any:
         """A SciPy array with no repeated entries. The user's buffers are never written to."""

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from pdncg_jax._arrays import Array, along_rows, pytree, static
+from pdncg_jax._matrices.meshes import mesh_of
 
+SLABS = 8
 EXACT = lax.Precision.HIGHEST  # accelerators otherwise multiply float32 at lower precision
 
 
@@ -44,8 +46,33 @@ class Dense:
     def rmatvec(self, r: Array) -> Array:
         return jnp.tensordot(r, self.entries.astype(r.dtype), (0, 0), precision=EXACT).T
 
-    def squared(self) -> "Dense":
-        return Dense(jnp.square(self.entries))
+    def squared(self) -> Operator:
+        if self.entries.size < 2**20 or mesh_of(self.entries):
+            return Dense(jnp.square(self.entries))
+        return SquaredDense(self.entries)
+
+
+@pytree
+class SquaredDense:
+    """The squares of a large matrix's entries, which a sum down the rows does not write out."""
+
+    roots: Array
+
+    def matvec(self, v: Array) -> Array:
+        return Dense(jnp.square(self.roots)).matvec(v)
+
+    def rmatvec(self, r: Array) -> Array:
+        """XLA is many times slower to sum down long rows than to add slabs of them."""
+        A, height = self.roots, len(self.roots) // SLABS
+        if r.ndim > 1:
+            return Dense(jnp.square(A)).rmatvec(r)
+        slabs = (slice(k * height, (k + 1) * height) for k in range(SLABS))
+        folded = jnp.asarray(sum(r[rows, None] * A[rows].astype(r.dtype) ** 2 for rows in slabs))
+        rest = Dense(jnp.square(A[SLABS * height :])).rmatvec(r[SLABS * height :])
+        return Dense(folded).rmatvec(jnp.ones(height, r.dtype)) + rest
+
+    def squared(self) -> Operator:
+        return SquaredDense(jnp.square(self.roots))
 
 
 @pytree

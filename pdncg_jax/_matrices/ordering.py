@@ -38,8 +38,14 @@ class Ordering(NamedTuple):
         return self._replace(ranks=ranks, fill=self.fill + ones)
 
 
-def find_band(csr: Any) -> Ordering | None:
+def find_band(matrix: Any) -> Ordering | None:
     """For a SciPy matrix with sorted indices, if it has a band that is narrow beside it."""
+    if matrix.format == "csc" and not _band_by_rows(matrix.T):
+        return None  # its rows could only be found by a copy
+    return _band_by_rows(matrix.tocsr())
+
+
+def _band_by_rows(csr: Any) -> Ordering | None:
     (height, count), widest = csr.shape, csr.shape[1] // 8
     if widest < NARROW or height <= SAMPLE:
         return None
@@ -192,20 +198,25 @@ def tiled(gram: Any, order: np.ndarray, across: np.ndarray, size: int) -> TiledG
     if gram.format != "bsr":
         gram = in_tiles(gram.tocsr())
     i = np.repeat(np.arange(len(gram.indptr) - 1), np.diff(gram.indptr))
-    upper = np.flatnonzero(gram.indices >= i)
+    # Rows that only share a tile of the matrix leave tiles of zeros, which would fill the factor.
+    upper = np.flatnonzero((gram.indices >= i) & gram.data.any(axis=(1, 2)))
     i, j = i[upper], gram.indices[upper]
     rows, columns = _filled(i, j, count, np.inf)
-    starts, column_starts = (np.append(0, np.cumsum(np.bincount(a))) for a in (rows, columns))
-
     room = bucket(len(rows), 1, 4 * count)
+    pattern = pattern_of(rows, columns, room)
     tiles = aligned_zeros((room, SIDE, SIDE), gram.dtype)
     tiles[np.searchsorted(rows * count + columns, i * count + j)] = gram.data[upper]
-    tiles[starts[:-1]] /= 2
-    lists = (padded(a, room) for a in (rows, columns, np.argsort(columns, kind="stable")))
-    pattern = Pattern(*(a.astype(np.int32) for a in (starts, *lists, column_starts)))
+    tiles[pattern.starts[:-1]] /= 2
     order = np.append(order, np.arange(len(order), count * SIDE)).astype(np.int32)
     places = np.argsort(order)[:size].astype(np.int32)
     return TiledGram(tiles, pattern, order.reshape(-1, SIDE), places, padded(across.T, size))
+
+
+def pattern_of(rows: np.ndarray, columns: np.ndarray, room: int) -> Pattern:
+    """Of the tiles in these places, which are in order, with `room` for so many."""
+    starts, column_starts = (np.append(0, np.cumsum(np.bincount(a))) for a in (rows, columns))
+    lists = (padded(a, room) for a in (rows, columns, np.argsort(columns, kind="stable")))
+    return Pattern(*(a.astype(np.int32) for a in (starts, *lists, column_starts)))
 
 
 def in_tiles(csr: Any) -> Any:

@@ -7,6 +7,7 @@ every entry, and loops visit only the tiles that are filled.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,9 +17,11 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, bucket, gathered, is_concrete, pytree, static
 from pdncg_jax._matrices import matching
+from pdncg_jax._matrices.bands import Band
 from pdncg_jax._matrices.chunks import SMALL_TILE, TILE, Chunked, Chunks
 from pdncg_jax._matrices.operators import Triplets
 from pdncg_jax._matrices.stores import CLUSTER, RARE, Profile
+from pdncg_jax._matrices.tiles import TiledGram
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._staging import known
 
@@ -49,6 +52,7 @@ def _running(counts: Array) -> Array:
 class DeviceSparse:
     blocks: Triplets  # stacked, each in order of rows and with its padding last
     pointers: Array  # where each row of each block begins
+    band: Band | None = static(None)
     dense = False
 
     @property
@@ -70,8 +74,8 @@ class DeviceSparse:
 
     @property
     def profile(self) -> Profile:
-        entries = self.blocks.values.size
-        return Profile(*self.shape, entries, entries**2 / self.shape[0], dense=False)
+        entries, fill = self.blocks.values.size, self.band and self.band.fill
+        return Profile(*self.shape, entries, entries**2 / self.shape[0], dense=False, fill=fill)
 
     @bounded_jit(static_argnames="quadratic", inline=True)
     def restrict(self, columns: Array, quadratic: bool) -> "SparseColumns":
@@ -147,6 +151,8 @@ class SparseColumns:
 
     def laid_out(self, light: Array | None) -> "SparseColumns":
         """Known counts get the room that they need, and traced ones the most that they could."""
+        if self.operator is not None:
+            return self
         entries, height = self.before.shape[1] - 1, self.counts.shape[1]
         width = 4 if entries > 3 * height else 2
         if is_concrete(self.before):
@@ -154,6 +160,9 @@ class SparseColumns:
         chunks = entries // width + height
         tile = TILE if chunks > 64 * SMALL_TILE else min(SMALL_TILE, chunks)
         return _laid_out(self, light, (chunks // tile + 2, width, tile))
+
+    def leading(self, size: int) -> "SparseColumns":
+        return replace(self, size=size, operator=replace(self.operator, width=size))
 
     def read(self, array: Array) -> Array:
         return array
@@ -178,6 +187,17 @@ class SparseColumns:
         halves = lax.map(lambda w: self._over_pairs(w, add, zero).sum(axis=0), weights.T)
         halves = halves.reshape(-1, self.size, self.size)
         return halves + halves.mT
+
+    def tiled_gram(self, weights: Array) -> TiledGram:
+        """For all the columns of a band."""
+        band, weights = self.store.band, jnp.asarray(weights)[:, 0]
+        assert band is not None
+        border, across = jnp.zeros((self.size, 0), weights.dtype), np.array(band.dense_rows, int)
+        if len(across):
+            units = np.arange(len(weights))[:, None] == across
+            border = jnp.asarray(self.rmatvec(jnp.where(units, jnp.sqrt(weights)[:, None], 0)))
+        counts = jnp.ravel(self.counts).at[across].set(0).reshape(self.counts.shape)
+        return band.gram(partial(replace(self, counts=counts)._over_pairs, weights), border)
 
     def clusters(self, weights: Array, among: Array, rare: Any) -> tuple[Array, Array]:
         return _clusters(_rare_columns(self, among, rare).laid_out(None), weights)

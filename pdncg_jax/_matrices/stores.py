@@ -28,6 +28,7 @@ class Profile(NamedTuple):
     has_rows: bool = True  # whether each device has all the entries of a dense matrix's rows
     fill: float | None = None  # tiles in a row of the sparse factor, if one has been planned
     search: float = inf  # the work of looking for a sparser one, in `pairs`
+    blocks: bool = False  # whether clusters are known to hold the whole Gram matrix
 
     @classmethod
     def of_dense(cls, rows: int, columns: int) -> "Profile":

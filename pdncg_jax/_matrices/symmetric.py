@@ -186,6 +186,11 @@ class _Part:
     def laid_out(self, light: Array | None) -> "_Part":
         return self
 
+    def leading(self, size: int) -> "_Part":
+        return type(self)(
+            self.store, self.xp.where(self.real, self.columns, self.store.shape[1])[:size]
+        )
+
     def read(self, array: Array) -> Array:
         return self.xp.asarray(array)
 

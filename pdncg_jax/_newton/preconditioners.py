@@ -1,11 +1,12 @@
 """Preconditioners for the Newton system.
 
-Each holds a copy of the loss's Hessian, or of a part of it. At every step `inverse` adds the
+Each holds a copy of the loss's Hessian, or of a part of it. At every step `factor` adds the
 penalty's exact curvature to that, restricts the sum to the free coordinates, and factorises.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -47,9 +48,16 @@ class Preconditioner:
         """Of the loss's Hessian."""
         raise NotImplementedError
 
+    def factor(self, phi: Local, system: System) -> Any:
+        """All that `apply` needs and that is worth working out only once in a step."""
+        return None
+
+    def apply(self, factor: Any, phi: Local, system: System, r: Array) -> Array:
+        """A positive definite function of `r` that roughly solves the Newton system."""
+        return r / system.diagonal
+
     def inverse(self, phi: Local, system: System) -> Linear:
-        """A positive definite function that roughly solves the Newton system."""
-        raise NotImplementedError
+        return partial(self.apply, self.factor(phi, system), phi, system)
 
     def is_inexact(self, strong: Flag, active: Array) -> Array:
         """Whether CG is left to resolve the coupling between the `active` coordinates."""
@@ -73,9 +81,6 @@ class Diagonal(Preconditioner):
     def diagonal(self, phi: Local) -> Array:
         return self.estimate
 
-    def inverse(self, phi: Local, system: System) -> Linear:
-        return lambda r: r / system.diagonal
-
 
 @pytree
 class Cholesky(Preconditioner):
@@ -96,16 +101,19 @@ class Cholesky(Preconditioner):
     def diagonal(self, phi: Local) -> Array:
         return self.gram.diagonal() + phi.model.ridge(1.0)
 
-    def inverse(self, phi: Local, system: System) -> Linear:
+    def factor(self, phi: Local, system: System) -> tuple[Array, Array]:
         blocks, root = self.gram.blocks, lax.rsqrt(system.diagonal)
         members = jnp.arange(root.size).reshape(-1, len(blocks)).T
 
-        def factor_of(block: Array, members: Array) -> Array:
-            return newton_factor(block, members, root[members], system)
+        def factor_of(block: Array, members: Array, root: Array) -> Array:
+            return newton_factor(block, members, root, system)
 
-        each = _each_output(blocks)
-        factors = each(factor_of)(blocks, members)
-        return lambda r: root * each(substitute)(factors, _by_output(root * r, blocks)).T.ravel()
+        free = _by_output(jnp.where(system.free, root, 0), blocks)
+        return _for_each_output(factor_of, blocks, members, free), root
+
+    def apply(self, factor: tuple[Array, Array], phi: Local, system: System, r: Array) -> Array:
+        upper, root = factor
+        return root * _substituted(upper, root * r)
 
 
 @pytree
@@ -114,12 +122,9 @@ class ShortSide(Diagonal):
 
     is_factor = True
 
-    def inverse(self, phi: Local, system: System) -> Linear:
-        model, A, roots = (
-            phi.model,
-            dense_entries(phi.model.operator),
-            jnp.sqrt(_row_weights(phi)).T,
-        )
+    def factor(self, phi: Local, system: System) -> tuple[Array, ...]:
+        model, roots = phi.model, jnp.sqrt(_row_weights(phi)).T
+        A = dense_entries(model.operator)
         assert A is not None
         count = A.shape[1]  # an intercept comes after these
         added = system.extra + model.ridge(1.0)
@@ -131,15 +136,14 @@ class ShortSide(Diagonal):
             unit = roots * lax.rsqrt(roots**2 * jnp.diagonal(inner) + 1)
             return cholesky(inner, unit), unit
 
-        each = _each_output(roots)
-        factors, units = each(factor_of)(_by_output(spread, roots), roots)
+        upper, units = _for_each_output(factor_of, _by_output(spread, roots), roots)
+        return upper, units.T.ravel(), spread
 
-        def apply(r: Array) -> Array:
-            scores = model.matvec(spread * r)
-            solved = units * each(substitute)(factors, units * _by_output(scores, roots))
-            return spread * (r - model.rmatvec(solved.T.reshape(scores.shape)))
-
-        return apply
+    def apply(self, factor: tuple[Array, ...], phi: Local, system: System, r: Array) -> Array:
+        (upper, units, spread), model = factor, phi.model
+        scores = model.matvec(spread * r)
+        solved = units * _substituted(upper, units * scores.ravel())
+        return spread * (r - model.rmatvec(solved.reshape(scores.shape)))
 
 
 @pytree
@@ -171,17 +175,16 @@ class Clusters(Diagonal):
     def is_inexact(self, strong: Flag, active: Array) -> Array:
         return jnp.asarray(self.rare | ~self.used)
 
-    def inverse(self, phi: Local, system: System) -> Linear:
+    def factor(self, phi: Local, system: System) -> tuple[Array, Array]:
         members = jnp.where(self.used, self.members, len(system.free))
-        inverses = lax.cond(
+        return members, lax.cond(
             self.used, lambda: self._inverted(phi, system), lambda: jnp.zeros_like(self.blocks)
         )
 
-        def apply(r: Array) -> Array:
-            solved = jnp.sum(inverses * r[members][None], axis=1)
-            return jnp.asarray(r / system.diagonal).at[members].set(solved, mode="drop")
-
-        return apply
+    def apply(self, factor: tuple[Array, Array], phi: Local, system: System, r: Array) -> Array:
+        members, inverses = factor
+        solved = jnp.sum(inverses * r[members][None], axis=1)
+        return jnp.asarray(r / system.diagonal).at[members].set(solved, mode="drop")
 
     def _inverted(self, phi: Local, system: System) -> Array:
         members, width, whole = self.members, len(self.members), system.diagonal[self.members]
@@ -211,20 +214,24 @@ def _by_output(flat: Array, stack: Array) -> Array:
     return flat.reshape(-1, len(stack)).T
 
 
-def _each_output(stack: Array) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _substituted(upper: Array, flat: Array) -> Array:
+    """`substitute`, with one factor or with a stack that has one for each output."""
+    if upper.ndim == 2:
+        return substitute(upper, flat)
+    return _for_each_output(substitute, upper, _by_output(flat, upper)).T.ravel()
+
+
+def _for_each_output(function: Callable[..., Any], *stacks: Array) -> Any:
     """`jax.vmap`, but for two cases.
 
-    XLA would transpose a batch of one. And batched LAPACK waits for XLA's threads, for ever if
-    each is running a CPU device.
+    A single result is not stacked, since XLA would copy it. And batched LAPACK waits for XLA's
+    threads, for ever if each is running a CPU device.
     """
-
-    def single(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *stacks: jax.tree.map(lambda a: a[None], function(*(a[0] for a in stacks)))
-
-    def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *stacks: lax.map(lambda entries: function(*entries), stacks)
-
-    return single if len(stack) == 1 else in_turn if mesh_of(stack) else jax.vmap
+    if len(stacks[0]) == 1:
+        return function(*(stack[0] for stack in stacks))
+    if mesh_of(stacks[0]):
+        return lax.map(lambda entries: function(*entries), stacks)
+    return jax.vmap(function)(*stacks)
 
 
 def shift(like: Array) -> float:
@@ -235,9 +242,9 @@ def shift(like: Array) -> float:
 def newton_factor(
     block: Array, members: Array, root: Array, system: System, wanted: Flag | bool = True
 ) -> Array:
-    """`cholesky` of the Newton matrix on `members`, whose diagonal is `root**-2`."""
+    """`cholesky` of the Newton matrix on `members`, whose diagonal is `root**-2` if free."""
     coupled = block + system.psi.coupling(members[:, None], members[None])
-    return cholesky(coupled, jnp.where(system.free[members], root, 0), shift(block), wanted)
+    return cholesky(coupled, root, shift(block), wanted)
 
 
 def cholesky(matrix: Array, root: Array, least: float = 0.0, wanted: Flag | bool = True) -> Array:

@@ -78,28 +78,34 @@ class Probed(Diagonal):
     def inverse(self, phi: Local, system: System) -> Linear:
         if self.known_inverse is not None:
             return lambda r: self.known_inverse(jnp.stack([phi.x, system.extra, r]))
-        members, block, psi = self.members, self.block, system.psi
-        if not len(members) and not psi.penalty.separable:
+        if not len(self.members) and not system.psi.penalty.separable:
             return coupled_inverse(system, jnp.maximum(self.diagonal(phi), 0))
+        return super().inverse(phi, system)
+
+    def factor(self, phi: Local, system: System) -> tuple[Array, Array] | None:
+        members, block, psi = self.members, self.block, system.psi
         if not len(members):
-            return super().inverse(phi, system)
+            return None
         extra = system.extra[members]
         if not psi.penalty.separable:  # the block covers everything; `psi.diagonal` is an estimate
             block = block + _block(psi.times, phi.x, members)
             extra = jnp.maximum(system.extra - psi.diagonal(), 0)
         root = lax.rsqrt(jnp.maximum(jnp.diagonal(block), 0) + extra)
-        upper = newton_factor(block, members, root, system, system.strong)
+        free = jnp.where(system.free[members], root, 0)
+        return newton_factor(block, members, free, system, system.strong), root
 
-        def apply(r: Array) -> Array:
-            return (
-                jnp.asarray(r / system.diagonal)
-                .at[members]
-                .set(root * substitute(upper, root * r[members]))
-            )
+    def apply(self, factor: Any, phi: Local, system: System, r: Array) -> Array:
+        plain = jnp.asarray(r / system.diagonal)
+        if factor is None:
+            return plain
+        (upper, root), members = factor, self.members
 
-        if self.is_factor:
-            return apply
-        return lambda r: lax.cond(system.strong, apply, lambda r: r / system.diagonal, r)
+        def with_block() -> Array:
+            return plain.at[members].set(root * substitute(upper, root * r[members]))
+
+        return (
+            with_block() if self.is_factor else lax.cond(system.strong, with_block, lambda: plain)
+        )
 
 
 def estimate_diagonal(phi: Local, known: Any, guess: Array, rounds: int) -> Array:

@@ -68,8 +68,9 @@ class Plan:
     limit: Count  # of CG iterations, which cost as much as a better preconditioner would
     prices: Prices
     allowance: Array  # what the solve may have cost before another plan is due
-    capacity: int = static()  # of the working set, in columns
-    method: Method = static()
+    size: Count  # the most columns in the working set
+    capacity: int = static()  # the places that it has for them
+    method: Method | None = static()  # unless that is known only when the program runs
     corrected: bool = static()
     cheap: bool = static()  # whether the Gram matrix is formed anew at each step
 
@@ -92,6 +93,7 @@ class CostModel(NamedTuple):
     l1: bool  # the penalty takes corrected steps
     round: float
     dtype: np.dtype
+    warm: bool = False  # most solves start from a near answer, and so take few steps and one round
     factorise: bool | None = None  # if there is no choice
     hardness: float = 1.0  # the products that the diagonal needs, as a multiple of PRODUCTS
 
@@ -224,8 +226,9 @@ class CostModel(NamedTuple):
         limit = LIMITS.get(cost.method) or int(min(max(cost.once / cost.product / 4, 8), 32))
         real, layout = self.dtype.type, cost.once + part.entries * 2 * COPY
         prices = Prices(*map(real, (cost.step, cost.product, self.survey(whole), layout)))
-        kinds = part.columns, cost.method, self.l1 and cost.method not in LIMITS, cost.cheap
-        return Plan(np.int32(limit), prices, real(allowance), *kinds)
+        factorised = cost.method not in LIMITS or (part.blocks and self.outputs == 1)
+        kinds = part.columns, cost.method, self.l1 and factorised, cost.cheap
+        return Plan(np.int32(limit), prices, real(allowance), np.int32(part.columns), *kinds)
 
 
 def densifies(matrix: Profile) -> bool:

@@ -17,9 +17,10 @@ from jax import lax
 
 from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import Local, Model
-from pdncg_jax._newton.preconditioners import System
+from pdncg_jax._newton.preconditioners import Preconditioner, System
 from pdncg_jax._newton.probing import BLOCK, Probed, estimate_diagonal
 from pdncg_jax._newton.step import Solver, primal_dual_product, solve
+from pdncg_jax._newton.switched import Switched
 from pdncg_jax._penalties.coupled import WHOLE
 from pdncg_jax._penalties.smoothing import Smoothed, net_gradient_at_zero, radius
 from pdncg_jax._programs import bounded_jit
@@ -29,6 +30,8 @@ from pdncg_jax._solver.routes import plain_model
 from pdncg_jax._solver.state import Outcome
 from pdncg_jax._solver.status import Status
 from pdncg_jax._solver.structure import find_structure
+
+SMALL_SUPPORT = 120  # LAPACK takes threads for a larger factor, and they spin if the cores are busy
 
 
 @bounded_jit()
@@ -189,7 +192,12 @@ def _plain_inverse(
     phi, psi = Local(model, x), Smoothed(problem.penalty, x, y, mu, _lasso(problem, x))
     count = x.size if x.size <= WHOLE else BLOCK * problem.penalty.separable
     estimate = estimate_diagonal(phi, problem.hints[0], jnp.ones_like(x), rounds=6)
-    preconditioner = Probed.unmeasured(estimate, count * (not problem.hints[1]), *problem.hints)
+    count *= not problem.hints[1]
+    preconditioner: Preconditioner = Probed.unmeasured(estimate, count, *problem.hints)
+    if count > SMALL_SUPPORT and problem.penalty.separable and not problem.smoothed:
+        cases = Probed.unmeasured(estimate, SMALL_SUPPORT, *problem.hints), preconditioner
+        case = (free.sum() > SMALL_SUPPORT).astype(np.int32)
+        preconditioner = Switched(case, cases, (model.operator,) * 2, None, (x.size,) * 2)
     preconditioner = preconditioner.update(phi, psi, free, jnp.bool_(True))
     curvature = jnp.maximum(preconditioner.diagonal(phi), 0)
     damping = 8 * eps * curvature + jnp.where(curvature + psi.diagonal() > 0, 0, 1)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -22,12 +23,13 @@ from pdncg_jax._matrices.dense import DeviceDense
 from pdncg_jax._matrices.host import HostMatrix
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import readable
+from pdncg_jax._programs.packing import SMALL
 from pdncg_jax._solver import driver, loop
-from pdncg_jax._solver.costs import HOST_ROUND, CostModel, densifies
-from pdncg_jax._solver.driver import DriverState, Loss
+from pdncg_jax._solver.costs import HOST_ROUND, ROUND, CostModel, Plan, densifies
 from pdncg_jax._solver.linear import Linear
-from pdncg_jax._solver.planning import Outlook, Planner, whole_plan
+from pdncg_jax._solver.planning import SOFT, Outlook, Planner, whole_plan
 from pdncg_jax._solver.progress import Progress
+from pdncg_jax._solver.rounds import DriverState, Loss, entered, one_round
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, LoopState, Solution, Task
 from pdncg_jax._solver.status import RUNNING
@@ -36,6 +38,7 @@ from pdncg_jax._staging import brief_piece, known, piece
 from pdncg_jax._threads import one_blas_thread
 
 BURST = 0.25  # seconds
+STRETCH = 16  # points of a path
 
 _solve, _init, _advance = piece(driver.solve), piece(driver.init), piece(driver.advance)
 _choose = brief_piece(choose)
@@ -85,13 +88,8 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
     whole = loss.profile
     if plan := whole_plan(model, whole.rows, whole.columns, setup.sets):
         setup, model = replace(setup, sets=False), model._replace(factorise=True)
-        if len(setup.path.order) == 1:  # then one call does it all, unless it takes very long
-            budget = setup.dtype.type(4 * BURST)
-            found, finished = jax.tree.map(known, _solve(setup, loss, [plan], budget))
-            if finished and progress:
-                progress.round(jax.tree.map(lambda stack: stack[0], found.entries.outcome), 1)
-            if finished:
-                return found
+        if found := _in_whole_calls(setup, loss, plan, progress):
+            return found
     setup, state, redundancy = _init(setup, loss)
     planner = _planner(setup, loss, model, state, redundancy)
     state = driver.with_results(setup, state)
@@ -109,6 +107,37 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
     return Solution(entries, setup.metric, setup.at_zero)
 
 
+def _in_whole_calls(
+    setup: Setup, loss: Loss, plan: Plan, progress: Progress | None
+) -> Solution | None:
+    """One call for the whole solve, or None if that takes very long.
+
+    A tiny problem takes a stretch of its path in each call. So one program serves its single solves
+    and its paths of every length, as cross-validation needs.
+    """
+    path, budget = setup.path, setup.dtype.type(4 * BURST)
+    tiny = STRETCH * len(setup.start) <= SMALL and plan.prices.layout <= ROUND
+    length, count = STRETCH if tiny and not setup.history else 1, int(path.count)
+    if length == 1 and count > 1:
+        return None
+    found = list[Solution]()
+    for first in range(0, count, length):
+        setup = replace(setup, path=path.stretch(first, length))
+        part, finished = jax.tree.map(known, _solve(setup, loss, [plan], budget))
+        if not finished:
+            return None
+        found.append(part)
+        setup = replace(setup, start=np.nan_to_num(part.entries.outcome.x[-1]))
+        if progress:
+            last = min(count - first, length) - 1
+            outcome = jax.tree.map(itemgetter(last), part.entries.outcome)
+            progress.round(outcome, first + last + 1)
+    turns = np.argsort(path.order[:count])
+    stacks = (part.entries for part in found)
+    entries = jax.tree.map(lambda *parts: np.concatenate(parts)[turns], *stacks)
+    return found[0]._replace(entries=entries)
+
+
 def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None) -> Solution:
     """Python runs the loops of `driver.advance`, and plans each set for its very columns."""
     setup, state, redundancy = driver.init(setup, loss)
@@ -116,13 +145,15 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
     run, entries = partial(run_in_bursts, progress=progress), list[Entry]()
     while len(entries) < setup.path.count:
         state = _with_next_set(setup, planner, state)
-        part = loss.restricted(state.chosen.columns)
+        part: Any = loss.restricted(state.chosen.columns)
         plan = planner.plan(
             part.profile, getattr(part, "is_hard", True), getattr(part, "search", None)
         )
-        state, sub = driver.entered(setup, loss, plan, driver.fitted(setup, plan, state), part)
+        state = driver.fitted(setup, plan, state)
+        sub = loss.subproblem(setup, plan, part, state.search, state.chosen, state.curvature)
+        state = entered(plan, state, sub)
         while driver.suits(setup, plan, state.search) and not state.search.rebuild:
-            state, end = driver.one_round(setup, loss, plan, sub, state, run)
+            state, end = one_round(setup, loss, plan, sub, state, run)
             sub = sub._replace(preconditioner=end.preconditioner)
             if state.search.turn > len(entries):
                 entries.append(jax.device_get(jax.tree.map(readable, state.best)))
@@ -138,6 +169,9 @@ def _planner(
 ) -> Planner:
     matrix = getattr(loss, "matrix", None)
     planner = Planner(model, loss.profile, getattr(matrix, "search", None))
+    if setup.smoothed and setup.sets:
+        tau = known(setup.penalty_at(setup.path.count - 1, None).tau)
+        planner.stiff = known(setup.mu) * np.sum(known(setup.metric) / tau, where=tau > 0) <= SOFT
     columns = distinct = int(setup.counts.columns) if setup.sets else 0
     if setup.originals is not None:
         own = known(setup.originals) == np.arange(len(setup.start))
@@ -155,7 +189,8 @@ def _with_next_set(setup: Setup, planner: Planner, state: DriverState) -> Driver
     search, capacity = state.search, _capacity(planner, state.search)
     if not search.reselect and capacity <= len(state.chosen.columns):
         return state
-    search, chosen = _choose(setup, search, driver.widened(setup, state.chosen, capacity))
+    wider = driver.widened(setup, state.chosen, capacity)
+    search, chosen = _choose(setup, search, wider, np.int32(capacity))
     return state._replace(search=search, chosen=chosen)
 
 

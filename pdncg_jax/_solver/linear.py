@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, either, namespace, padded, pytree, static
+from pdncg_jax._arrays import Array, Flag, either, namespace, padded, pytree, static
 from pdncg_jax._losses.expansion import Expansion, expand
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.model import Model, Quadratic, is_coupled, is_estimated
@@ -29,6 +29,7 @@ from pdncg_jax._solver.working_set import Search, WorkingSet
 from pdncg_jax._staging import brief_piece, known, piece, when
 
 SMALL = 4096  # entries in the longest vector, up to which code between rounds is not optimised
+LONG_PATH = 16  # values of tau
 STUCK = 4  # shortfalls of CG, after which a new preconditioner is not expected to help
 NEGLIGIBLE = 3e-3  # the share of the curvature that light rows hold
 
@@ -72,7 +73,8 @@ class Linear:
 
     def costs(self, setup: Setup) -> CostModel:
         probed, l1 = is_estimated(self.rows), isinstance(setup.penalty, L1)
-        return CostModel(setup.width, self.quadratic, probed, l1, ROUND, setup.dtype)
+        warm = len(setup.path.order) >= LONG_PATH or setup.concave is not None
+        return CostModel(setup.width, self.quadratic, probed, l1, ROUND, setup.dtype, warm)
 
     def start(self, setup: Setup, drop: Array | None) -> Start:
         matrix, x0, penalty = self.matrix, known(setup.start), jax.tree.map(known, setup.penalty)
@@ -102,14 +104,16 @@ class Linear:
         search: Search,
         chosen: WorkingSet,
         curvature: Array | None,
+        wanted: Flag = np.True_,
     ) -> Subproblem:
+        """Unless it is `wanted`, only the layout of a sparse part will be used."""
         method, metric = plan.method, known(chosen.metric)
         shortfalls = search.tally.shortfalls
         limit = plan.limit * (1 + shortfalls // STUCK)
         sub = Subproblem(part, preconditioners.Diagonal(metric), limit)
         if method in (Method.PROBED, Method.BLOCK):
             probed = Probed.unmeasured(metric, len(metric) if method == Method.PROBED else BLOCK)
-            strong = method == Method.PROBED
+            strong = np.bool_(method == Method.PROBED or (setup.smoothed and setup.sets))
             return sub._replace(part=part.laid_out(None), preconditioner=probed, strong=strong)
         if method == Method.SHORT_SIDE:
             return sub._replace(preconditioner=preconditioners.ShortSide(metric))
@@ -126,16 +130,17 @@ class Linear:
         weights = part.read(curvature).clip(0).reshape(len(curvature), -1)
         ages = np.bool_(not self.quadratic)
         if method == Method.SPARSE:
+            part = part.laid_out(None)
             sparse = preconditioners.SparseCholesky(part.tiled_gram(weights))
-            return sub._replace(part=part.laid_out(None), preconditioner=sparse, renewable=ages)
+            return sub._replace(part=part, preconditioner=sparse, renewable=ages)
         if method == Method.CHOLESKY:
             part = part.laid_out(None)
             dense = preconditioners.Cholesky(DenseGram(part.gram(weights)))
             return sub._replace(part=part, preconditioner=dense, renewable=ages)
-        return self._sparse(plan, sub, x, weights, shortfalls)
+        return self._sparse(plan, sub, x, weights, shortfalls, wanted)
 
     def _sparse(
-        self, plan: Plan, sub: Subproblem, x: Array, weights: Array, shortfalls: Array
+        self, plan: Plan, sub: Subproblem, x: Array, weights: Array, shortfalls: Array, wanted: Flag
     ) -> Subproblem:
         """CG without a factor. Until it falls short, long rows get the diagonal and a shortcut."""
         length, metric = known(sub.part.row_length), sub.preconditioner.estimate
@@ -144,6 +149,7 @@ class Linear:
         slight = plan.prices.product < ROUND  # then a product costs less than either shortcut
         plain = rare & (shortfalls < xp.where(slight, 2, 1))
         excused = plain & ~slight & (not self.quadratic and not is_coupled(self.rows))
+        plain, excused = plain | ~wanted, excused & wanted
         light = when(excused, lambda: _light_rows(weights), lambda: xp.zeros(len(weights), bool))
         part = sub.part.laid_out(light)
 

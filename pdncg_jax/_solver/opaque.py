@@ -50,7 +50,7 @@ class Opaque:
         quadratic, l1 = self.function.quadratic, isinstance(setup.penalty, L1)
         factorise = None if setup.penalty.separable else self.size <= WHOLE
         factorise = factorise if self.hints[1] is None else False
-        return CostModel(1, quadratic, True, l1, ROUND, setup.dtype, factorise)
+        return CostModel(1, quadratic, True, l1, ROUND, setup.dtype, factorise=factorise)
 
     def start(self, setup: Setup, drop: Array | None) -> Start:
         return _start(setup, self, drop)
@@ -73,7 +73,7 @@ class Opaque:
         count *= self.hints[1] is None
         probed = Probed.unmeasured(known(setup.metric), count, *self.hints)
         limit = plan.limit if separable else np.int32(COUPLED_LIMIT)
-        return Subproblem(None, probed, limit, strong=whole or not separable or not count)
+        return Subproblem(None, probed, limit, strong=np.bool_(whole or not separable or not count))
 
     def model(self, setup: Setup, sub: Subproblem, chosen: WorkingSet) -> Model:
         return self.function

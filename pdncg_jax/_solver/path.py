@@ -34,6 +34,12 @@ class Path:
         scales, valid, order = (padded(a, length) for a in (self.scales, self.valid, self.order))
         return Path(scales, valid, order, self.count)
 
+    def stretch(self, first: int, length: int) -> "Path":
+        """At most `length` points of a known path, from the `first` turn on, and padded to that."""
+        places = self.order[first : min(first + length, int(self.count))]
+        order, count = np.arange(len(places), dtype=np.int32), np.asarray(len(places), np.int32)
+        return Path(self.scales[places], self.valid[places], order, count).padded(length)
+
     def place(self, turn: Array | int) -> Array:
         order = known(self.order)
         return namespace(turn, order).take(order, turn, mode="clip")

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from pdncg_jax._arrays import bucket
 from pdncg_jax._matrices.stores import SHORT_ROWS, Profile
+from pdncg_jax._newton.probing import BLOCK
 from pdncg_jax._solver.costs import (
     CERTAINTY,
+    ELEMENTWISE,
     FACTORED,
     FIRST,
     HARD,
@@ -18,12 +20,14 @@ from pdncg_jax._solver.costs import (
     Method,
     Plan,
 )
+from pdncg_jax._solver.switching import Plans
 
 EASY = 0.4  # what the rounds cost if few columns violate optimality, as a share of the usual
 UNCORRELATED = 0.4  # the hardness of dense columns that show no redundancy
 SPECULATION = 0.25  # the share of a solve's usual cost that a search for a factor may take at once
 PATIENCE = 3  # a search waits for this many times its price where CG has clusters
 WORTH_A_TRIAL = 0.1  # seconds, of a factor: SciPy's own overhead makes a trial of CG dear
+SOFT = 50  # the loss's curvature over that of a given mu, summed over columns, at which CG labours
 LONGEST_FACTOR = 0.2  # seconds: a dearer factor is not worth its place in a traced program
 
 OrderSearch = Callable[[float], Profile] | None  # for a sparse factor, on a budget
@@ -46,8 +50,10 @@ class Planner:
     model: CostModel
     whole: Profile
     search: OrderSearch  # of the whole
+    stiff: bool = False  # whether a given mu holds the columns far from active nearly still
     capacity: int = 0
     sunk: float = 0.0  # the most that one tau has cost
+    settled: int = 0  # the capacity of the set that has solved a smoothed problem
     growths: int = 0  # of the capacity, at the present tau
 
     def begin(self, outlook: Outlook) -> None:
@@ -81,6 +87,8 @@ class Planner:
         """
         self._consider_search(spent / (PATIENCE if self._has_clusters else 1))
         whole, self.sunk, before = self.whole, max(self.sunk, spent), self.capacity
+        if self.stiff and 0 < before < room == whole.columns:
+            self.settled = before
         self.growths = (self.growths + (room > before)) * (spent > 0)
         if room > before:
             by_entries = not (whole.dense or self.model.quadratic)
@@ -117,6 +125,9 @@ class Planner:
         While the whole is too dear to search for a sparse factor, a set may not be.
         """
         due = self.whole.search
+        if self.settled and (plan := final_plan(self.model, self.whole, self.settled)):
+            self.settled = 0  # if that runs out, a factor is due
+            return plan
         if self._has_clusters and not part.fill:
             most = min(PATIENCE * SEARCH * due, self.model.ceiling(self.whole))
             return self.model.priced(self.whole, part, self.model.iterative(part), most)
@@ -131,6 +142,19 @@ class Planner:
         return self.model.plan(self.whole, part, self.sunk, SEARCH * due)
 
 
+def final_plan(model: CostModel, whole: Profile, capacity: int) -> Plan | None:
+    """For all the columns of a smoothed problem that a set of this `capacity` has solved.
+
+    The smoothing holds the other columns so stiffly that the diagonal serves them.
+    """
+    factor, iterative = model.factor(whole), model.iterative(whole)
+    if iterative.method is not Method.BLOCK or capacity * model.outputs > BLOCK:
+        return None
+    if factor.step < iterative.step + 10 * iterative.product:
+        return None
+    return model.priced(whole, whole, iterative, model.in_rounds(whole, capacity) + factor.total)
+
+
 @lru_cache(maxsize=64)
 def whole_plan(model: CostModel, rows: int, columns: int, sets: bool) -> Plan | None:
     """The only plan for a dense matrix, if its shape shows that sets would cost no less."""
@@ -138,7 +162,15 @@ def whole_plan(model: CostModel, rows: int, columns: int, sets: bool) -> Plan | 
     share = 1 if whole.rows < FIRST else EASY  # with few rows, the first set is soon full
     if sets and model.ceiling(whole) > share * model.in_rounds(whole, FIRST):
         return None
+    if sets and _keeps_its_set(model, whole):
+        return None
     return model._replace(factorise=True).plan(whole, whole, 0)
+
+
+def _keeps_its_set(model: CostModel, whole: Profile) -> bool:
+    """Along a path a set's Gram matrix serves many steps, and that of the short side only one."""
+    wide = whole.dense and whole.columns > 2 * FIRST
+    return model.warm and wide and model.factor(whole).method is Method.SHORT_SIDE
 
 
 def _first_room(model: CostModel, whole: Profile, outlook: Outlook) -> int:
@@ -193,19 +225,53 @@ def capacity_for(room: int, matrix: Profile) -> int:
     return capacity if 1.1 * capacity <= matrix.columns else matrix.columns
 
 
-def traced_plans(model: CostModel, whole: Profile, sets: bool) -> list[Plan]:
-    """Every plan that a solve may need when nothing is known but shapes, in the order of use."""
-    ceiling, plans = model.ceiling(whole), []
+def traced_plans(model: CostModel, whole: Profile, sets: bool) -> list[Plan | Plans]:
+    """Every plan that a solve may need when nothing is known but shapes, in the order of use.
+
+    Each item is a copy of the solver, which takes seconds to compile. So the sets share one, and
+    the whole matrix has another only if its longer vectors would slow their steps.
+    """
+    ceiling = model.ceiling(whole)
+    model = model._replace(hardness=HARD if whole.dense or whole.columns <= FACTORED else 1)
     if whole.dense:
-        sizes = [FIRST << k for k in range(5) if FIRST << k <= max(3 * whole.rows, FIRST)]
+        most = min(max(3 * whole.rows, 2 * FIRST), 2 * FACTORED)
+        # Like the others, the first is 8 short of a power of two. At 128 LAPACK takes threads.
+        sizes = [(FIRST << k) - 8 for k in range(5) if FIRST << k <= most]
     else:
-        sizes = [2 * FIRST, *(16 * FIRST << 3 * k for k in range(8))]
-    sizes = [size for size in sizes if sets and 1.5 * size <= whole.columns]
-    model = model._replace(hardness=HARD)
-    for size in [*(k for k in sizes if model.in_rounds(whole, k) < ceiling), whole.columns]:
-        part = whole.restricted(size)
-        first, last = model.plan(whole, part, 0), model.plan(whole, part, inf)
-        if first.method != last.method and model.factor(part).step > LONGEST_FACTOR:
-            last = first = replace(first, allowance=last.allowance)
-        plans += [first] if first.method == last.method else [first, last]
-    return plans
+        sizes = [
+            2 * FIRST,
+            6 * FIRST,
+            2 * FACTORED,
+            *[whole.columns // 8] * (whole.columns > 2**15),
+        ]
+    sizes = [size for size in sizes if sets and not whole.fill and 1.5 * size <= whole.columns]
+    least = _least_room(model, whole) if whole.dense and not model.warm else 0
+    sizes = [size for size in sizes if 1.5 * size > least or size == sizes[-1]]
+    easy, kept = model._replace(hardness=1), (FIRST - 8) * _keeps_its_set(model, whole)
+    sizes = [size for size in sizes if size == kept or easy.in_rounds(whole, size) < ceiling]
+    some = [plan for size in sizes for plan in _plans_of(model, whole, whole.restricted(size))]
+    last = _plans_of(model, whole, whole)
+    if not some:
+        return [*last]
+    if whole.dense and some[0].corrected:
+        some = [plan for plan in some if plan.corrected]
+    first, longer = _shared(some, some[-1].capacity), whole.columns - some[-1].capacity
+    slows = longer * model.outputs * ELEMENTWISE > some[0].prices.step / 3
+    if (slows and longer > first.capacity) or (
+        whole.dense and first.corrected != last[0].corrected
+    ):
+        return [first, _shared(last, whole.columns)]
+    return [Plans((*some, *last), whole.columns + 1)]  # a set with a spare place is not the whole
+
+
+def _plans_of(model: CostModel, whole: Profile, part: Profile) -> list[Plan]:
+    first, last = model.plan(whole, part, 0), model.plan(whole, part, inf)
+    if first.method == last.method:
+        return [first]
+    if model.factor(part).step > LONGEST_FACTOR:
+        return [replace(first, allowance=last.allowance)]
+    return [first, last]
+
+
+def _shared(plans: list[Plan], capacity: int) -> Plan | Plans:
+    return plans[0] if len(plans) == 1 else Plans(tuple(plans), capacity)

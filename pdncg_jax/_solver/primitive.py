@@ -25,10 +25,12 @@ from pdncg_jax._compat import (
     with_varying_axes,
 )
 from pdncg_jax._matrices.meshes import auto_context, for_caller
+from pdncg_jax._solver.batches import Rules, filled, moving_leaves, solve_batch, with_zeros
 from pdncg_jax._solver.derivatives import tangents
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import solve_path
 from pdncg_jax._solver.state import History, Outcome
+from pdncg_jax._solver.structure import with_band
 from pdncg_jax._staging import known
 from pdncg_jax._tracing.manual_axes import on_each_device, varying_alike
 from pdncg_jax._tracing.tracing import refuse_ordered_effects
@@ -41,7 +43,7 @@ def solve(problem: Problem) -> Outcome:
     """The outcome of each point of the path, stacked along a first axis."""
     if problem.is_known and not is_staging():
         return solve_path(problem)
-    leaves, structure = jax.tree.flatten(varying_alike(problem))
+    leaves, structure = jax.tree.flatten(varying_alike(with_band(problem)))
     return _outcome(_solve.bind(*leaves, structure=structure))
 
 
@@ -80,20 +82,18 @@ def _shapes(*avals: Any, structure: Any) -> list[ShapedArray]:
 
 
 def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tuple[Any, Any]:
-    """Each member of the batch is its own solve, so none waits for another or is harmed by it."""
+    """Each member of the batch is its own solve, so none is harmed by another."""
     varying = [place for place, axis in enumerate(axes) if axis is not None]
     eager = is_concrete(leaves) and not is_staging()
     leaves = [np.asarray(a) if eager and i in varying else a for i, a in enumerate(leaves)]
     batch = [namespace(leaves[i]).moveaxis(leaves[i], axes[i], 0) for i in varying]
 
-    def filled(member: Sequence[Any]) -> list[Any]:
-        by_place = dict(zip(varying, member, strict=True))
-        return [by_place.get(place, leaf) for place, leaf in enumerate(leaves)]
+    leaves = filled(leaves, varying, batch)
 
     def one(member: Sequence[Any]) -> list[Array]:
-        return _solve.bind(*filled(member), structure=structure)
+        return _solve.bind(*filled(leaves, varying, member), structure=structure)
 
-    places, problem = structure.unflatten(range(len(leaves))), structure.unflatten(filled(batch))
+    places, problem = structure.unflatten(range(len(leaves))), structure.unflatten(leaves)
     only_tau = {places.penalty.tau} <= set(varying) <= {places.penalty.tau, places.valid}
     only_tau &= not problem.concave  # there the answer depends on the start
     if only_tau and len(problem.scales) == 1 and len(batch[0]):
@@ -106,7 +106,7 @@ def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tup
             np.stack([*map(known, field)]) if eager else jax.numpy.stack(field) for field in fields
         ]
     else:
-        results = jax.lax.map(one, batch)
+        results = solve_batch(_RULES, structure, leaves, varying)
     return jax.device_put(results) if eager else results, [0] * len(results)
 
 
@@ -120,15 +120,19 @@ def _as_points(batched: Problem, each_valid: bool) -> Problem:
 
 def _jvp(leaves: Sequence[Any], dots: Sequence[Any], *, structure: Any) -> tuple[Any, Any]:
     results = _solve.bind(*leaves, structure=structure)
-    moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, ad.Zero)}
+    moved = _moved(*leaves, structure=structure, results=results, moving=moving_leaves(dots))
+    return results, with_zeros(moved, results)
+
+
+def _moved(*leaves: Any, structure: Any, results: Sequence[Any], moving: dict[int, Array]) -> Any:
     with auto_context():
         moved = on_each_device(tangents, structure.unflatten(leaves), _outcome(results), moving)
-    rest = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results[len(moved) :]]
-    return results, [*for_caller(moved), *rest]
+    return for_caller(moved)
 
 
+_RULES = Rules(_solve.bind, partial(_run, eager=False), _moved)
 _solve.def_impl(entry_point(partial(_run, eager=True)))
 _solve.def_abstract_eval(entry_point(_shapes))
-mlir.register_lowering(_solve, entry_point(mlir.lower_fun(partial(_run, eager=False))))
+mlir.register_lowering(_solve, entry_point(mlir.lower_fun(_RULES.staged)))
 batching.primitive_batchers[_solve] = entry_point(_batch)
 ad.primitive_jvps[_solve] = entry_point(_jvp)

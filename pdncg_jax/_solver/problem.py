@@ -8,6 +8,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, Flag, is_concrete, pytree, static
 from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._matrices.bands import Band
 from pdncg_jax._penalties.concave import Concave
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._tracing.tracing import Traced
@@ -29,6 +30,8 @@ class Problem:
     progress: str = static()  # what to show: "steps", "points" or nothing
     recognise: bool = static()
     concave: Concave | None = None  # bends `penalty`, which is then an l1 norm
+    band: Band | None = static(None)  # of the matrix, if that was known before it was traced
+    vectorised: bool = static(False)  # under `vmap`, where every branch of the program is taken
 
     @cached_property
     def is_known(self) -> bool:

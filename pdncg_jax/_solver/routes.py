@@ -25,6 +25,7 @@ from pdncg_jax._solver.opaque import Opaque
 from pdncg_jax._solver.placing import host_can_slice, placed
 from pdncg_jax._solver.planning import traced_plans
 from pdncg_jax._solver.problem import Problem
+from pdncg_jax._solver.rounds import Loss
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, Outcome, Solution
 from pdncg_jax._solver.status import Status
@@ -47,15 +48,15 @@ def solve_path(problem: Problem) -> Outcome:
         return _solve(problem)
 
 
-def _driven(problem: Problem, setup: Setup, loss: driver.Loss) -> Solution:
+def _driven(problem: Problem, setup: Setup, loss: Loss) -> Solution:
     if problem.is_known:
         return host.solve(setup, loss, problem.progress)
-    plans = traced_plans(loss.costs(setup), loss.profile, setup.sets)
-    sets = plans[0].capacity < setup.total
+    plans = traced_plans(loss.costs(setup), loss.profile, setup.sets and not problem.vectorised)
+    sets = plans[0].capacity != setup.total
     return driver.solve(replace(setup, sets=sets), loss, plans)[0]
 
 
-def solve_opaque(model: Model, problem: Problem) -> Solution:
+def _solve_opaque(model: Model, problem: Problem) -> Solution:
     loss = Opaque(model, problem.hints, len(problem.x0))
     return _driven(problem, Setup.of(problem, loss.size), loss)
 
@@ -63,7 +64,7 @@ def solve_opaque(model: Model, problem: Problem) -> Solution:
 def _solve(problem: Problem) -> Outcome:
     linear, order, _ = find_structure(problem)
     if linear is None:
-        found = solve_opaque(plain_model(problem), problem)
+        found = _solve_opaque(plain_model(problem), problem)
         return _or_zero(problem, found.entries.outcome, found.at_zero)
     found = _solve_linear(linear, problem.reordered(order))
     if isinstance(problem.loss, LinearLoss):
@@ -105,7 +106,7 @@ def _solve_linear(linear: LinearLoss, problem: Problem) -> Solution:
     if problem.penalty.separable and not (scattered and mesh_of(matrix.values)):
         found = _on_columns(linear, problem, placement)
     else:
-        found = solve_opaque(linear.model(dtype), problem)
+        found = _solve_opaque(linear.model(dtype), problem)
     if shift is None:
         return found
     (outcome, gradient), metric = found.entries, found.metric
@@ -123,7 +124,8 @@ def _on_columns(linear: LinearLoss, problem: Problem, placement: Any) -> Solutio
     elif on_host:
         store = host.host_store(linear, dtype)
     else:
-        store = device_store(linear.matrix, linear.intercept, dtype)
+        band = None if problem.is_known else problem.band
+        store = device_store(linear.matrix, linear.intercept, dtype, band)
     setup, loss = Linear.of(linear, problem, store)
     if placement is not None:
         rows = jax.tree.map(lambda leaf: placement.put(leaf, store.shape[0]), loss.rows)
@@ -140,23 +142,13 @@ def _on_columns(linear: LinearLoss, problem: Problem, placement: Any) -> Solutio
 
 
 def _confirmed(problem: Problem, found: Solution) -> Outcome:
-    """A point whose proof the user's own gradient belies is solved again, or else has stalled."""
+    """A point whose proof the user's own gradient belies has stalled."""
     model, (outcome, gradient) = plain_model(problem), found.entries
     given = problem.tol, model, problem.penalty, problem.concave, found.metric, found.at_zero
     objective, agrees = map(known, _confirm(*given, problem.scales, outcome.x, gradient))
     doubted = (outcome.status == Status.CONVERGED) & ~agrees
     status = namespace(doubted).where(doubted, Status.STALLED, outcome.status).astype(np.int32)
-    outcome = outcome._replace(objective=objective, status=status)
-    if is_concrete(doubted) and doubted.any():
-        outcome = jax.tree.map(np.array, outcome)
-        for k in np.flatnonzero(doubted):
-            point = replace(
-                problem, x0=outcome.x[k], scales=problem.scales[k : k + 1], valid=np.True_
-            )
-            again = solve_opaque(model, replace(point, progress="")).entries.outcome
-            for stack, new in zip(*map(jax.tree.leaves, (outcome, again)), strict=True):
-                stack[k] = new[0]
-    return outcome
+    return outcome._replace(objective=objective, status=status)
 
 
 @piece

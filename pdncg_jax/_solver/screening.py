@@ -15,7 +15,7 @@ from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, LoopState, Outcome, Verdict
 from pdncg_jax._solver.status import PAUSED, RUNNING, Status
 from pdncg_jax._solver.working_set import Search, WorkingSet
-from pdncg_jax._staging import when
+from pdncg_jax._staging import known, when
 
 
 @pytree
@@ -41,7 +41,7 @@ class Screening:
         gradient, energy, value = jnp.asarray(self.gradient), self.energy, here.value
         l2: Array | float = 0.0
         if chosen.l2 is not None:
-            l2, d = chosen.l2, jnp.where(self.corrected, last.d, 0)
+            l2, d = chosen.l2, jnp.where(self.corrected & (not self.quadratic), last.d, 0)
             gradient += setup.placed(l2 * aim, columns)
             energy += jnp.sum(l2 * (d * d + (aim - x) ** 2))
             value += jnp.sum(l2 * x * x) / 2
@@ -76,7 +76,7 @@ class Screening:
         gap, residual, error = certificate.certify(part, mu, tol, evidence, divergence, shrink)
         # Unless the loss is its own quadratic model, only the loop can vouch for that model.
         sound = self.corrected if self.quadratic else control.status == Status.CONVERGED
-        proved = sound & (error <= tol) & (len(x) == len(gradient) or not setup.smoothed)
+        proved = sound & (error <= tol) & (not setup.smoothed or search.size == setup.total)
         failure = jnp.where(control.status > Status.STALLED, control.status, RUNNING)
         status = jnp.where(proved, Status.CONVERGED, failure).astype(np.int32)
 
@@ -102,11 +102,13 @@ def screen(
     x = when(sound, lambda: end.iterate.x, lambda: end.iterate.best_x)
     here = expand(scores(x), rows)
     corrected = (status == Status.STALLED) | (sound & ((status != PAUSED) | (polish > 0)))
-    dual, energy = when(
+    zero = np.zeros((), setup.dtype)
+    dual, ahead, energy = when(
         corrected,
         lambda: predict(scores(last.anchor), scores(last.d), here, rows),
-        lambda: (here.slope, np.zeros((), setup.dtype)),
+        lambda: (here.slope, zero, zero),
     )
+    energy = energy if quadratic else known(energy) + known(ahead)  # its prediction is exact
     gradient, conjugate = matrix.rmatvec(dual).ravel(), rows if isinstance(rows, Rows) else None
     return Screening(x, here, corrected, dual, energy, gradient, conjugate, quadratic)
 

@@ -10,6 +10,7 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, Count, Flag, namespace, pytree, static
 from pdncg_jax._losses.model import Model, perturbation
+from pdncg_jax._matrices.chunks import TILE, Chunked
 from pdncg_jax._penalties.interior import Pairs
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.certificate import problem_scale
@@ -40,7 +41,7 @@ class Task:
     tol: Array
     at_zero: Array  # the loss at x = 0, or at the point of the box that is nearest to it
     constant: Array | None  # what a concave penalty adds to its weighted norm
-    gap: Array  # about how far the whole problem was from its optimum before this round
+    product: Array  # a pair's share of how far the whole problem was from its optimum
     pause: Array  # hand back once the error left in this problem is below this
     renewable: Flag  # hand back when CG needs a better preconditioner
     prices: Prices
@@ -51,6 +52,11 @@ class Task:
     @property
     def dtype(self) -> Any:
         return self.metric.dtype
+
+    @property
+    def heavy(self) -> bool:
+        operator = self.model.operator
+        return isinstance(operator, Chunked) and operator.by_row.values.shape[-1] == TILE
 
     def scale(self, x: Array, loss: Array, curvature: Array) -> Array:
         """What errors are relative to."""
@@ -157,7 +163,7 @@ class Subproblem(NamedTuple):
     limit: Count  # of CG iterations
     renewable: Flag = np.False_  # whether another round could bring a better preconditioner
     excused: Flag = np.False_  # whether CG leaves out the light rows
-    strong: bool = True  # whether to begin with more than the diagonal
+    strong: Flag = np.True_  # whether to begin with more than the diagonal
 
 
 class Verdict(NamedTuple):

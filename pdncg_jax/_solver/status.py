@@ -34,7 +34,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The solve stalled before optimality could be shown. Loosen tol or use float64, and check "
-        "that phi is smooth and that the problem has a minimiser."
+        "that phi is smooth and that the problem has a minimiser. If phi is your own function of a "
+        "matrix product, also try recognise=False."
     ),
     Status.NOT_FINITE: (
         "phi or a derivative of it is not finite (NaN or inf). Check the data and x0, and write "

@@ -4,12 +4,16 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from pdncg_jax._arrays import is_concrete
+from pdncg_jax._compat import is_staging
 from pdncg_jax._losses.coupled_rows import CoupledRows, Pairing
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.functions import Function
+from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.symmetric import Symmetric
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._tracing.recognition import Recognised, recognise
@@ -22,6 +26,7 @@ class Structure(NamedTuple):
     reason: str
 
 
+LEAST_BAND = 256  # indices
 _COUPLED = "the function of the scores could not be shown to be a sum over rows"
 
 
@@ -54,6 +59,23 @@ def find_structure(problem: Problem, assemble: bool = True) -> Structure:
     if found.bare and getattr(problem.penalty, "box", None) is not None:
         return _general("there are bounds, and x reaches a nonlinear step without a matrix")
     return Structure(_linear_loss(found), found.order, _description(found))
+
+
+def with_band(problem: Problem) -> Problem:
+    """The problem as it goes into a program, after which its matrix's pattern cannot be read."""
+    if problem.band or not is_staging():
+        return problem
+    loss: Any = problem.loss
+    known = (leaf for leaf in jax.tree.leaves(loss) if is_concrete(leaf))
+    if not isinstance(loss, LinearLoss) and any(
+        leaf.dtype.kind == "i" and leaf.size > LEAST_BAND for leaf in known
+    ):
+        with jax.ensure_compile_time_eval():
+            loss = find_structure(problem).linear
+    matrix = getattr(loss, "matrix", None)
+    if isinstance(matrix, Sparse) and not isinstance(problem.loss, LinearLoss):
+        matrix = matrix.with_band()
+    return replace(problem, band=getattr(matrix, "band", None))
 
 
 def _general(reason: str) -> Structure:

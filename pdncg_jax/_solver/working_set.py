@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, Flag, either, gathered, namespace
+from pdncg_jax._arrays import Array, Count, Flag, either, gathered, namespace
 from pdncg_jax._penalties.smoothing import net_gradient_at_zero
 from pdncg_jax._solver.costs import FACTORED
 from pdncg_jax._solver.setup import Setup
@@ -89,6 +89,8 @@ class Search(NamedTuple):
     rebuild: Flag  # whether there must be a new preconditioner
     reselect: Flag  # or even a new set
     room: Array  # the columns that it needs
+    size: Array  # the most that the present set may hold
+    plan: Count  # which one is in force, if the program holds several
     outside: Array  # how many columns beyond the set violate optimality
     pauses: Pauses
 
@@ -159,20 +161,19 @@ def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
     size = penalty.norm(chosen.iterate.x)
     mu = jnp.maximum(control.level * lax.rsqrt(penalty.blockwise(chosen.metric)), setup.mu)
     smoothing = ((control.polish == 0) & (tally.rounds > 0)) | setup.smoothed
-    bar = jnp.asarray(SPARSE_BAR, size.dtype)
-    if setup.dense or len(chosen.columns) <= FACTORED:
-        bars = jnp.asarray(BARS, size.dtype) * (1 if penalty.scalar_blocks else 2)
-        crowded = jnp.sum(size > bars[:-1, None] * mu, axis=1) * (1 + _growth(chosen)) > len(size)
-        bar = bars[crowded.sum()]
+    bars = jnp.asarray(BARS, size.dtype) * (1 if penalty.scalar_blocks else 2)
+    standing = jnp.sum(size > bars[:-1, None] * mu, axis=1, dtype=np.int32)
+    crowded = standing + standing // _growth(search) > search.size * setup.width
+    bar = jnp.where(setup.dense | (search.size <= FACTORED), bars[crowded.sum()], SPARSE_BAR)
     active = size > jnp.where(smoothing, bar * mu, 0)
     active |= (tally.idle >= PATIENCE) | (tally.idle_in_a_row >= PATIENCE_IN_A_ROW)
     active = (active & ~chosen.pinned).reshape(-1, setup.width).any(axis=1)
     return jnp.where(active, jnp.inf, -jnp.inf).astype(size.dtype)
 
 
-def _growth(chosen: WorkingSet) -> float:
-    """The room for new columns, as a share of the active ones. A large factor makes it dear."""
-    return 1 / 3 if LARGE < len(chosen.columns) <= FACTORED else 1 / 2
+def _growth(search: Search) -> Array:
+    """The active columns for each new one that a set has room for. A large factor makes it dear."""
+    return jnp.where((search.size > LARGE) & (search.size <= FACTORED), np.int32(3), np.int32(2))
 
 
 def _with_margin(wanted: Array) -> Array:
@@ -195,9 +196,7 @@ def surveyed(
     score, violating = _scores(setup, search, chosen)
     active, wanted = jnp.sum(score == jnp.inf), jnp.sum(score > 0)
     outside = jnp.sum(violating.reshape(-1, setup.width).any(axis=1), dtype=np.int32)
-    room = active + jnp.minimum(
-        wanted - active, jnp.maximum(active // round(1 / _growth(chosen)), 16)
-    )
+    room = active + jnp.minimum(wanted - active, jnp.maximum(active // _growth(search), 16))
     if not setup.penalty.scalar_blocks:  # one group must enter, however large
         best = jnp.argmax(jnp.where(violating, jnp.repeat(score, setup.width), -jnp.inf))
         room = jnp.maximum(room, active + jnp.round(1 / setup.penalty.share[best]).astype(int))
@@ -208,10 +207,12 @@ def surveyed(
     reselect: Any = search.cold | (outside > 0)
     count = jnp.sum(chosen.columns < setup.counts.columns)
     if setup.smoothed:  # smoothing leaves nothing zero
-        everything = finished & (outside <= count // 10)
+        everything = finished & (outside <= count // 10) & (search.size < setup.total)
         room, reselect = jnp.where(everything, setup.total, room), reselect | everything
     room = jnp.where(reselect, jnp.minimum(room, setup.total), 0).astype(np.int32)
     pauses = _pauses(search.tally, outside, count)
+    if len(chosen.columns) > setup.total:
+        pauses = either(search.size < setup.total, pauses, Pauses.never(setup.dtype))
     before = search.room, search.reselect, search.pauses
     room, reselect, pauses = either(cut & search.pauses.last, before, (room, reselect, pauses))
     rebuild = search.rebuild | reselect
@@ -233,22 +234,27 @@ def _pauses(tally: Tally, outside: Array, count: Array) -> Pauses:
     return Pauses(corrected, papers(0.003), cheap, last=outside <= FEW * count)
 
 
-def choose(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Search, WorkingSet]:
-    """The next set, of the capacity of `chosen`, and the search as it stands on that set."""
+def choose(
+    setup: Setup, search: Search, chosen: WorkingSet, most: Count
+) -> tuple[Search, WorkingSet]:
+    """The next set, of at `most` so many columns, and the search as it stands on that set."""
     capacity, size = len(chosen.columns), len(chosen.iterate.x)
     columns: Array
     columns, pauses = jnp.arange(capacity, dtype=np.int32), Pauses.never(setup.dtype)
-    if capacity < setup.total:
+    search = search._replace(size=jnp.asarray(most))
+    if capacity != setup.total:
         score = _scores(setup, search, restricted(setup, search, chosen))[0]
         # A spare dense column costs no more than padding, but a sparse one costs its entries.
-        wanted = jnp.sum(score > 0)
-        count = _with_margin(wanted) + (wanted if capacity <= FACTORED else 0)
-        count = jnp.minimum(capacity if setup.dense else jnp.maximum(count, search.room), capacity)
-        columns = _best(setup, score, capacity, count)
+        wanted = jnp.sum(score > 0, dtype=np.int32)
+        count = _with_margin(wanted) + wanted * (most <= FACTORED)
+        count = jnp.minimum(most if setup.dense else jnp.maximum(count, search.room), most)
         share = jnp.where(wanted < count, ROOMY, 1)
-        first = (search.tally.rounds == 0) & (search.outside <= capacity)
-        pauses = search.pauses
-        pauses = pauses._replace(corrected=share * pauses.corrected, last=pauses.last | first)
+        first = (search.tally.rounds == 0) & (search.outside <= most)
+        some = search.pauses
+        some = some._replace(corrected=share * some.corrected, last=some.last | first)
+        best = _best(setup, score, capacity, count)
+        everything: Any = capacity > setup.total and most == setup.total
+        columns, pauses = either(everything, (columns, pauses), (best, some))
 
     # The columns that stay keep their place in the iterate, and the schedule starts the others.
     old, new = setup.coordinates(chosen.columns), setup.coordinates(columns)
@@ -271,7 +277,7 @@ def _best(setup: Setup, score: Array, capacity: int, count: Array) -> Array:
     top = jnp.max(jnp.where(jnp.isfinite(score), jnp.abs(score), 0))
     keys = (score / jnp.where(top > 0, top, 1)).astype(np.float32)
     if setup.dense and setup.penalty.scalar_blocks:
-        return _varied(keys, capacity)
+        return _varied(keys, capacity, count)
     # Bisecting for the least key that is taken costs far less than ranking them.
     bits = lax.bitcast_convert_type(keys, np.int32)
     ranks = jnp.where(bits < 0, ~bits, bits ^ np.int32(-(2**31))).astype(np.uint32)
@@ -287,7 +293,7 @@ def _best(setup: Setup, score: Array, capacity: int, count: Array) -> Array:
     return jnp.searchsorted(so_far, jnp.arange(1, capacity + 1, dtype=np.int32)).astype(np.int32)
 
 
-def _varied(keys: Array, capacity: int) -> Array:
+def _varied(keys: Array, capacity: int, count: Array) -> Array:
     """The very best dense columns are often near copies of one another, of which one would do.
 
     So they are drawn ever more thinly down the ranking of the violators.
@@ -295,11 +301,12 @@ def _varied(keys: Array, capacity: int) -> Array:
     total, places = len(keys), jnp.arange(capacity, dtype=np.int32)
     # Asked for all of them, XLA would fall back on a far slower sort.
     keys, ranked = lax.top_k(keys, min(DEPTH * min(capacity, LARGE) // 2 + capacity, total - 1))
-    kept = jnp.sum(keys == jnp.inf)
-    skipped = jnp.minimum(jnp.sum(keys > 0), kept + DEPTH * (capacity - kept)) - capacity
-    along = jnp.maximum(places - kept, 0) / jnp.maximum(capacity - kept - 1, 1)
+    kept, violators = jnp.sum(keys == jnp.inf), jnp.sum(keys > 0)
+    depth = jnp.minimum(kept + DEPTH * (count - kept), DEPTH * count // 2 + count)
+    skipped = jnp.minimum(violators, depth) - count
+    along = jnp.maximum(places - kept, 0) / jnp.maximum(count - kept - 1, 1)
     drawn = places + (jnp.maximum(skipped, 0) * along**3).astype(np.int32)
-    return jnp.sort(jnp.where(keys[drawn] > -jnp.inf, ranked[drawn], total))
+    return jnp.sort(jnp.where((keys[drawn] > -jnp.inf) & (places < count), ranked[drawn], total))
 
 
 def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
@@ -310,7 +317,7 @@ def restricted(setup: Setup, search: Search, chosen: WorkingSet) -> WorkingSet:
         tau = jnp.where(search.drop > 0, penalty.tau + search.drop, 0)
         constant = penalty.total(setup.concave.cost(tau, search.drop))
     metric, direct = setup.metric, (search.gradient, setup.l2, setup.linear_term)
-    if len(places) < len(setup.start):
+    if len(places) != len(setup.start):
         penalty, metric = penalty.restrict(places), gathered(metric, places, 1)
         direct = jax.tree.map(lambda array: gathered(array, places), direct)
     penalty, pinned = penalty.pinned()

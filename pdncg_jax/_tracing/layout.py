@@ -109,7 +109,7 @@ class Layout:
             stop = start + _coordinates(shape, dtype)
             part = flat if len(self.shapes) == 1 else flat[..., start:stop]
             part = joined(part, shape) if dtype.kind == "c" else part
-            leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
+            leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype, copy=False))
             start = stop
         return self.structure.unflatten(leaves)
 

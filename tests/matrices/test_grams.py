@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from pdncg_jax._compat import upper_cholesky
 from pdncg_jax._matrices import host, host_algebra
+from pdncg_jax._matrices.operators import Dense
 
 
 @pytest.mark.parametrize("quadratic", [True, False])
@@ -42,3 +43,11 @@ def test_the_dense_factor_is_numpys_and_marks_a_failure(dtype):
     good, bad = jax.jit(jax.vmap(upper_cholesky))(grams)
     np.testing.assert_allclose(np.triu(good), np.linalg.cholesky(grams[0]).T, atol=1e-4)
     assert good.dtype == dtype and np.isnan(bad[-1, -1])
+
+
+@pytest.mark.parametrize("shape", [(7, 2**18), (61, 2**15), (3, 5)])
+def test_the_diagonal_counts_every_row_of_a_large_matrix(shape):
+    random = np.random.default_rng(0)
+    A, weights = random.normal(size=shape), random.random(shape[0])
+    diagonal = jax.jit(lambda A: Dense(A).squared().rmatvec(weights))(A)
+    assert_allclose(diagonal, weights @ A**2, rtol=1e-12)

@@ -112,3 +112,12 @@ def test_each_loop_is_one_kernel_that_copies_no_vector():
     bodies = set(re.findall(r"body=(%[\w.]+)", "".join(computations)))
     loops = [text for text in computations if text.split(" ")[0] in bodies]
     assert len(loops) >= 9 and not re.search(r"f64\[\d{3,},\S* copy\(", "".join(loops))
+
+
+def test_the_order_of_a_bands_rows_does_not_fill_its_factor():
+    A = scipy.sparse.diags_array([1.0, 2, 3, 2, 1], offsets=range(-2, 3), shape=(400, 400)).tocsr()
+    counts = []
+    for rows in np.arange(400), np.random.default_rng(0).permutation(400):
+        part = HostMatrix(A[rows], False, A.shape).restrict(np.arange(400), True)
+        counts.append(part.tiled_gram(np.ones((400, 1))).pattern.starts[-1])
+    assert counts == [199, 199]

@@ -1,4 +1,4 @@
-"""Imports point one way, and JAX's unstable interfaces stay in one module."""
+"""Imports point one way, and JAX's unstable interfaces stay in one package."""
 
 import ast
 from pathlib import Path
@@ -39,6 +39,6 @@ def test_imports_point_down(file):
     own = height(file.relative_to(PACKAGE).parts[0].removesuffix(".py"))
     for name in imports(file):
         assert not name.startswith("benchmarks")
-        assert file.name == "_compat.py" or not name.startswith(UNSTABLE)
+        assert file.parent.name == "_compat" or not name.startswith(UNSTABLE)
         if name.startswith("pdncg_jax."):
             assert height(name.split(".")[1]) <= own, name

@@ -13,14 +13,16 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from pdncg_jax import logistic, pdncg, shard_rows
+from pdncg_jax import analysis, group_norm, logistic, mcp, pdncg, scad, shard_rows, total_variation
 from pdncg_jax._solver import host, placing
 
 RANDOM = np.random.default_rng(0)
 A = (RANDOM.normal(size=(48, 20)) * (RANDOM.random((48, 20)) < 0.3)).astype(np.float32)
 Y = np.sign(A.sum(axis=1) + 0.1)
 X0 = np.zeros(20, np.float32)
-DEVICE_CALLS = re.compile(r"Sharding|xla\.sdy\..*|mhlo\.topk|cu(solver|blas)_\w+")
+DEVICE_CALLS = re.compile(
+    r"Sharding|AllocateBuffer|xla\.sdy\..*|mhlo\.topk|cu(solver|blas|_lu)_\w+|LuDecomposition"
+)
 
 
 def host_operations(exported):
@@ -43,13 +45,40 @@ def require_self_contained(exported):
     assert host_operations(exported) == []
 
 
-def test_a_function_of_unknown_structure():
+@pytest.mark.parametrize("recognise", [True, False], ids=["coupled rows", "general route"])
+def test_a_function_of_the_users(recognise):
     def solve(A, tau):
-        return pdncg(lambda x: jax.nn.logsumexp(A @ x), X0, tau, history=True, progress=True)
+        options = {"history": True, "progress": True, "recognise": recognise}
+        return jax.tree.leaves(pdncg(lambda x: jax.nn.logsumexp(A @ x), X0, tau, **options))
 
-    require_self_contained(
-        export(lambda *given: jax.tree.leaves(solve(*given)), A, np.float32(0.1))
-    )
+    require_self_contained(export(solve, A, np.float32(0.1)))
+
+
+PENALTIES = {
+    "groups": lambda: {"penalty": group_norm(np.arange(20) // 4)},
+    "mcp": lambda: {"penalty": mcp()},
+    "scad": lambda: {"penalty": scad()},
+    "total variation": lambda: {"penalty": total_variation()},
+    "analysis": lambda: {"penalty": analysis(np.diff(np.eye(20, dtype=np.float32), 2, axis=0))},
+    "bounds and mu": lambda: {"bounds": (0, 1), "mu": 1e-2},
+}
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_each_penalty(name):
+    def solve(A, tau):
+        return pdncg(logistic(A, Y), X0, tau, **PENALTIES[name]()).x
+
+    require_self_contained(export(solve, A, np.float32(0.1)))
+
+
+def test_a_batch_and_its_gradient_are_vectorised():
+    def total(A, labels):
+        return jax.vmap(lambda y: pdncg(logistic(A, y), X0, 0.1).x)(labels).sum()
+
+    exported = export(jax.grad(total), A, np.stack([Y, -Y, Y]))
+    assert "tensor<3x20x20xf32>" in exported.mlir_module()  # a factor for each member
+    require_self_contained(exported)
 
 
 def test_a_sparse_loss_on_a_mesh():

@@ -15,10 +15,12 @@ def solve_planted(*arguments, **options):
     A, b, tau, x = generate(*arguments, **options)
     result = pdncg(least_squares(A, b), 0 * x, tau)
     assert result.converged and np.linalg.norm(result.x - x) <= 1e-5 * np.linalg.norm(x)
+    return result
 
 
-def test_clusters_that_are_exact_need_no_factor(plans):
-    solve_planted(16384, 1e10)
+def test_clusters_that_are_exact_serve_as_a_factor(plans):
+    assert solve_planted(16384, 1e10).steps <= 25
+    assert all(plan.corrected for plan in plans)
     assert {plan.method for plan in plans} == {Method.CLUSTERS}
 
 

@@ -12,7 +12,16 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 
-from pdncg_jax import Status, explain, generate, least_squares, linear_model, logistic, pdncg
+from pdncg_jax import (
+    ConvergenceWarning,
+    Status,
+    explain,
+    generate,
+    least_squares,
+    linear_model,
+    logistic,
+    pdncg,
+)
 from pdncg_jax._solver import host, routes
 from pdncg_jax._solver.costs import Method
 from tests import reference
@@ -67,7 +76,7 @@ def no_general_route(monkeypatch):
     def refuse(*args):
         raise AssertionError("The solve left the working-set driver.")
 
-    monkeypatch.setattr(routes, "solve_opaque", refuse)
+    monkeypatch.setattr(routes, "_solve_opaque", refuse)
 
 
 @pytest.mark.parametrize("name", WRITTEN)
@@ -111,7 +120,8 @@ def test_a_wrong_recognition_is_caught(compiled, monkeypatch):
     if compiled:
         assert jax.jit(solve)(5.0).status == Status.STALLED
     else:
-        reference.assert_solves(solve(5.0), Squares(A, B), 5.0)
+        with pytest.warns(ConvergenceWarning, match="recognise=False"):
+            assert solve(5.0).status == Status.STALLED
     assert tampered
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.linear_model import lars_path
 from sklearn.preprocessing import PolynomialFeatures
 
 from benchmarks import ordinary
@@ -67,6 +68,24 @@ def test_ill_conditioned_data_takes_few_steps_at_any_tau(data):
     A, b = data()
     steps = [int(solved(A, b, share).steps) for share in SHARES]
     assert max(steps) <= 25, steps
+
+
+@pytest.mark.parametrize("shape", [(60, 400), (200, 100)])
+def test_a_path_takes_a_step_for_each_value_and_two_for_each_change_of_support(shape):
+    A, b = spectra(shape)
+    taus = abs(A.T @ b).max() * np.geomspace(1, 1e-4, 100)
+    result = path(least_squares(A, b), np.zeros(shape[1]), taus, tol=1e-6)
+    changes = np.diff(np.asarray(result.x) != 0, axis=0).sum(axis=1)
+    assert result.converged.all() and result.steps.sum() <= 100 + 2 * changes.sum()
+    assert np.median(result.steps[1:][changes == 0]) == 1
+    scale = len(b) / taus[-1]  # LARS stops at an absolute size of alpha
+    knots, _, exact = lars_path(A, scale * b, method="lasso", alpha_min=0.9, max_iter=5000)
+    exact = np.array([np.interp(-taus / taus[-1], -knots, row) for row in exact]).T / scale
+    ours, least = (
+        ((x @ A.T - b) ** 2).sum(axis=1) / 2 + taus * abs(x).sum(axis=1)
+        for x in (np.asarray(result.x), exact)
+    )
+    np.testing.assert_allclose(ours, least, rtol=1e-6)
 
 
 def test_a_wide_blur_is_not_polished_before_its_support_is_clear():
@@ -319,5 +338,6 @@ def test_a_long_fused_solve_returns_to_python_often(monkeypatch, plans):
 )
 def test_no_plan_holds_a_vast_dense_factor(matrix, outputs):
     model = CostModel(outputs, True, False, True, 1e-3, np.dtype(float))
-    for plan in [*traced_plans(model, matrix, sets=True), model.plan(matrix, matrix, spent=1e9)]:
+    copies = [*traced_plans(model, matrix, sets=True), model.plan(matrix, matrix, spent=1e9)]
+    for plan in (plan for copy in copies for plan in getattr(copy, "members", [copy])):
         assert plan.capacity <= 4096 or plan.method not in (Method.CHOLESKY, Method.PROBED)

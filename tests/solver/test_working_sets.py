@@ -33,7 +33,7 @@ def test_values_of_tau_in_any_order_are_a_path_that_bad_ones_do_not_harm():
         return pdncg(reference.squares(WIDE, B), ZERO, tau)
 
     lowered = jax.jit(jax.vmap(solve)).lower(given)
-    assert "tensor<40x128xf64>" in lowered.as_text()  # the columns of a working set
+    assert "tensor<40x120xf64>" in lowered.as_text()  # the columns of a working set
     result = jax.device_get(lowered.compile()(given))
     good = given > 0
     assert result.converged[good].all() and (result.status[~good] == Status.INVALID_INPUT).all()
@@ -111,3 +111,17 @@ def test_a_shuffled_band_gets_that_factor_once_cg_has_cost_as_much(plans):
     x = np.asarray(pdncg(least_squares(matrix, b), np.zeros(2500), 1e-3).x)
     assert plans[0].method != Method.SPARSE and plans[-1].method == Method.SPARSE
     assert reference.violation(Squares(matrix.toarray(), b), x, np.full(2500, 1e-3)) < 1e-5
+
+
+def test_a_given_mu_does_not_factorise_all_of_a_wide_matrix(plans):
+    A, b = reference.regression(0, 300, 6000)
+    tau = 0.3 * abs(A.T @ b).max()
+    x = np.asarray(pdncg(least_squares(A, b), np.zeros(6000), tau, 1e-5, tol=1e-12).x)
+    assert (plans[-1].method, plans[-1].capacity) == (Method.BLOCK, 6144)
+    assert abs(reference.gradient(Squares(A, b), x, tau, 1e-5)).max() < 1e-2 * tau
+
+
+def test_a_perfect_fit_by_a_wide_matrix_is_proved_without_a_conjugate():
+    A, b = reference.regression(0, 300, 700)
+    result = pdncg(reference.squares(A, b), np.zeros(700), 0.0, max_steps=10)
+    assert result.converged and abs(A @ np.asarray(result.x) - b).max() < 1e-12

@@ -89,7 +89,7 @@ class Corrected(Separable):
         error = jnp.max(violation / jnp.sqrt(task.metric)) ** 2 + jnp.sum(violation * jnp.abs(at.x))
         level = jnp.sqrt(error / jnp.maximum(jnp.sum(~task.pinned, dtype=task.dtype), 1))
         # Columns that join a set need products in proportion to the whole problem's error.
-        joined = jnp.sqrt(task.gap / (2 * len(at.x))) * (control.pending == JOIN)
+        joined = jnp.sqrt(task.product) * (control.pending == JOIN)
         level = jnp.where(begins, level, jnp.fmax(control.level, joined))
         level = jnp.maximum(level, least_level(task.dtype))
         polish = jnp.where(begins, warm, control.polish).astype(control.polish.dtype)
@@ -188,7 +188,10 @@ class Corrected(Separable):
         anew = give_up & jnp.isinf(old.potential)
         # After corrected steps one more of them costs little, so the polish gets one setback.
         polishing = jnp.where(begin, SETBACKS, jnp.where(give_up, 0, old.polish + polish.setback))
-        tighter = jnp.maximum(old.eta / jnp.where(polish.settled, 30, 1), self.eps**0.6)
+        # The gradient of a perfect fit is all rounding, which a proof must cancel in full.
+        perfect = jnp.abs(seen.objective) <= self.eps**0.5 * seen.scale
+        tightest = jnp.where(perfect, self.eps**0.9, self.eps**0.6)
+        tighter = jnp.maximum(old.eta / jnp.where(polish.settled, 30, 1), tightest)
         return following._replace(
             x=jnp.where(give_up & ~anew, at.kept_x, x),
             y=jnp.where(inside, jnp.nan_to_num(pairs[0].dual[1] - 1).clip(-1, 1), step.y),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import Preconditioner
 from pdncg_jax._newton.search import Corners
@@ -29,6 +29,7 @@ SETBACK = 0.5  # a step of the polish that is shorter than this went badly
 SETBACKS = 6  # before a polish is given up
 TINY = 0.01  # a step this short did no more than drop one block
 CROWD = 30  # so many blocks changing sign are sooner sorted out by smoothing
+CHOOSY, WORST = 6, 0.9  # for so many steps a warm start admits only this share of the worst excess
 LINGER = 40  # steps after a proof
 STALL = 8  # steps without progress, once there is nothing else to try
 
@@ -69,6 +70,7 @@ class Separable(Stage):
         super().__init__(task, state, phi)
         penalty, x, tau = task.penalty, phi.x, task.penalty.tau
         self.polishing = (self.old.polish > 0) & (not task.smoothed)
+        self.warm = jnp.isinf(self.old.potential)  # no corrected step has been taken
 
         # In the polish, a zero block that violates optimality enters from a seed of rounding size,
         # which gives it a sign. The step starts from the seed.
@@ -78,6 +80,11 @@ class Separable(Stage):
         violating = zero & (force > tau * (1 + margin))
         if lasso := penalty.lasso:
             violating |= ~zero & (x == 0) & (lasso.tau > 0) & (abs(gradient) > margin * lasso.tau)
+        if task.corrected:
+            # If more violate than are active, many are near copies, and the worst would cure them.
+            excess = jnp.where(violating & ~task.pinned, (force - tau) * lax.rsqrt(task.metric), 0)
+            crowd = self.warm & (self.old.steps < CHOOSY) & (jnp.sum(excess > 0) > jnp.sum(~zero))
+            violating &= excess >= jnp.where(crowd, WORST, 0) * excess.max()
         self.entering = self.polishing & self.old.settled & violating
         seed = penalty.clip(-self.eps * gradient / penalty.blockwise(task.metric))
         phi.x = jnp.where(self.entering, seed, x)
@@ -120,14 +127,20 @@ class Separable(Stage):
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         task, scale = self.task, evidence.scale
+        near = step.decrement <= NEAR * task.tol * scale
+        if task.model.expanded and task.corrected and not task.smoothed:
+            # A quadratic's gradient at the end of a whole step is known. A solve from afar takes
+            # one more for the last digits, which a warm start has no need of.
+            there = self.warm & (step.length == 1) & ~step.clipped
+            evidence = either(there, evidence._replace(x=step.x, energy=0 * scale), evidence)
+            near |= there
 
         def certify() -> Certificate:
             divergence = partial(self.phi.divergence, step.d)
             return certificate.certify(task.penalty, task.mu, task.tol, evidence, divergence)
 
         unknown = Certificate(*(jnp.asarray(v, scale.dtype) for v in (jnp.nan, jnp.inf, jnp.inf)))
-        near = (self.polishing | self.arrived) & (step.decrement <= NEAR * task.tol * scale)
-        return lax.cond(near, certify, lambda: unknown)
+        return lax.cond(near & (self.polishing | self.arrived), certify, lambda: unknown)
 
     def unseeded(self, seen: Observation) -> Observation:
         """A seed that the step did not move is taken back."""

@@ -1,14 +1,12 @@
-"""The only module that touches JAX's less stable interfaces."""
+"""The only package that touches JAX's less stable interfaces."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from functools import cache, lru_cache, wraps
+from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 from jax._src import config as _config
 from jax._src.array import ArrayImpl as ConcreteArray
 from jax._src.core import trace_state_clean as is_top_level
@@ -17,10 +15,16 @@ from jax._src.sharding_impls import SingleDeviceSharding
 from jax.core import ShapedArray, eval_jaxpr
 from jax.experimental import serialize_executable as _serialization
 from jax.experimental.sparse import BCOO, BCSR
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxlib.lapack import prepare_lapack_call
+
+from pdncg_jax._compat.cpu import (
+    jit_for_cpu,
+    one_kernel,
+    quick_compile_flags,
+    unwritten,
+    upper_cholesky,
+)
 
 __all__ = [
     "BCOO",
@@ -38,7 +42,12 @@ __all__ = [
     "eval_jaxpr",
     "is_top_level",
     "is_tracer",
+    "jit_for_cpu",
     "mlir",
+    "one_kernel",
+    "quick_compile_flags",
+    "unwritten",
+    "upper_cholesky",
 ]
 
 P = ParamSpec("P")
@@ -223,78 +232,6 @@ def vjp_rule(eqn: JaxprEqn, active: Sequence[bool]) -> tuple[ClosedJaxpr, Closed
     residuals = forward.out_avals[: sources.count(None)]
     cotangents = [var.aval.to_tangent_aval() for var in eqn.outvars]
     return forward, jax.make_jaxpr(backward)(forward.in_avals, residuals, cotangents)
-
-
-def jit_for_cpu(
-    function: Callable[..., Any], narrow: bool, plain: bool = False
-) -> Callable[..., Any]:
-    """`jax.jit`, with options under which a loop of many small kernels compiles twice as fast.
-
-    Tree reductions cost two kernels each, but a `narrow` float type needs their accuracy.
-    LLVM's higher levels gain nothing on such kernels, unless `XLA_FLAGS` asks for one, and `plain`
-    code is spared its passes. The options are private to XLA, so any that it refuses is left out.
-    """
-    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if plain or "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
-        wanted["xla_backend_optimization_level"] = 0 if plain else 1
-    if plain:
-        wanted["xla_cpu_parallel_codegen_split_count"] = 1
-    if not narrow:
-        wanted["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-    options = {key: value for key, value in wanted.items() if _accepts(key, value)}
-    return jax.jit(function, compiler_options=options)
-
-
-def one_kernel(loop: Callable[[], T]) -> T:
-    """The result of a `lax.while_loop`, which XLA is to compile for the CPU as a single kernel.
-
-    It does so by itself if a loop touches under a kilobyte, and interprets any other at about a
-    microsecond for each operation. `loop` must be nothing but that loop, which may only index and
-    do arithmetic. Other back ends ignore the request.
-    """
-    return set_xla_metadata(jax.jit(loop)(), xla_cpu_small_call="true", inlineable="false")
-
-
-def upper_cholesky(matrix: jax.Array) -> jax.Array:
-    """The factor of a symmetric matrix in its upper triangle. Failure leaves NaN in the last entry.
-
-    Around LAPACK's routine, `lax.linalg.cholesky` transposes the matrix twice and masks it, which
-    takes half as long again. So the CPU calls that routine itself, by its name in JAX's exports.
-    """
-
-    def in_place(matrix: jax.Array) -> jax.Array:
-        name = prepare_lapack_call("potrf_ffi", matrix.dtype)
-        types = matrix, jax.ShapeDtypeStruct((), np.int32)
-        call = jax.ffi.ffi_call(name, types, vmap_method="sequential", input_output_aliases={0: 0})
-        upper, failed = call(matrix, uplo=np.uint8(ord("L")))  # LAPACK reads the transpose
-        return upper.at[-1, -1].multiply(jax.numpy.where(failed == 0, 1, np.nan))
-
-    def portable(matrix: jax.Array) -> jax.Array:
-        return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-
-    return jax.lax.platform_dependent(matrix, cpu=in_place, default=portable)
-
-
-def quick_compile_flags() -> str:
-    """A value of `XLA_FLAGS` under which code compiles quickly, and runs slowly.
-
-    A process aborts on a flag that its XLA does not know, so any such flag is left out.
-    """
-    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    wanted["xla_cpu_parallel_codegen_split_count"] = 1
-    known = (f"--{key}={value}" for key, value in wanted.items() if _accepts(key, value))
-    return " ".join(known).lower()
-
-
-@cache
-def _accepts(option: str, value: Any) -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: ()).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 trace_context = _config.trace_context  # a tuple of all the settings on which `jit` keys a trace
