@@ -23,6 +23,8 @@ Record = dict[str, Any]
 
 # The values of a record's "stopped" entry, apart from the text of an exception.
 OVER_TIME, OVER_MEMORY, MISSING = "over time", "over memory", "missing"
+# It ends with its parent, however that ends.
+_SPIN = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(range(10**5))"
 GIGABYTE = 2**30
 
 
@@ -115,6 +117,16 @@ def deadline(seconds: float) -> Iterator[None]:
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+@contextlib.contextmanager
+def busy_core() -> Iterator[None]:
+    """Keep one core occupied."""
+    with subprocess.Popen([sys.executable, "-c", _SPIN]) as spinner:
+        try:
+            yield
+        finally:
+            spinner.kill()
 
 
 def timed(function: Callable[[], Any], cap: float) -> tuple[float, Any]:

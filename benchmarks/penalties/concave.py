@@ -75,8 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for kind in GAMMAS:
             objectives, seconds = [], []
             for solver in (_ours, _skglm):
-                if kind == "mcp" or not rows[1:]:  # to compile
-                    solver(kind, A, b, taus)
+                solver(kind, A, b, taus)  # to compile
                 start = time.perf_counter()
                 objectives.append(_objectives(kind, A, b, taus, solver(kind, A, b, taus)))
                 seconds.append(cli.number(time.perf_counter() - start))

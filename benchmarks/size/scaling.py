@@ -6,30 +6,14 @@ The sizes are generated instances with kappa = 1e8. The second table solves smal
 where threads wait on each other most, with and without another process spinning on one core.
 """
 
-import contextlib
 import math
-import subprocess
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from benchmarks.harness import cli, field
 from benchmarks.harness.cli import FINISH, number, say
-from benchmarks.harness.isolate import GIGABYTE, Record, Worker
+from benchmarks.harness.isolate import GIGABYTE, Record, Worker, busy_core
 from benchmarks.harness.synthetic import correlated
 from benchmarks.problems import LOGISTIC, Planted, Problem, plant
-
-# It ends with its parent, however that ends.
-_SPIN = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(range(10**5))"
-
-
-@contextlib.contextmanager
-def busy_core() -> Iterator[None]:
-    """Keep one core occupied."""
-    with subprocess.Popen([sys.executable, "-c", _SPIN]) as spinner:
-        try:
-            yield
-        finally:
-            spinner.kill()
 
 
 def _seconds(record: Record) -> float:
