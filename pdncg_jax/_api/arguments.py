@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._api.bounds import bounded
+from pdncg_jax._api.convexity import is_convex
 from pdncg_jax._api.precision import warn_if_rounded
 from pdncg_jax._arrays import Array, Flag, is_concrete, namespace
 from pdncg_jax._compat import ShapedArray, with_varying_axes
@@ -39,6 +40,7 @@ def pose(
     max_steps: int | None = None,
     penalty: PenaltySpec | None = None,
     bounds: Any = None,
+    convex: bool = True,
     history: bool = False,
     progress: bool = False,
     recognise: bool = True,
@@ -78,6 +80,7 @@ def pose(
         if smoothed:
             raise ValueError(f"mu must be None with mcp and scad, but it is {mu}.")
         problem = replace(problem, concave=penalty.for_type(layout.dtype))
+    problem = replace(problem, convex=is_convex(convex, problem))
     return varying_alike(on_auto_axes(problem)), layout
 
 

@@ -67,6 +67,7 @@ def pdncg(
     max_steps: int | None = None,
     penalty: PenaltySpec | None = None,
     bounds: tuple[Any, Any] | None = None,
+    convex: bool = True,
     history: bool = False,
     progress: bool = False,
     recognise: bool = True,
@@ -93,6 +94,8 @@ def pdncg(
             `analysis`, `mcp` or `scad`.
         bounds: `(lower, upper)`, each None or shaped as `tau` may be. `(0, None)` keeps `x` from
             being negative. `phi` is not called outside them, and a built-in intercept is free.
+        convex: If False, `phi` may have negative curvature. The solve then descends from `x0` to a
+            stationary point, which is all that `converged` claims.
         history: Whether to record each step.
         progress: Whether to show a live line on standard error. Ignored under `jit`.
         recognise: Whether to look in `phi` for a product with a matrix. See `explain`.
@@ -127,6 +130,7 @@ def pdncg(
         max_steps=max_steps,
         penalty=penalty,
         bounds=bounds,
+        convex=convex,
         history=history,
         progress=progress,
         recognise=recognise,

@@ -22,6 +22,7 @@ from pdncg_jax._solver.certificate import (
 from pdncg_jax._solver.schedules.continuation import Continuation
 from pdncg_jax._solver.schedules.corrected import Corrected
 from pdncg_jax._solver.schedules.coupled import CoupledContinuation
+from pdncg_jax._solver.schedules.descent import Descent
 from pdncg_jax._solver.schedules.stage import Observation, Stage
 from pdncg_jax._solver.state import (
     READY,
@@ -40,6 +41,8 @@ DAMPED = 80  # roundings of the diagonal that would hold a step back, if they we
 
 
 def schedule(task: Task) -> type[Stage]:
+    if not task.convex:
+        return Descent
     if not task.penalty.separable:
         return CoupledContinuation
     return Corrected if task.corrected else Continuation
@@ -77,7 +80,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     system = System(psi, extra, curvature + extra, free, control.strong)
     units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
     solver = Solver(preconditioner.inverse(phi, system), control.eta, control.limit, units, damping)
-    stage.correct(solver.precondition)
+    solver = stage.correct(solver)
     step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not task.model.expanded)
 
     # Check the linear solve, which CG does not report on.

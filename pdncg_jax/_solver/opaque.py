@@ -47,7 +47,7 @@ class Opaque:
 
     def costs(self, setup: Setup) -> CostModel:
         """Without a factor a coupled penalty is hopeless, and a user's preconditioner is final."""
-        quadratic, l1 = self.function.quadratic, isinstance(setup.penalty, L1)
+        quadratic, l1 = self.function.quadratic, isinstance(setup.penalty, L1) and setup.convex
         factorise = None if setup.penalty.separable else self.size <= WHOLE
         factorise = factorise if self.hints[1] is None else False
         return CostModel(1, quadratic, True, l1, ROUND, setup.dtype, factorise=factorise)
@@ -92,6 +92,7 @@ def _start(setup: Setup, loss: Opaque, drop: Array | None) -> Start:
         return jnp.where(t > 0, penalty.clip(t * x0), origin)
 
     x = point(start_scale(lambda t: model(point(t)) + penalty(point(t)), at_zero + penalty(origin)))
+    x = x if setup.convex else penalty.clip(x0)
     phi = Local(model, x)
     diagonal = estimate_diagonal(phi, loss.hints[0], jnp.ones_like(x), rounds=6)
     size = jnp.abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0)

@@ -95,7 +95,7 @@ def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, structure: Any) -> tup
 
     places, problem = structure.unflatten(range(len(leaves))), structure.unflatten(leaves)
     only_tau = {places.penalty.tau} <= set(varying) <= {places.penalty.tau, places.valid}
-    only_tau &= not problem.concave  # there the answer depends on the start
+    only_tau &= problem.convex and not problem.concave  # else the answer depends on the start
     if only_tau and len(problem.scales) == 1 and len(batch[0]):
         stacks = jax.tree.leaves(solve(_as_points(problem, places.valid in varying)))
         results = [stack[:, None] for stack in stacks]

@@ -30,6 +30,7 @@ class Problem:
     progress: str = static()  # what to show: "steps", "points" or nothing
     recognise: bool = static()
     concave: Concave | None = None  # bends `penalty`, which is then an l1 norm
+    convex: bool = static(True)  # else the solve descends from `x0` to a stationary point
     band: Band | None = static(None)  # of the matrix, if that was known before it was traced
     vectorised: bool = static(False)  # under `vmap`, where every branch of the program is taken
 

@@ -90,6 +90,7 @@ def one_round(
         allowance=plan.allowance,
         corrected=plan.corrected,
         smoothed=setup.smoothed,
+        convex=setup.convex,
     )
     x = chosen.iterate.x
     last = Linearisation(x, x, chosen.gradient, chosen.metric)

@@ -50,6 +50,7 @@ class Setup:
     sets: bool = static(False)  # whether there can be a working set
     dense: bool = static(True)
     small: bool = static(False)  # so that the code between rounds is not worth optimising
+    convex: bool = static(True)
     counts: Any = None  # `Counts`, if there is a matrix
     l2: Array | None = None
     linear_term: Array | None = None
@@ -73,7 +74,8 @@ class Setup:
                 path = replace(path, scales=padded(path.scales.T, size, 1).T)
         numbers = problem.mu, problem.tol, np.asarray(problem.max_steps, np.int32)
         history = problem.max_steps * problem.history
-        return cls(penalty, problem.concave, path, start, *numbers, problem.smoothed, history)
+        given = penalty, problem.concave, path, start, *numbers, problem.smoothed, history
+        return cls(*given, convex=problem.convex)
 
     @property
     def dtype(self) -> np.dtype:

@@ -48,6 +48,7 @@ class Task:
     allowance: Array  # hand back once the solve has cost this much
     corrected: bool = static()  # whether the steps are corrected ones
     smoothed: bool = static()  # whether mu is positive
+    convex: bool = static(True)
 
     @property
     def dtype(self) -> Any:

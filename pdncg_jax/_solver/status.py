@@ -19,6 +19,7 @@ class Status(IntEnum):
     NOT_FINITE = 3
     NOT_CONVEX = 4
     INVALID_INPUT = 5
+    INFEASIBLE = 6
 
     @property
     def message(self) -> str:
@@ -44,11 +45,15 @@ _MESSAGES = {
     ),
     Status.NOT_CONVEX: (
         "phi is not convex: it has negative curvature. Check its sign and its weights, or add a "
-        "ridge term."
+        "ridge term. To descend from x0 to a stationary point all the same, pass convex=False."
     ),
     Status.INVALID_INPUT: (
         "An input is invalid. tau must be finite and not negative, mu and tol positive, x0 "
         "finite, and the labels and weights of a loss in range. Call pdncg outside jit and vmap "
         "to be told which."
+    ),
+    Status.INFEASIBLE: (
+        "No x meets the constraints and the bounds. Check that they do not contradict each other. "
+        "In basis_pursuit, raise sigma."
     ),
 }

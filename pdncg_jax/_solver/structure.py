@@ -35,6 +35,8 @@ def find_structure(problem: Problem, assemble: bool = True) -> Structure:
     loss, in_rounds = problem.loss, problem.penalty.separable
     if any(hint is not None for hint in problem.hints):
         return _general("a Hessian diagonal or a preconditioner was passed")
+    if not problem.convex:
+        return _general("convex is False")
     if isinstance(loss, LinearLoss):
         if isinstance(loss.matrix, Function):
             return _general("the matrix is an operator")

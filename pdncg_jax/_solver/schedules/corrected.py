@@ -11,8 +11,9 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, either, zero_unless
 from pdncg_jax._losses.model import Local
-from pdncg_jax._newton.preconditioners import Linear, Preconditioner
+from pdncg_jax._newton.preconditioners import Preconditioner
 from pdncg_jax._newton.search import Corners
+from pdncg_jax._newton.step import Solver
 from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._penalties.interior import Bounds, Corner, Interior, Pairs
 from pdncg_jax._penalties.smoothing import direction
@@ -140,17 +141,18 @@ class Corrected(Separable):
         hard = corners.hard & ~self.inside
         return damping, corners._replace(watched=corners.watched & ~self.inside, hard=hard)
 
-    def correct(self, inverse: Linear) -> None:
+    def correct(self, solver: Solver) -> Solver:
         """The predictor only guides the step, so the factor solves for it without CG."""
         task, psi = self.task, self.psi
         right = jnp.where(self.free, -(self.phi.gradient + psi.gradient), 0)
-        d = zero_unless(self.inside, inverse, right)
+        d = zero_unless(self.inside, solver.precondition, right)
         d = jnp.where(self.free & jnp.isfinite(d), d, 0)
         least = UNDERSHOOT * task.pause
         if not task.model.quadratic:
             energy = jnp.sum(d * (right - psi.times(d)))
             least = jnp.maximum(least, jnp.where(self.old.idle < PATIENCE // 2, LAG * energy, 0))
         psi.correct(d, least)
+        return solver
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
         task, at, old, seen = self.task, self.at, self.old, self.unseeded(seen)

@@ -13,9 +13,9 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, Flag
 from pdncg_jax._losses.model import Local
-from pdncg_jax._newton.preconditioners import Linear, Preconditioner
+from pdncg_jax._newton.preconditioners import Preconditioner
 from pdncg_jax._newton.search import Corners
-from pdncg_jax._newton.step import Step
+from pdncg_jax._newton.step import Solver, Step
 from pdncg_jax._penalties.bounds import Barrier
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.certificate import Certificate, Evidence
@@ -110,9 +110,9 @@ class Stage(ABC):
         """The damping of the Newton system, and the corners that bend the search."""
         return damping, None
 
-    def correct(self, inverse: Linear) -> None:
-        """Choose what the step aims at, given the `inverse` of the Newton matrix."""
-        return
+    def correct(self, solver: Solver) -> Solver:
+        """Choose what the step aims at, and how its Newton system is to be solved."""
+        return solver
 
     @abstractmethod
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
