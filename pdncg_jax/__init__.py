@@ -21,6 +21,7 @@ from pdncg_jax._losses.builtin import (
     tweedie,
 )
 from pdncg_jax._losses.matrix_free import operator
+from pdncg_jax._losses.pinball import hinge, quantile
 from pdncg_jax._matrices.sharded import shard_rows
 from pdncg_jax._penalties.analysis import analysis, total_variation
 from pdncg_jax._penalties.concave import mcp, scad
@@ -53,6 +54,7 @@ __all__ = [
     "explain",
     "generate",
     "group_norm",
+    "hinge",
     "huber",
     "init",
     "least_squares",
@@ -65,6 +67,7 @@ __all__ = [
     "pdncg",
     "poisson",
     "primal_dual_hvp",
+    "quantile",
     "scad",
     "shard_rows",
     "smoothed_objective",

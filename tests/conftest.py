@@ -61,9 +61,9 @@ def plans(monkeypatch):
 
     found, fitted = [], driver.fitted
 
-    def record(setup, plan, state):
+    def record(setup, plan, *rest):
         found.extend(getattr(plan, "members", [plan]))
-        return fitted(setup, plan, state)
+        return fitted(setup, plan, *rest)
 
     monkeypatch.setattr(driver, "fitted", record)
     return found

@@ -11,6 +11,7 @@ import numpy as np
 
 from pdncg_jax._api.bounds import bounded
 from pdncg_jax._api.convexity import is_convex
+from pdncg_jax._api.equality import constrained
 from pdncg_jax._api.precision import warn_if_rounded
 from pdncg_jax._arrays import Array, Flag, is_concrete, namespace
 from pdncg_jax._compat import ShapedArray, with_varying_axes
@@ -40,6 +41,7 @@ def pose(
     max_steps: int | None = None,
     penalty: PenaltySpec | None = None,
     bounds: Any = None,
+    equality: Any = None,
     convex: bool = True,
     history: bool = False,
     progress: bool = False,
@@ -81,6 +83,12 @@ def pose(
             raise ValueError(f"mu must be None with mcp and scad, but it is {mu}.")
         problem = replace(problem, concave=penalty.for_type(layout.dtype))
     problem = replace(problem, convex=is_convex(convex, problem))
+    if problem.cornered and not (norm.separable and norm.scalar_blocks):
+        raise ValueError(
+            "quantile and hinge work with the l1 norm, mcp and scad. With this penalty, use huber "
+            "or squared_hinge."
+        )
+    problem = constrained(problem, equality, layout)
     return varying_alike(on_auto_axes(problem)), layout
 
 

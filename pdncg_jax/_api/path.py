@@ -97,6 +97,7 @@ def path(
     max_steps: int | None = None,
     penalty: PenaltySpec | None = None,
     bounds: tuple[Any, Any] | None = None,
+    equality: tuple[Any, Any] | None = None,
     convex: bool = True,
     progress: bool = False,
 ) -> Result:
@@ -107,7 +108,7 @@ def path(
     `taus`.
 
     Args:
-        phi, x0, mu, args, tol, max_steps, penalty, bounds, convex: As for `pdncg`.
+        phi, x0, mu, args, tol, max_steps, penalty, bounds, equality, convex: As for `pdncg`.
         taus: The values, in any order. The default is `tau_grid(phi, x0, n_taus, min_ratio)`.
         weights: Each coordinate's multiple of tau. It may have any form that `tau` has in `pdncg`.
         n_taus, min_ratio: As for `tau_grid`.
@@ -117,7 +118,7 @@ def path(
     [[0.5], [0.0]]
     """
     options = {"args": args, "tol": tol, "max_steps": max_steps, "penalty": penalty}
-    options |= {"convex": convex}
+    options |= {"equality": equality, "convex": convex}
     problem, layout = pose(phi, x0, weights, mu, bounds=bounds, tau_name="weights", **options)
     taus = _grid(problem, n_taus, min_ratio) if taus is None else checked_taus(taus, layout.dtype)
     valid = problem.valid & (taus >= 0) & (taus < np.inf)

@@ -67,6 +67,7 @@ def pdncg(
     max_steps: int | None = None,
     penalty: PenaltySpec | None = None,
     bounds: tuple[Any, Any] | None = None,
+    equality: tuple[Any, Any] | None = None,
     convex: bool = True,
     history: bool = False,
     progress: bool = False,
@@ -94,6 +95,8 @@ def pdncg(
             `analysis`, `mcp` or `scad`.
         bounds: `(lower, upper)`, each None or shaped as `tau` may be. `(0, None)` keeps `x` from
             being negative. `phi` is not called outside them, and a built-in intercept is free.
+        equality: `(C, d)` asks that `C @ x == d`, for a flat `x`. `C` is dense or sparse, its rows
+            may be dependent, and it may leave out a built-in intercept.
         convex: If False, `phi` may have negative curvature. The solve then descends from `x0` to a
             stationary point, which is all that `converged` claims.
         history: Whether to record each step.
@@ -130,6 +133,7 @@ def pdncg(
         max_steps=max_steps,
         penalty=penalty,
         bounds=bounds,
+        equality=equality,
         convex=convex,
         history=history,
         progress=progress,

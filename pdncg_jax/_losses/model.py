@@ -98,6 +98,10 @@ class Local:
     def hvp(self, v: Array) -> Array:
         return self.model.rmatvec(self.bend(self.model.matvec(v))) + self.model.ridge(v)
 
+    def constrained(self, gradient: Array) -> Array:
+        """A `gradient` of the model, plus the forces of any constraints."""
+        return gradient
+
     def cheap_hvp(self) -> Callable[[Array], Array]:
         """The product for CG: rows that the operator marks as light count by their diagonal."""
         model, operator = self.model, self.model.operator
@@ -260,6 +264,11 @@ def unperturbed(
 
 def is_coupled(outer: Any) -> bool:
     return getattr(outer, "coupled", False)
+
+
+def is_cornered(outer: Any) -> bool:
+    """Whether each row has a corner, and so needs complementary pairs of its own."""
+    return getattr(outer, "cornered", False)
 
 
 def is_estimated(outer: Any) -> bool:

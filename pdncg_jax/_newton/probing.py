@@ -88,7 +88,7 @@ class Probed(Diagonal):
             return None
         extra = system.extra[members]
         if not psi.penalty.separable:  # the block covers everything; `psi.diagonal` is an estimate
-            block = block + _block(psi.times, phi.x, members)
+            block = block + dense_block(psi.times, phi.x, members)
             extra = jnp.maximum(system.extra - psi.diagonal(), 0)
         root = lax.rsqrt(jnp.maximum(jnp.diagonal(block), 0) + extra)
         free = jnp.where(system.free[members], root, 0)
@@ -146,13 +146,15 @@ def hessian_block(phi: Local, members: Array) -> Array:
     """The Hessian on `members`."""
     model, entries = phi.model, dense_entries(phi.model.operator)
     if entries is None or model.outputs or not model.by_row:
-        return _block(phi.hvp, phi.x, members)
+        return dense_block(phi.hvp, phi.x, members)
     columns = take_columns(entries, members).astype(phi.x.dtype)
     block = jnp.matmul(columns.T * phi.curvature, columns, precision=EXACT)
     return block if model.l2 is None else block + jnp.diag(model.l2[members])
 
 
-def _block(product: Linear, x: Array, members: Array) -> Array:
+def dense_block(product: Linear, x: Array, members: Array) -> Array:
+    """The entries, on `members`, of a symmetric matrix that multiplies vectors like `x`."""
+
     def column(member: Array) -> Array:
         return product((jnp.arange(x.size) == member).astype(x.dtype))[members]
 

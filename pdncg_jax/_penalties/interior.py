@@ -1,13 +1,16 @@
-"""The l1 norm and bounds as complementary pairs, which the corrected step keeps positive.
+"""Corners and bounds as complementary pairs, which the corrected step keeps positive.
+
+A corner is the absolute value of an affine map of `x`: a coordinate under the l1 norm, an entry of
+`W x`, or the residual of a row.
 
 At a solution, each slack or its dual variable is zero. The corrected step asks instead that their
 product take a small value, its target. Linearising that condition leaves a slope and a diagonal
 stiffness, which go into the paper's Newton system. docs/method.md derives them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +61,7 @@ class Corner(Pairs):
     """`tau |x|` with `x = u - v`. The slacks are `(u, v)`, and the duals `(1 - y, 1 + y)`."""
 
     @classmethod
-    def centred(cls, tau: Array, x: Array, product: Array) -> "Corner":
+    def centred(cls, tau: Array, x: Array, product: Array) -> Self:
         limits = np.finfo(x.dtype)
         width = jnp.clip(product / jnp.where(tau > 0, tau, 1), limits.tiny**0.75, limits.max**0.75)
         lesser = width * (1 + width / (jnp.hypot(width, x) + jnp.abs(x))) / 2
@@ -88,10 +91,25 @@ class Corner(Pairs):
         slack = (change / self.weight - self.slack * dual) / self.dual
         return jnp.where(self.weight > 0, slack, 0), jnp.where(self.weight > 0, dual, 0)
 
-    def moved(self, slack: Array, dual: Array, x: Array) -> "Corner":
+    def moved(self, slack: Array, dual: Array, x: Array) -> Self:
         """The larger slack is taken from `x`, whose digits `u - v` may have lost."""
         lesser = jnp.minimum(self.slack[0] + slack[0], self.slack[1] + slack[1])
-        return Corner(lesser + jnp.maximum(_opposed(x), 0), self.dual + dual, self.weight)
+        return replace(self, slack=lesser + jnp.maximum(_opposed(x), 0), dual=self.dual + dual)
+
+
+@pytree
+class RowCorner(Corner):
+    """Those of a loss, whose expansion holds their present slope and their stiffness."""
+
+    kept: Array  # the dual variables of the best proof, or else the present ones
+
+    @classmethod
+    def of(cls, weight: Array, z: Array, product: Array) -> Self:
+        pairs = Corner.centred(weight, z, product)
+        return cls(pairs.slack, pairs.dual, weight, pairs.dual)
+
+    def slope(self, change: Array) -> Array:
+        return jnp.where(self.weight > 0, -self.weight * self.T * self._offset(change), 0)
 
 
 @pytree
@@ -118,11 +136,26 @@ class Bounds(Pairs):
         return slack, self.weight * (change - self.dual * slack) / self.slack
 
 
+class Affine(NamedTuple):
+    """The map from `x` to the numbers that some pairs belong to. The default is the identity."""
+
+    apply: Callable[[Array], Array] = lambda v: v  # its linear part
+    adjoint: Callable[[Array], Array] = lambda z: z
+    offset: Array | None = None
+
+    def at(self, x: Array) -> Array:
+        return self.apply(x) if self.offset is None else self.apply(x) - self.offset
+
+
+DIRECT = Affine()
+
+
 class Interior(Smoothed):
     """The penalty as its `pairs` model it while `inside`, and otherwise as the paper smooths it.
 
     `floors` are the products below which the pairs are not to go, and `linear` is the slope of the
-    coordinates that a bound keeps on one side of their corner.
+    coordinates that a bound keeps on one side of their corner. Each family of pairs has one of the
+    `maps`.
     """
 
     def __init__(
@@ -133,18 +166,21 @@ class Interior(Smoothed):
         pairs: tuple[Pairs, ...],
         floors: Sequence[Array],
         linear: Array,
+        maps: Sequence[Affine],
     ) -> None:
         super().__init__(penalty, *point)
         self.inside, self.pairs, self.floors, self.linear = inside, pairs, floors, linear
-        self._outside = self.gradient
-        self._diagonal = jnp.where(inside, sum(p.stiffness for p in pairs), super().diagonal())
+        self._outside, self.maps = self.gradient, maps
+        direct = sum(p.stiffness for p, map in zip(pairs, maps, strict=True) if map is DIRECT)
+        self._diagonal = jnp.where(inside, direct, super().diagonal())
         present = (jnp.broadcast_to(p.weight > 0, p.slack.shape) for p in pairs)
         self.count = jnp.maximum(sum(jnp.sum(mask, dtype=linear.dtype) for mask in present), 1)
         self._aim([floor - p.products for p, floor in zip(pairs, floors, strict=True)])
 
     def _aim(self, changes: list[Array]) -> None:
         self.changes = changes
-        slopes = (p.slope(change) for p, change in zip(self.pairs, changes, strict=True))
+        parts = zip(self.pairs, changes, self.maps, strict=True)
+        slopes = (map.adjoint(p.slope(change)) for p, change, map in parts)
         self.gradient = jnp.where(self.inside, sum(slopes, self.linear), self._outside)
 
     def correct(self, d: Array, least: Array) -> None:
@@ -182,18 +218,21 @@ class Interior(Smoothed):
         modelled = jnp.sum((self.gradient + self._diagonal * move / 2) * move)
         return jnp.where(self.inside, modelled, super().change(move))
 
-    def following(self, d: Array, length: Array, x: Array) -> tuple[tuple[Pairs, ...], Array]:
-        """The pairs after a step of this `length` to `x`, and the shorter of the two lengths."""
+    def following(
+        self, d: Array, length: Array, x: Array
+    ) -> tuple[tuple[Pairs, ...], Array, Array]:
+        """The pairs after a step of this `length` to `x`, and the primal and dual lengths."""
         moves = self._moves(d)
         primal, dual = self._safe(moves)
         dual = jnp.where(length < primal, jnp.minimum(dual, length), dual)
         length = jnp.minimum(length, primal)
-        parts = zip(self.pairs, moves, strict=True)
-        pairs = tuple(p.moved(length * ds, dual * dz, x) for p, (ds, dz) in parts)
-        return pairs, jnp.minimum(length, dual)
+        parts = zip(self.pairs, moves, self.maps, strict=True)
+        pairs = tuple(p.moved(length * ds, dual * dz, map.at(x)) for p, (ds, dz), map in parts)
+        return pairs, length, dual
 
     def _moves(self, d: Array) -> list[tuple[Array, Array]]:
-        return [p.direction(change, d) for p, change in zip(self.pairs, self.changes, strict=True)]
+        parts = zip(self.pairs, self.changes, self.maps, strict=True)
+        return [p.direction(change, map.apply(d)) for p, change, map in parts]
 
     def _reach(self, moves: list[tuple[Array, Array]], share: float) -> tuple[Array, Array]:
         """The longest primal and dual steps, up to 1, that go this `share` of the way to zero."""

@@ -28,6 +28,8 @@ def centred(loss: LinearLoss, problem: Problem) -> tuple[LinearLoss, Array | Non
     """The problem's `loss` with such columns shifted, and by how much, if by anything."""
     invariant = getattr(loss.rows, "shift_invariant", False)  # then nothing makes up for it
     movable = problem.penalty.separable or isinstance(problem.loss, LinearLoss)
+    if problem.equality and len(problem.equality.places) == len(problem.x0):
+        movable = False  # the constraints see the intercept
     if not ((loss.intercept and movable) or invariant):
         return loss, None
     dtype, free = problem.x0.dtype, _has_free_intercept(loss, problem)

@@ -55,8 +55,7 @@ def problem_scale(
     a null direction that this would excuse a poor one.
     """
     limits = np.finfo(x.dtype)
-    terms = (_smoothed_value(term, x, mu) for term in (penalty, penalty.lasso) if term)
-    weight = jnp.asarray(sum(terms, 0 if constant is None else constant))
+    weight = penalty_value(penalty, x, mu, constant)
     objective = jnp.abs(loss + weight)
     gain = jnp.where(jnp.isfinite(at_zero), abs(at_zero - loss - weight), jnp.inf)
     scale = jnp.maximum(weight, jnp.minimum(objective, gain))
@@ -66,6 +65,11 @@ def problem_scale(
     scale = jnp.where(unseen, jnp.maximum(scale, blur * objective), scale)
     rounding = (16 * limits.eps) ** 2 * jnp.sum(curvature * x * x)
     return jnp.maximum(scale, jnp.minimum(rounding, limits.eps * gain) / tol)
+
+
+def penalty_value(penalty: Penalty, x: Array, mu: Array, constant: Array | None) -> Array:
+    terms = (_smoothed_value(term, x, mu) for term in (penalty, penalty.lasso) if term)
+    return jnp.asarray(sum(terms, 0 if constant is None else constant))
 
 
 def _smoothed_value(penalty: Penalty, x: Array, mu: Array) -> Array:

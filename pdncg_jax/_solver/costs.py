@@ -30,6 +30,7 @@ STEP, ROUND, HOST_ROUND = 1e-4, 5e-4, 4e-3  # whatever the size
 STEPS, ROUNDS, RENEWALS = 12, 6, 4  # of a typical solve: the last are of a Hessian that changes
 PRODUCTS = 120  # that the diagonal needs on columns of which nothing is known
 HARD = 15.0  # the hardness of columns on which CG is slow, or which cannot be tried, as under `jit`
+CORNERED = 300.0  # and of rows with corners, whose curvature lies in a few that are very stiff
 CERTAINTY = 1.3  # how much more a factor may cost than CG is expected to
 LARGEST = 12288  # rows of a dense factor, of which a step holds several copies in memory
 FACTORED = 1024  # up to this capacity, even a sparse set is likely to have a dense factor
@@ -96,6 +97,7 @@ class CostModel(NamedTuple):
     warm: bool = False  # most solves start from a near answer, and so take few steps and one round
     factorise: bool | None = None  # if there is no choice
     hardness: float = 1.0  # the products that the diagonal needs, as a multiple of PRODUCTS
+    cornered: bool = False  # the rows have corners, so every step is a corrected one
 
     def product(self, matrix: Profile) -> float:
         entry, call = (DENSE_ENTRY, 0) if matrix.dense else (SPARSE_ENTRY, STEP / 3)
@@ -121,7 +123,8 @@ class CostModel(NamedTuple):
         if not matrix.dense:
             method = Method.CLUSTERS
             once += self.round + (2 * self.gram(matrix) if matrix.row_length <= SHORT_ROWS else 0)
-        total = once + self.hardness * (STEPS * self.step(matrix) + PRODUCTS * product)
+        hardness = CORNERED if self.cornered else self.hardness
+        total = once + hardness * (STEPS * self.step(matrix) + PRODUCTS * product)
         return Cost(method, once, self.step(matrix), product, total)
 
     def factors(self, matrix: Profile) -> list[Cost]:
@@ -139,12 +142,13 @@ class CostModel(NamedTuple):
         # A factor that leaves out what couples the outputs, or a group, leaves more work to CG.
         blocks, groups = 4 if found else 1, 1 if self.l1 else 10
         once, factor = outputs * self.gram(matrix), outputs * _cholesky(size)
+        cheap = inf if self.cornered else 4 * product + self.round
         if self.quadratic:  # the steps then need nothing but the Gram matrix
             whole = Profile.of_dense(size // 2, size)
             found.append(
                 self._formed(Method.CHOLESKY, once, factor + self.step(whole), factor / 20)
             )
-        elif matrix.dense and matrix.has_rows and once <= 4 * product + self.round:
+        elif matrix.dense and matrix.has_rows and once <= cheap:
             each = step + factor + once
             found.append(Cost(Method.CHOLESKY, 0, each, product, blocks * STEPS * each, True))
         else:
@@ -173,7 +177,8 @@ class CostModel(NamedTuple):
         """A factor of a Hessian that is kept for as long as CG copes with its age."""
         if self.quadratic:
             return Cost(method, once, step, product, once + STEPS * (step + product))
-        return Cost(method, once, step, product, RENEWALS * once + STEPS * (step + 4 * product))
+        renewals = STEPS if self.cornered else RENEWALS
+        return Cost(method, once, step, product, renewals * once + STEPS * (step + 4 * product))
 
     def survey(self, whole: Profile) -> float:
         """The pass over the whole matrix that ends a round."""
@@ -184,7 +189,8 @@ class CostModel(NamedTuple):
         part = whole.restricted(capacity)
         cost = min(self.factor(part), self.iterative(part), key=lambda cost: cost.total)
         each = self.survey(whole) + part.entries * 2 * COPY + cost.once / 2
-        return ROUNDS * each + 2 * cost.total
+        # Each new set upsets the balance of the rows' pairs, which takes steps to restore.
+        return ROUNDS * each + (5 if self.cornered else 2) * cost.total
 
     def spare(self, whole: Profile) -> int:
         """The sparse columns a set may take in on the chance. Without a factor they are cheap."""
@@ -227,7 +233,7 @@ class CostModel(NamedTuple):
         real, layout = self.dtype.type, cost.once + part.entries * 2 * COPY
         prices = Prices(*map(real, (cost.step, cost.product, self.survey(whole), layout)))
         factorised = cost.method not in LIMITS or (part.blocks and self.outputs == 1)
-        kinds = part.columns, cost.method, self.l1 and factorised, cost.cheap
+        kinds = part.columns, cost.method, self.cornered or (self.l1 and factorised), cost.cheap
         return Plan(np.int32(limit), prices, real(allowance), np.int32(part.columns), *kinds)
 
 

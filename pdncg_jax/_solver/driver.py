@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from pdncg_jax._arrays import Array, namespace
-from pdncg_jax._penalties.interior import Bounds, Corner
+from pdncg_jax._penalties.interior import Bounds, Corner, RowCorner
 from pdncg_jax._solver import loop
 from pdncg_jax._solver.costs import Plan
 from pdncg_jax._solver.reweighting import drop_at, first_series
@@ -53,7 +53,7 @@ def solve(
     setup, state, _ = init(setup, loss)
     state = with_results(setup, state)
     for plan in plans:
-        state = advance(setup, loss, plan, fitted(setup, plan, state), budget)
+        state = advance(setup, loss, plan, fitted(setup, plan, state, loss), budget)
     finished = state.search.turn == setup.path.count
     return Solution(result(state), setup.metric, setup.at_zero), finished
 
@@ -78,7 +78,9 @@ def _first_state(setup: Setup, drop: Array | None, start: Start) -> tuple[Any, D
     size: Any = np.int32(0 if setup.sets else setup.total)
     first = zero, drop, tally, control, history, start.gradient
     search = Search(*first, no | setup.sets, ~no, no, zero, size, zero, zero, pauses)
-    chosen = WorkingSet(jnp.arange(setup.total, dtype=np.int32), Iterate.at(setup.penalty, x, y))
+    iterate = Iterate.at(setup.penalty, x, y)
+    iterate = iterate._replace(multipliers=setup.equality and setup.equality.unpriced())
+    chosen = WorkingSet(jnp.arange(setup.total, dtype=np.int32), iterate)
     if setup.sets:  # the first plan will choose the first set
         chosen = jax.tree.map(lambda array: array[:0], chosen)
     else:
@@ -104,7 +106,7 @@ def result(state: DriverState) -> Entry:
     return state.results or jax.tree.map(lambda leaf: leaf[None], state.best)
 
 
-def fitted(setup: Setup, plan: Plan | Plans, state: DriverState) -> DriverState:
+def fitted(setup: Setup, plan: Plan | Plans, state: DriverState, loss: Loss) -> DriverState:
     """The state in the shapes that the plan needs."""
     search, chosen = state.search._replace(plan=np.int32(0)), state.chosen
     if len(chosen.columns) < plan.capacity:
@@ -115,6 +117,9 @@ def fitted(setup: Setup, plan: Plan | Plans, state: DriverState) -> DriverState:
         pairs: tuple[Corner | Bounds, ...]
         pairs = Corner(zeros, zeros, zeros[0]), Bounds(zeros, zeros, zeros)
         pairs = pairs[: plan.corrected * (1 + (setup.penalty.box is not None))]
+        if setup.cornered:
+            zeros = np.zeros((2, len(loss.rows.targets)), setup.dtype)
+            pairs += (RowCorner(zeros, zeros, zeros[0], zeros),)
         pending = search.control.pending.clip(np.int32(JOIN))
         search = search._replace(control=search.control._replace(pending=pending))
         chosen = chosen._replace(iterate=chosen.iterate._replace(pairs=pairs))

@@ -97,7 +97,7 @@ def _fused(setup: Setup, loss: Loss, model: CostModel, progress: Progress | None
         plan = planner.plan(whole.restricted(_capacity(planner, state.search)))
         if progress:
             progress.steps(state.search.control, state.chosen.iterate.x)
-        state = driver.fitted(setup, plan, state)
+        state = driver.fitted(setup, plan, state, loss)
         state = state._replace(chosen=WorkingSet(*state.chosen[:2]))
         state = _advance(setup, loss, plan, state, setup.dtype.type(BURST))
         if progress:
@@ -149,7 +149,7 @@ def _in_turn(setup: Setup, loss: Loss, model: CostModel, progress: Progress | No
         plan = planner.plan(
             part.profile, getattr(part, "is_hard", True), getattr(part, "search", None)
         )
-        state = driver.fitted(setup, plan, state)
+        state = driver.fitted(setup, plan, state, loss)
         sub = loss.subproblem(setup, plan, part, state.search, state.chosen, state.curvature)
         state = entered(plan, state, sub)
         while driver.suits(setup, plan, state.search) and not state.search.rebuild:

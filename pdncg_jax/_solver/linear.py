@@ -12,7 +12,7 @@ from jax import lax
 from pdncg_jax._arrays import Array, Flag, either, namespace, padded, pytree, static
 from pdncg_jax._losses.expansion import Expansion, expand
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._losses.model import Model, Quadratic, is_coupled, is_estimated
+from pdncg_jax._losses.model import Model, Quadratic, is_cornered, is_coupled, is_estimated
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.grams import DenseGram
 from pdncg_jax._matrices.operators import Identity
@@ -22,9 +22,10 @@ from pdncg_jax._newton.probing import BLOCK, Probed
 from pdncg_jax._penalties.norms import L1
 from pdncg_jax._solver.costs import FIRST, ROUND, CostModel, Method, Plan
 from pdncg_jax._solver.problem import Problem
-from pdncg_jax._solver.screening import Screening, screen
+from pdncg_jax._solver.screening import screen
 from pdncg_jax._solver.setup import Counts, Setup
 from pdncg_jax._solver.state import LoopState, Start, Subproblem, Task, start_scale, unit_metric
+from pdncg_jax._solver.vouching import vouched
 from pdncg_jax._solver.working_set import Search, WorkingSet
 from pdncg_jax._staging import brief_piece, known, piece, when
 
@@ -41,6 +42,7 @@ class Linear:
     matrix: Store
     rows: Any
     quadratic: bool = static()
+    expands: bool = static()  # a round takes the quadratic's expansion, and screening proves it
 
     @classmethod
     def of(cls, loss: LinearLoss, problem: Problem, matrix: Store) -> tuple[Setup, "Linear"]:
@@ -53,17 +55,19 @@ class Linear:
         if shape[0] > height:
             rows = replace(rows, weights=np.broadcast_to(rows.weights, height))
             rows = jax.tree.map(lambda a: padded(np.asarray(a), shape[0]) if a.ndim else a, rows)
+        whole = problem.equality or (problem.cornered and problem.smoothed)
         setup = replace(
             Setup.of(problem, size),
             outputs=loss.outputs,
-            sets=shape[1] > FIRST,
+            sets=shape[1] > FIRST and not whole,
             dense=matrix.dense,
             small=max(shape) * prod(loss.outputs) <= SMALL,
             l2=l2,
             linear_term=linear_term,
         )
         mixes_outputs = loss.outputs and not isinstance(rows, Rows)
-        linear = cls(matrix, rows, getattr(rows, "quadratic", False) and not mixes_outputs)
+        quadratic = getattr(rows, "quadratic", False) and not mixes_outputs
+        linear = cls(matrix, rows, quadratic, quadratic and not problem.equality)
         counts = height, count + loss.intercept, linear.costs(setup).spare(matrix.profile)
         return replace(setup, counts=Counts(*map(np.int32, counts))), linear
 
@@ -74,7 +78,8 @@ class Linear:
     def costs(self, setup: Setup) -> CostModel:
         probed, l1 = is_estimated(self.rows), isinstance(setup.penalty, L1)
         warm = len(setup.path.order) >= LONG_PATH or setup.concave is not None
-        return CostModel(setup.width, self.quadratic, probed, l1, ROUND, setup.dtype, warm)
+        model = CostModel(setup.width, self.quadratic, probed, l1, ROUND, setup.dtype, warm)
+        return model._replace(warm=False, cornered=True) if setup.cornered else model
 
     def start(self, setup: Setup, drop: Array | None) -> Start:
         matrix, x0, penalty = self.matrix, known(setup.start), jax.tree.map(known, setup.penalty)
@@ -94,7 +99,7 @@ class Linear:
 
     def restricted(self, columns: Array) -> Submatrix:
         """A sum of squares needs only the rows that these columns touch."""
-        return self.matrix.restrict(columns, self.quadratic and not is_coupled(self.rows))
+        return self.matrix.restrict(columns, self.expands and not is_coupled(self.rows))
 
     def subproblem(
         self,
@@ -148,7 +153,8 @@ class Linear:
         rare = length > xp.where(shortfalls >= STUCK - 2 * self.quadratic, LONG_ROWS, SHORT_ROWS)
         slight = plan.prices.product < ROUND  # then a product costs less than either shortcut
         plain = rare & (shortfalls < xp.where(slight, 2, 1))
-        excused = plain & ~slight & (not self.quadratic and not is_coupled(self.rows))
+        smooth = not (self.quadratic or is_coupled(self.rows) or is_cornered(self.rows))
+        excused = plain & ~slight & smooth
         plain, excused = plain | ~wanted, excused & wanted
         light = when(excused, lambda: _light_rows(weights), lambda: xp.zeros(len(weights), bool))
         part = sub.part.laid_out(light)
@@ -173,7 +179,7 @@ class Linear:
         """A quadratic is held as its expansion at the start of the round."""
         part, outputs, coupled = sub.part, setup.outputs, is_coupled(self.rows)
         gram = getattr(sub.preconditioner, "gram", None)
-        if not self.quadratic or (coupled and gram is None):
+        if not self.expands or (coupled and gram is None):
             user_defined = not isinstance(self.rows, Rows)
             model = Model(part.operator, self.rows, None, outputs, not coupled, user_defined)
         else:
@@ -187,7 +193,9 @@ class Linear:
                 model = Model(Identity(), outer, None, outputs)
         return replace(model, l2=chosen.l2, linear_term=chosen.linear_term)
 
-    def screen(self, setup: Setup, sub: Subproblem, task: Task, end: LoopState) -> Screening:
+    def screen(self, setup: Setup, sub: Subproblem, task: Task, end: LoopState) -> Any:
+        if setup.cornered or setup.equality:
+            return vouched(setup, self.matrix, sub.part, self.rows, task, end)
         return screen(setup, self.matrix, sub.part, self.rows, self.quadratic, end)
 
 

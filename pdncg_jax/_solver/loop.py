@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from pdncg_jax._arrays import Array, either
-from pdncg_jax._losses.model import Local
+from pdncg_jax._losses.model import Local, is_cornered
+from pdncg_jax._newton.augmented import Augmented
 from pdncg_jax._newton.preconditioners import System
 from pdncg_jax._newton.step import Solver, Step, newton_step
 from pdncg_jax._penalties.smoothing import Smoothed
+from pdncg_jax._solver import constraints
 from pdncg_jax._solver.certificate import (
     NEAR,
     Evidence,
@@ -20,13 +22,16 @@ from pdncg_jax._solver.certificate import (
     with_flat_floor,
 )
 from pdncg_jax._solver.schedules.continuation import Continuation
+from pdncg_jax._solver.schedules.cornered import Cornered
 from pdncg_jax._solver.schedules.corrected import Corrected
 from pdncg_jax._solver.schedules.coupled import CoupledContinuation
 from pdncg_jax._solver.schedules.descent import Descent
 from pdncg_jax._solver.schedules.stage import Observation, Stage
 from pdncg_jax._solver.state import (
     READY,
+    Control,
     History,
+    Iterate,
     Linearisation,
     LoopState,
     Task,
@@ -43,6 +48,8 @@ DAMPED = 80  # roundings of the diagonal that would hold a step back, if they we
 def schedule(task: Task) -> type[Stage]:
     if not task.convex:
         return Descent
+    if is_cornered(task.model.outer):
+        return Cornered
     if not task.penalty.separable:
         return CoupledContinuation
     return Corrected if task.corrected else Continuation
@@ -58,15 +65,21 @@ def run(task: Task, state: LoopState, until: Array) -> LoopState:
 
 
 def iterate(task: Task, state: LoopState) -> LoopState:
-    waiting, prepare = state.control.pending != READY, partial(schedule(task).prepared, task, state)
-    at, control = lax.cond(waiting, prepare, lambda: (state.iterate, state.control))
+    def prepared() -> tuple[Iterate, Control]:
+        at, control = schedule(task).prepared(task, state)
+        return at._replace(multipliers=state.iterate.multipliers), control
+
+    waiting = state.control.pending != READY
+    at, control = lax.cond(waiting, prepared, lambda: (state.iterate, state.control))
     state = state._replace(iterate=at, control=control._replace(pending=jnp.int32(READY)))
     penalty, control, x = task.penalty, state.control, at.x
     eps, first_metric = jnp.finfo(x.dtype).eps, task.metric
-    phi = Local(task.model, x)
+    phi = schedule(task).loss(task, at)
     slope, phi.gradient = phi.gradient, jnp.where(task.pinned, 0, phi.gradient)
-    if not task.model.quadratic:
+    if not phi.model.quadratic:
         task = replace(task, metric=_metric(task, phi, state.preconditioner.diagonal(phi)))
+    if task.equality and at.multipliers:
+        phi = Augmented(phi, task.equality, at.multipliers, task.metric, task.pinned)
     stage = schedule(task)(task, state, phi)
     psi, free = stage.psi, stage.free
 
@@ -79,17 +92,25 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     extra = psi.diagonal() + damping
     system = System(psi, extra, curvature + extra, free, control.strong)
     units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
-    solver = Solver(preconditioner.inverse(phi, system), control.eta, control.limit, units, damping)
+    inverse = partial(preconditioner.inverse, phi)
+    if isinstance(phi, Augmented):
+        precondition, units, damping = phi.stiffen(inverse, system, damping)
+    else:
+        precondition = inverse(system)
+    solver = Solver(precondition, control.eta, control.limit, units, damping)
     solver = stage.correct(solver)
-    step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not task.model.expanded)
+    step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not phi.model.expanded)
 
     # Check the linear solve, which CG does not report on.
+    right = jnp.linalg.norm(gradient := units * (phi.gradient + psi.gradient))
+    if isinstance(phi, Augmented):
+        phi.settle(step.d)
+        gradient = units * (phi.gradient + psi.gradient)
     unmasked = phi.hvp(step.d)
     image = jnp.where(task.pinned, 0, unmasked)
     corrected, energy = phi.gradient + image, jnp.sum(step.d * image)
-    gradient = units * (phi.gradient + psi.gradient)
     miss = gradient + units * (image + psi.times(step.d) + damping * step.d)
-    solved = jnp.linalg.norm(miss) <= 2 * control.eta * jnp.linalg.norm(gradient)
+    solved = jnp.linalg.norm(miss) <= 2 * control.eta * right
     evidence = Evidence(x, corrected, energy, *_curvature_and_scale(task, phi, step, curvature))
     # Even if CG coped, a diagonal is out of date if it is far too small, or damps for no reason.
     solved &= energy <= 1e3 * x.size * jnp.sum((curvature + damping) * step.d**2)
@@ -98,7 +119,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
 
     # Try to prove optimality.
     proof = stage.prove(step, evidence)
-    if task.model.user_defined or not task.model.quadratic:
+    if task.model.user_defined or not phi.model.quadratic:
         holds = partial(_model_holds, task, phi, psi, step.d, free, evidence)
         sound = lax.cond(proof.error <= task.tol, holds, lambda: True)
         proof = proof._replace(error=jnp.where(sound, proof.error, jnp.inf))
@@ -121,13 +142,13 @@ def iterate(task: Task, state: LoopState) -> LoopState:
         concave=concave,
         drifted=phi.drifted(scale),
     )
-    following, decided = stage.advance(seen)
+    following, decided = constraints.advanced(stage, seen) if task.equality else stage.advance(seen)
     if task.model.user_defined:
         lost = ~seen.finite & jnp.isfinite(control.best) & (control.idle < RETREATS)
         following, decided = either(lost, stage.retreat(), (following, decided))
     control = jax.tree.map(lambda new, old: new.astype(old.dtype), decided, control)
     history = state.history and _record(task, state, step, stage.mu)
-    last = Linearisation(x, step.d, slope + unmasked, curvature)
+    last = Linearisation(x, step.d, phi.constrained(slope + unmasked), curvature)
     return LoopState(following, control, last, preconditioner, history)
 
 
@@ -168,7 +189,7 @@ def _curvature_and_scale(
         return jnp.fmin(curvature, ceiling) if model.has_rows else curvature, scale
 
     curvature, scale = under(jnp.inf)
-    if model.quadratic:
+    if phi.model.quadratic:
         return curvature, scale
     held = DAMPED * jnp.finfo(task.dtype).eps * jnp.sum(remembered * step.d**2)
     near = step.decrement <= jnp.maximum(NEAR * tol * scale, held)
@@ -189,7 +210,7 @@ def _model_holds(
     if not task.model.quadratic:
         far = Local(task.model, clip(evidence.x + BEYOND * d))
         vanished = far.ceiling(evidence.curvature, evidence.scale) < 1e-3 * evidence.curvature
-        force = far.gradient + psi.gradient
+        force = phi.constrained(far.gradient) + psi.gradient
         force = jnp.where(free & vanished & (force * d < 0), force, 0)
         along = force / jnp.maximum(jnp.max(abs(force)), jnp.finfo(d.dtype).tiny)
         stiffness = abs(jnp.sum(along * (far.hvp(along) + psi.times(along))))
@@ -199,7 +220,7 @@ def _model_holds(
     if task.penalty.box is not None and not task.model.quadratic:
         holds &= ~_creeping(task, phi, psi, free, evidence.scale)
     # Twice as far, since a step tends to end just short of where a hinge's curvature does.
-    actual = (task.model.gradient(clip(evidence.x + 2 * d)) + phi.gradient) / 2
+    actual = (phi.constrained(task.model.gradient(clip(evidence.x + 2 * d))) + phi.gradient) / 2
     return holds & foreseen(actual, phi.gradient, task.tol, evidence, free)
 
 

@@ -45,12 +45,17 @@ class Opaque:
         size, data = self.size, sum(map(np.size, jax.tree.leaves(self.function)))
         return Profile(size, size, data + 10**5, 0, dense=True, has_rows=False)
 
+    @property
+    def rows(self) -> Any:
+        return self.function.outer
+
     def costs(self, setup: Setup) -> CostModel:
         """Without a factor a coupled penalty is hopeless, and a user's preconditioner is final."""
         quadratic, l1 = self.function.quadratic, isinstance(setup.penalty, L1) and setup.convex
         factorise = None if setup.penalty.separable else self.size <= WHOLE
         factorise = factorise if self.hints[1] is None else False
-        return CostModel(1, quadratic, True, l1, ROUND, setup.dtype, factorise=factorise)
+        options: Any = {"factorise": factorise, "cornered": setup.cornered}
+        return CostModel(1, quadratic, True, l1, ROUND, setup.dtype, **options)
 
     def start(self, setup: Setup, drop: Array | None) -> Start:
         return _start(setup, self, drop)
@@ -110,7 +115,7 @@ class Inspection:
     """The loop has seen the whole problem, so its word stands."""
 
     task: Task
-    curvature = None
+    curvature: Array | None = None
 
     def verdict(self, setup: Setup, search: Search, chosen: WorkingSet, end: LoopState) -> Verdict:
         task, control, x = self.task, end.control, end.iterate.best_x
@@ -125,7 +130,10 @@ class Inspection:
         status, zero = status.astype(np.int32), jnp.zeros_like(gap)
         outcome = Outcome(x, y, objective, status, gap, residual, control.steps, end.history, mu)
         scale = jnp.fmin(jnp.abs(objective), jnp.abs(task.at_zero - objective))
-        entry, gradient, no = Entry(outcome, end.last.corrected), end.last.corrected, np.False_
+        own = gradient = end.last.corrected
+        if task.equality and (multipliers := end.iterate.multipliers):
+            own = gradient - task.equality.adjoint(multipliers.value, x)
+        entry, no = Entry(outcome, own), np.False_
         return Verdict(entry, status, ~no, x, gradient, residual, scale, zero, no)
 
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, Flag, is_concrete, pytree, static
 from pdncg_jax._losses.linear import LinearLoss
+from pdncg_jax._losses.model import is_cornered
 from pdncg_jax._matrices.bands import Band
 from pdncg_jax._penalties.concave import Concave
+from pdncg_jax._penalties.equality import Equality
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._tracing.tracing import Traced
 
@@ -30,6 +32,7 @@ class Problem:
     progress: str = static()  # what to show: "steps", "points" or nothing
     recognise: bool = static()
     concave: Concave | None = None  # bends `penalty`, which is then an l1 norm
+    equality: Equality | None = None
     convex: bool = static(True)  # else the solve descends from `x0` to a stationary point
     band: Band | None = static(None)  # of the matrix, if that was known before it was traced
     vectorised: bool = static(False)  # under `vmap`, where every branch of the program is taken
@@ -39,13 +42,19 @@ class Problem:
         """Whether every value is, as in an eager call."""
         return is_concrete(self)
 
+    @property
+    def cornered(self) -> bool:
+        """Whether the loss has corners."""
+        return is_cornered(getattr(self.loss, "rows", None))
+
     def reordered(self, order: np.ndarray | None) -> "Problem":
         """In the order of a recognised matrix's columns. The penalty is separable."""
         if order is None:
             return self
         penalty, x0 = jax.tree.map(lambda array: array[order], (self.penalty, self.x0))
         scales = self.scales[..., order] if self.scales.shape[-1] > 1 else self.scales
-        return replace(self, penalty=penalty, x0=x0, scales=scales)
+        equality = self.equality and self.equality.reordered(order)
+        return replace(self, penalty=penalty, x0=x0, scales=scales, equality=equality)
 
     def relief(self, x: Array) -> Array:
         """What a concave penalty adds to `penalty`."""

@@ -91,6 +91,7 @@ def one_round(
         corrected=plan.corrected,
         smoothed=setup.smoothed,
         convex=setup.convex,
+        equality=setup.equality,
     )
     x = chosen.iterate.x
     last = Linearisation(x, x, chosen.gradient, chosen.metric)
@@ -131,6 +132,10 @@ def _conclude(
     search, chosen, control = state.search, state.chosen, end.control
     verdict: Verdict = seen.verdict(setup, search, chosen, end)
     tally = _tallied(setup, plan, search, end, verdict, excused)
+    # The rows' pairs change the Gram matrix at each step. That alone is no reason for another set.
+    halfway: Any = setup.cornered and renewable & (control.status == PAUSED) & control.stale
+    if setup.cornered:
+        tally = either(halfway, search.tally, tally)
     status = _status(setup, control, tally, verdict.status)
 
     # Dropping or seeding columns can leave the domain of the loss. The whole matrix needs neither.
@@ -175,13 +180,15 @@ def _conclude(
     iterate = end.iterate._replace(x=jnp.where(solved & follows, verdict.x, end.iterate.x))
     chosen = restricted(setup, search, chosen._replace(iterate=iterate))
     cut = ~solved & (control.status == PAUSED) & (control.spent > plan.allowance)
-    search = surveyed(setup, search, chosen, ~solved & _has_ended(control), cut)
+    onward = surveyed(setup, search, chosen, ~solved & _has_ended(control), cut)
+    search = either(halfway & ~solved, search, onward) if setup.cornered else onward
     search = search._replace(room=jnp.where(strayed, setup.total, search.room))
     return DriverState(search, chosen, best, series, None, results)
 
 
 def _pairs(setup: Setup, search: Search) -> Array:
-    return (2 * setup.width * search.size).astype(setup.dtype)
+    size = search.size + setup.counts.rows if setup.cornered and setup.counts else search.size
+    return (2 * setup.width * size).astype(setup.dtype)
 
 
 def _has_ended(control: Control) -> Array:

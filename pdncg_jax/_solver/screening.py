@@ -81,7 +81,7 @@ class Screening:
         status = jnp.where(proved, Status.CONVERGED, failure).astype(np.int32)
 
         objective, whole_x = value + part(x), setup.placed(x, columns)
-        y = _dual_variable(setup, penalty, chosen, x, gradient)
+        y = whole_dual(setup, penalty, chosen, x, gradient)
         outcome = Outcome(
             whole_x, y, objective, status, gap, residual, control.steps, end.history, mu
         )
@@ -113,9 +113,7 @@ def screen(
     return Screening(x, here, corrected, dual, energy, gradient, conjugate, quadratic)
 
 
-def _dual_variable(
-    setup: Setup, penalty: Any, chosen: WorkingSet, x: Array, gradient: Array
-) -> Array:
+def whole_dual(setup: Setup, penalty: Any, chosen: WorkingSet, x: Array, gradient: Array) -> Array:
     """Of all columns. Where a weight is infinite, it is the force that the weight bears."""
     columns, (penalty, pinned) = chosen.columns, penalty.pinned()
     force = net_gradient_at_zero(penalty, gradient)

@@ -20,6 +20,7 @@ from pdncg_jax._arrays import (
     static,
 )
 from pdncg_jax._penalties.concave import Concave
+from pdncg_jax._penalties.equality import Equality
 from pdncg_jax._solver.path import Path
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._staging import known
@@ -51,6 +52,8 @@ class Setup:
     dense: bool = static(True)
     small: bool = static(False)  # so that the code between rounds is not worth optimising
     convex: bool = static(True)
+    cornered: bool = static(False)  # whether the loss has corners
+    equality: Equality | None = None
     counts: Any = None  # `Counts`, if there is a matrix
     l2: Array | None = None
     linear_term: Array | None = None
@@ -75,7 +78,9 @@ class Setup:
         numbers = problem.mu, problem.tol, np.asarray(problem.max_steps, np.int32)
         history = problem.max_steps * problem.history
         given = penalty, problem.concave, path, start, *numbers, problem.smoothed, history
-        return cls(*given, convex=problem.convex)
+        return cls(
+            *given, convex=problem.convex, cornered=problem.cornered, equality=problem.equality
+        )
 
     @property
     def dtype(self) -> np.dtype:

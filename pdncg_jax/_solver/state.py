@@ -11,6 +11,7 @@ from jax import lax
 from pdncg_jax._arrays import Array, Count, Flag, namespace, pytree, static
 from pdncg_jax._losses.model import Model, perturbation
 from pdncg_jax._matrices.chunks import TILE, Chunked
+from pdncg_jax._penalties.equality import Equality, Multipliers
 from pdncg_jax._penalties.interior import Pairs
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._solver.certificate import problem_scale
@@ -49,6 +50,7 @@ class Task:
     corrected: bool = static()  # whether the steps are corrected ones
     smoothed: bool = static()  # whether mu is positive
     convex: bool = static(True)
+    equality: Equality | None = None
 
     @property
     def dtype(self) -> Any:
@@ -74,6 +76,7 @@ class Iterate(NamedTuple):
     lasso_y: Array | None = None  # the dual variable of the l1 norm within a sparse group
     multiplier: Array | None = None  # of the barrier's nearer bound: positive for the lower one
     pairs: tuple[Pairs, ...] = ()  # those of the corrected step, which go with `kept_x`
+    multipliers: Multipliers | None = None  # of the constraints `C @ x == d`
 
     @classmethod
     def at(cls, penalty: Penalty, x: Array, y: Array) -> "Iterate":

@@ -30,7 +30,7 @@ class Continuation(Separable):
         """
         penalty, at, control = task.penalty, state.iterate, state.control
         gradient = jnp.where(task.pinned, 0, state.last.corrected)
-        violation, warm = survey(penalty, at.x, gradient)
+        violation, warm = survey(task, at.x, gradient)
         level = 0.01 * jnp.max(violation / jnp.sqrt(penalty.blockwise(task.metric)))
         level, polish = jnp.maximum(level, least_level(task.dtype)), warm & (not task.smoothed)
         begun = control._replace(level=level, polish=polish.astype(control.polish.dtype))

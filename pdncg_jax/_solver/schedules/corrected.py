@@ -5,19 +5,17 @@ is within the tolerance, the polish makes the zeros exact, or with a given mu th
 end the solve. If that goes badly it is thrown away, and the corrected steps go on.
 """
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 
 from pdncg_jax._arrays import Array, either, zero_unless
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import Preconditioner
 from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Solver
-from pdncg_jax._penalties.bounds import Box
-from pdncg_jax._penalties.interior import Bounds, Corner, Interior, Pairs
+from pdncg_jax._penalties.interior import Interior, Pairs
 from pdncg_jax._penalties.smoothing import direction
 from pdncg_jax._solver.certificate import crude_gap
+from pdncg_jax._solver.schedules.pairs import centred, expanded, snapped
 from pdncg_jax._solver.schedules.polish import SETBACKS, STALL, Separable, least_level, survey
 from pdncg_jax._solver.schedules.stage import Observation
 from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Iterate, LoopState, Task
@@ -32,41 +30,6 @@ UNDERSHOOT = 0.3  # and above this share of the error at which the round ends
 # polish would then fail, so it waits for a tolerance that is tighter by the second. That is
 # tightened again after each of the first few setbacks.
 BRISK, WARY = 20, 100
-
-
-def _corner_weights(task: Task) -> Array:
-    """Unless it is smoothed, a corner that lies on a bound or beyond it needs no pairs."""
-    penalty = task.penalty
-    tau = jnp.where(task.pinned, 0, penalty.tau)
-    if (box := penalty.box) is None:
-        return tau
-    room = box.lower < box.upper if task.smoothed else (box.lower < 0) & (box.upper > 0)
-    return jnp.where(room, tau, 0)
-
-
-def _unfelt(task: Task, x: Array, level: Array) -> Array:
-    """The coordinates that the loss ignores here, as an empty column's, and the penalty all but.
-
-    Nothing would oppose the pair of a bound, which would push them towards infinity.
-    """
-    phi = Local(task.model, x)
-    flat = phi.ceiling(task.metric, level**2) == 0
-    light = task.penalty.tau <= jnp.finfo(x.dtype).eps ** 0.5 * level * jnp.sqrt(task.metric)
-    return flat & (phi.gradient == 0) & light
-
-
-def _harmless(task: Task, box: Box, x: Array, margin: Array, product: Array) -> jax.Array:
-    """The `margin`, narrowed until leaving the bounds by it costs no more than the pairs do.
-
-    An exponential may otherwise overflow.
-    """
-    most = task.model(x) + 2 * len(x) * product
-
-    def harms(share: Array) -> Array:
-        moved = jnp.clip(x, box.lower + share * margin, box.upper - share * margin)
-        return ~(task.model(moved) <= most) & (share > jnp.finfo(x.dtype).eps)
-
-    return jnp.asarray(margin) * lax.while_loop(harms, lambda s: s / 8, jnp.ones_like(product))
 
 
 def _finishing_eta(task: Task) -> Array:
@@ -86,7 +49,7 @@ class Corrected(Separable):
         """Give every pair the same product. At first their sum is a guess at the error."""
         penalty, at, control = task.penalty, state.iterate, state.control
         gradient, begins = jnp.where(task.pinned, 0, state.last.corrected), control.pending == BEGIN
-        violation, warm = survey(penalty, at.x, gradient)
+        violation, warm = survey(task, at.x, gradient)
         error = jnp.max(violation / jnp.sqrt(task.metric)) ** 2 + jnp.sum(violation * jnp.abs(at.x))
         level = jnp.sqrt(error / jnp.maximum(jnp.sum(~task.pinned, dtype=task.dtype), 1))
         # Columns that join a set need products in proportion to the whole problem's error.
@@ -95,19 +58,7 @@ class Corrected(Separable):
         level = jnp.maximum(level, least_level(task.dtype))
         polish = jnp.where(begins, warm, control.polish).astype(control.polish.dtype)
 
-        x, product = jnp.where(begins, at.x, at.kept_x), level**2
-        bounds: tuple[Pairs, ...] = ()
-        if (box := penalty.box) is not None:
-            movable = ~task.pinned & (box.lower < box.upper) & ~_unfelt(task, x, level)
-            margin = product / (penalty.tau + abs(gradient) + level * jnp.sqrt(task.metric))
-            margin = jnp.where(movable, jnp.minimum(margin, (box.upper - box.lower) / 4), 0)
-            margin = margin if task.model.quadratic else _harmless(task, box, x, margin, product)
-            x = jnp.clip(x, box.lower + margin, box.upper - margin)
-            bounds = (Bounds.centred(jnp.maximum(box.distances(x), margin), movable, product),)
-        tau = _corner_weights(task)
-        floor = tau * task.mu * (task.mu / jnp.hypot(x, task.mu)) / 2 if task.smoothed else 0
-        pairs = Corner.centred(tau, x, jnp.maximum(product, floor)), *bounds
-
+        x, pairs = centred(task, jnp.where(begins, at.x, at.kept_x), gradient, level)
         y = jnp.where(begins, direction(penalty, at.x, task.mu), at.y)
         at = at._replace(x=jnp.where(polish > 0, at.x, x), y=y, kept_x=x, pairs=pairs)
         # The first step of a warm start keeps its support, and so follows the tangent of a path.
@@ -116,19 +67,11 @@ class Corrected(Separable):
 
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         super().__init__(task, state, phi)
-        penalty, pairs, corner = task.penalty, self.at.pairs, self.at.pairs[0]
         self.inside, self.arrived = self.old.polish == 0, (self.old.polish > 0) & task.smoothed
-        floors = [jnp.zeros((), task.dtype) for _ in pairs]
         if task.smoothed:
             self.mu = jnp.full_like(phi.x, task.mu)
-            floors[0] = corner.weight * task.mu * (task.mu / jnp.hypot(phi.x, task.mu)) / 2
-        y, mu, free = self.expansion(penalty, self.at.y)
-        linear, movable = jnp.zeros_like(phi.x), ~task.pinned
-        if (box := penalty.box) is not None:
-            linear = (penalty.tau - corner.weight) * jnp.where(box.lower >= 0, 1, -1)
-            # A coordinate may move only if each of its bounds has a pair to keep it inside.
-            movable &= (jnp.isinf(box.distances(phi.x)) | (pairs[1].weight > 0)).all(axis=0)
-        self.psi = Interior(penalty, (phi.x, y, mu), self.inside, pairs, floors, linear)
+        y, mu, free = self.expansion(task.penalty, self.at.y)
+        self.psi, movable = expanded(task, (phi.x, y, mu), self.inside, self.at.pairs)
         self.free = jnp.where(self.inside, movable, free & self.unheld())
 
     def restrain(
@@ -166,7 +109,8 @@ class Corrected(Separable):
 
         # A direction that is all rounding moves the pairs, whatever the search made of it.
         length = jnp.where(step.decrement <= seen.noise, 1, step.length)
-        pairs, shorter = psi.following(step.d, length, step.x)
+        pairs, *lengths = psi.following(step.d, length, step.x)
+        shorter = jnp.minimum(*lengths)
         total, jammed = psi.excess(pairs), shorter < JAMMED
         # Corrected steps need not descend, and could cycle. So they must keep setting records.
         before = psi.excess(at.pairs)
@@ -185,7 +129,7 @@ class Corrected(Separable):
         pause = inside & ~begin & self._has_served(seen, pairs, total, shorter)
         give_up, stalled = polish.give_up & ~converged, ~inside & last & (idle >= STALL)
         following, control = self.carry_on(seen, converged, stalled, pause | polish.pause)
-        x = jnp.where(begin, self._cornered(step.x, pairs), step.x)
+        x = jnp.where(begin, snapped(task, step.x, at.pairs, pairs)[0], step.x)
         # What the polish of a warm start has gained is kept.
         anew = give_up & jnp.isinf(old.potential)
         # After corrected steps one more of them costs little, so the polish gets one setback.
@@ -245,20 +189,3 @@ class Corrected(Separable):
         )
         infeasible = crude_gap(shrink, task.penalty(step.x), seen.scale)
         return total + jnp.where(length > 0.99, 0, infeasible) < task.pause
-
-    def _cornered(self, x: Array, pairs: tuple[Pairs, ...]) -> Array:
-        """`x`, put on each corner and bound whose slacks fell faster than their duals."""
-        faster = [
-            (new.slack / old.slack <= new.dual / old.dual) & (new.weight > 0)
-            for new, old in zip(pairs, self.at.pairs, strict=True)
-        ]
-        if not self.task.smoothed:
-            small = (pairs[0].weight > 0) & (
-                2 * jnp.abs(x) <= pairs[0].slack[0] + pairs[0].slack[1]
-            )
-            x = jnp.where(small | (faster[0][0] & faster[0][1]), 0, x)
-        if (box := self.task.penalty.box) is None:
-            return x
-        lower = faster[1][0] & (x - box.lower <= box.upper - x)
-        upper = faster[1][1] & (x - box.lower > box.upper - x)
-        return jnp.where(lower, box.lower, jnp.where(upper, box.upper, x))

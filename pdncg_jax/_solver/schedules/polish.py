@@ -48,11 +48,12 @@ def least_level(dtype: np.dtype) -> float:
     return np.finfo(dtype).tiny ** 0.25
 
 
-def survey(penalty: Penalty, x: Array, gradient: Array) -> tuple[Array, Array]:
+def survey(task: Task, x: Array, gradient: Array) -> tuple[Array, Array]:
     """By how much each block violates optimality, and whether to polish at once.
 
     A warm start is polished at once, and so is one that no penalised block would leave.
     """
+    penalty = task.penalty
     size, gradient = penalty.norm(x), net_gradient(penalty, x, gradient)
     force = penalty.norm(gradient + penalty.tau * direction(penalty, x, 0.0))
     smooth = penalty.tau == 0
@@ -60,7 +61,19 @@ def survey(penalty: Penalty, x: Array, gradient: Array) -> tuple[Array, Array]:
         smooth &= jnp.isinf(penalty.box.lower) & jnp.isinf(penalty.box.upper)
     content = jnp.all((penalty.norm(gradient) <= penalty.tau) | smooth)
     violation = jnp.maximum(force - jnp.where(size > 0, 0, penalty.tau), 0)
-    return violation, content | jnp.any(x != penalty.origin(x))
+    warm = content | jnp.any(x != penalty.origin(x))
+    if task.equality:
+        violation += jnp.sqrt(task.metric) * jnp.sqrt(repair_cost(task, x, gradient))
+        warm &= task.equality.holds(x, task.metric)
+    return violation, warm
+
+
+def repair_cost(task: Task, x: Array, gradient: Array) -> Array:
+    """About how much meeting the constraints will change the objective."""
+    assert task.equality is not None
+    move = jnp.abs(task.equality.repair(x, task.metric))
+    force = task.metric * move + task.penalty.tau + jnp.abs(gradient)
+    return jnp.sum(jnp.where(task.pinned, 0, force * move))
 
 
 class Separable(Stage):
@@ -175,6 +188,8 @@ class Separable(Stage):
             """What can be said of a point for which no Newton system was solved."""
             phi, curvature = Local(task.model, x), state.last.curvature
             scale = task.scale(x, phi.value, curvature)
+            if task.equality and (multipliers := state.iterate.multipliers):
+                phi.gradient += task.equality.adjoint(multipliers.value, x)
             evidence = Evidence(x, jnp.where(task.pinned, 0, phi.gradient), 0.0, curvature, scale)
             divergence = partial(phi.divergence, jnp.zeros_like(x))
             return certificate.certify(penalty, task.mu, task.tol, evidence, divergence)[:2]

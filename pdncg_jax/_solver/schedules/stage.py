@@ -58,11 +58,17 @@ class Stage(ABC):
     free: Array  # the coordinates that the step may move
     inexact: Flag = np.True_  # whether CG is left to resolve what couples those
     barred: Flag = np.False_  # whether a barrier is in force
+    price: Array | None = None  # the next multipliers of the constraints, if not the step's own
 
     @staticmethod
     @abstractmethod
     def prepared(task: Task, state: LoopState) -> tuple[Iterate, Control]:
         """Do what is `pending`. `state.last.corrected` holds the loss's gradient."""
+
+    @staticmethod
+    def loss(task: Task, at: Iterate) -> Local:
+        """The loss to second order."""
+        return Local(task.model, at.x)
 
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         self.task, self.at, self.old, self.phi = task, state.iterate, state.control, phi
@@ -117,6 +123,10 @@ class Stage(ABC):
     @abstractmethod
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         """How far from optimal the end of `step` can be."""
+
+    def proved(self, seen: Observation) -> list[Array]:
+        """The points that the proof takes to be feasible."""
+        return [self.at.x, seen.step.x]
 
     @abstractmethod
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:

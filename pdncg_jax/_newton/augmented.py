@@ -1,0 +1,125 @@
+"""Linear constraints in the Newton step, by the method of multipliers.
+
+Each step is one on the augmented Lagrangian, `phi + lambda' r + sum(rho * r**2) / 2` with
+`r = C x - d`, and ends with a new `lambda`. A stiff `rho` takes several digits off `r` in a step.
+Unlike an exact elimination, it does not mind dependent rows, or a support too small to meet them.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._losses.model import Local
+from pdncg_jax._newton.preconditioners import Linear, System, cholesky, shift, substitute
+from pdncg_jax._newton.probing import dense_block
+from pdncg_jax._penalties.equality import ROUNDINGS, Equality, Multipliers
+
+STIFFER = 30.0  # after a step that does not take a digit off the residual
+
+
+class Augmented(Local):
+    """The loss plus `lambda' r`, and from `stiffen` to `settle` the stiff term too.
+
+    Its `value` stays the loss's own. The `pinned` coordinates feel no gradient.
+    """
+
+    def __init__(
+        self, phi: Local, equality: Equality, multipliers: Multipliers, metric: Array, pinned: Array
+    ) -> None:
+        vars(self).update(vars(phi))
+        self.equality, self.multipliers, self.pinned = equality, multipliers, pinned
+        self.metric, self.own, self.rho = metric, phi.gradient, jnp.zeros_like(equality.target)
+        residual, self.rounding = equality.residual(phi.x), equality.rounding(phi.x, metric)
+        self.residual = jnp.where(jnp.abs(residual) <= self.rounding, 0, residual)
+        self._price(multipliers.value)
+
+    def _price(self, price: Array) -> None:
+        self.price, self.reaction = price, self.equality.adjoint(price, self.x)
+        self.gradient = jnp.where(self.pinned, 0, self.own + self.reaction)
+
+    def constrained(self, gradient: Array) -> Array:
+        return gradient + self.reaction
+
+    def stiffen(
+        self, inverse: Callable[[System], Linear], system: System, damping: Array
+    ) -> tuple[Linear, Array, Array]:
+        """CG's preconditioner, units and damping, given the `inverse` without the stiff term."""
+        eps, squared = jnp.finfo(self.x.dtype).eps, self.equality.squared()
+        give = squared.apply(jnp.where(system.free, 1 / (system.diagonal + self.metric), 0))
+        give = jnp.where(give > 0, give, squared.apply(1 / self.metric))
+        give = jnp.where(give > 0, give, 1) * eps ** (1 / 3) / self.multipliers.stiffening
+        self.rho = self.stiffness = 1 / give
+        self._price(self.multipliers.value + self.rho * self.residual)
+
+        rounding = 2 * eps * squared.adjoint(self.rho, self.x)
+        # Where only the constraints have curvature, the identity would cancel.
+        added = rounding + jnp.maximum(jnp.sqrt(eps) * self.metric - system.diagonal, 0)
+        system = system._replace(extra=system.extra + added, diagonal=system.diagonal + added)
+        self.woodbury = Woodbury(inverse(system), self.equality, give, system.free)
+        units = jnp.where(system.free, lax.rsqrt(system.diagonal), 0)
+        return self.woodbury, units, damping + rounding
+
+    def cheap_hvp(self) -> Linear:
+        hvp, equality, rho = super().cheap_hvp(), self.equality, self.rho
+        return lambda v: hvp(v) + equality.adjoint(rho * equality.apply(v), v)
+
+    def change(self, move: Array, magnitude: Array | float) -> Array:
+        moved = self.equality.apply(move)
+        return super().change(move, magnitude) + jnp.sum(
+            (self.price + self.rho * moved / 2) * moved
+        )
+
+    def settle(self, d: Array) -> None:
+        """Become the Lagrangian at the multipliers that go with the Newton direction `d`."""
+        moved = self.equality.apply(d)
+        self._price(self.price + self.rho * moved)
+        units, left = jnp.sqrt(self.rho), jnp.abs(self.residual + moved)
+        left = jnp.where(left > ROUNDINGS * self.rounding, left, 0)
+        self.slow = 10 * jnp.max(units * left) > jnp.max(units * jnp.abs(self.residual))
+        self.slow &= jnp.any(jnp.abs(self.residual) > ROUNDINGS * self.rounding)
+        self.rho = jnp.zeros_like(self.rho)
+
+    def infeasibility(self) -> Array:
+        """What the objective is to be charged for it, so that points can be compared."""
+        return 2 * jnp.sum(jnp.abs(self.price * self.residual))
+
+    def stiffening(self) -> Array:
+        old, most = self.multipliers.stiffening, jnp.finfo(self.x.dtype).eps ** -0.45
+        return jnp.where(self.slow, jnp.minimum(STIFFER * old, most), jnp.maximum(old / 3, 1))
+
+
+class Woodbury:
+    """The inverse of `M + C' diag(1 / give) C`, from that of `M` on the `free` coordinates."""
+
+    def __init__(self, inverse: Linear, equality: Equality, give: Array, free: Array) -> None:
+        self.inverse, self.equality, self.give, self.free = inverse, equality, give, free
+        self.zeros = zeros = jnp.zeros(free.shape, give.dtype)
+
+        def complement(rows: Array) -> Array:
+            return give * rows - equality.apply(self._pushed(zeros, rows))
+
+        schur = dense_block(complement, give, jnp.arange(len(give)))
+        self.root = lax.rsqrt(jnp.maximum(jnp.diagonal(schur), give))
+        self.upper = cholesky(schur, self.root, shift(schur))
+
+    def __call__(self, r: Array) -> Array:
+        """With its step of refinement this is positive definite whatever the rounding."""
+        return self._refined(r, jnp.zeros_like(self.give), self.give)[0]
+
+    def unfelt(self, rows: Array) -> Array:
+        """The part of these multipliers that puts no force on the free coordinates."""
+        return self._refined(self.zeros, rows, jnp.zeros_like(rows))[1]
+
+    def _pushed(self, r: Array, rows: Array) -> Array:
+        r = jnp.where(self.free, r - self.equality.adjoint(rows, r), 0)
+        return jnp.where(self.free, self.inverse(r), 0)
+
+    def _refined(self, r: Array, rows: Array, give: Array) -> tuple[Array, Array]:
+        def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            move = self._pushed(r, rows := state[1])
+            miss = self.root * (self.equality.apply(move) - give * rows)
+            return move, rows + self.root * substitute(self.upper, miss)
+
+        return lax.fori_loop(0, 3, refine, (r, rows))

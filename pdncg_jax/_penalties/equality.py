@@ -1,0 +1,82 @@
+"""The constraints `C @ x == d`, their multipliers, and the proof that they cannot be met."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from pdncg_jax._arrays import Array, pytree
+from pdncg_jax._matrices.operators import Operator
+from pdncg_jax._penalties.bounds import Box
+
+ROUNDINGS = 32  # of the terms of a constraint, by which it may be missed
+
+
+class Multipliers(NamedTuple):
+    value: Array
+    kept: Array  # from before a polish, which may fail
+    stiffening: Array  # by how much the constraints are stiffer than they are at first
+
+
+@pytree
+class Equality:
+    operator: Operator
+    target: Array
+    places: Array  # the coordinate that each column multiplies
+
+    def apply(self, v: Array) -> Array:
+        return self.operator.matvec(jnp.asarray(v)[self.places])
+
+    def adjoint(self, rows: Array, like: Array) -> Array:
+        return jnp.zeros_like(like).at[self.places].set(self.operator.rmatvec(rows))
+
+    def residual(self, x: Array) -> Array:
+        return self.apply(x) - self.target
+
+    def squared(self) -> "Equality":
+        return replace(self, operator=self.operator.squared())
+
+    def reordered(self, order: np.ndarray) -> "Equality":
+        """For the unknowns `x[order]`."""
+        return replace(self, places=np.argsort(order).astype(np.int32)[: len(self.places)])
+
+    def unpriced(self) -> Multipliers:
+        zeros = jnp.zeros_like(self.target)
+        return Multipliers(zeros, zeros, jnp.ones((), zeros.dtype))
+
+    def rounding(self, x: Array, metric: Array) -> Array:
+        """One rounding of each constraint. A solve leaves that of the largest entry in all."""
+        squared = self.squared()
+
+        def bound(weights: Array) -> Array:
+            size = jnp.sum((weights * x * x)[self.places])
+            return jnp.sqrt(squared.apply(1 / weights)) * jnp.sqrt(size)
+
+        terms = jnp.fmin(bound(metric), bound(jnp.ones_like(x)))
+        return jnp.finfo(x.dtype).eps * (terms + jnp.abs(self.target))
+
+    def holds(self, x: Array, metric: Array) -> Array:
+        return jnp.all(jnp.abs(self.residual(x)) <= ROUNDINGS * self.rounding(x, metric))
+
+    def repair(self, x: Array, metric: Array) -> Array:
+        """The sum of the moves that would each meet one constraint alone."""
+        give = self.squared().apply(1 / metric)
+        return -self.adjoint(jnp.where(give > 0, self.residual(x) / give, 0), x) / metric
+
+    def contradicts(
+        self, v: Array, x: Array, metric: Array, box: Box | None, fixed: Array
+    ) -> Array:
+        """Whether `v` shows, as in Farkas's lemma, that no point of the box meets them.
+
+        Such a point would have to be so far off that it kept under half of its digits.
+        """
+        eps, v = jnp.finfo(x.dtype).eps, v / jnp.max(jnp.abs(v))
+        slope, terms = self.adjoint(v, x), jnp.sqrt(self.squared().adjoint(v * v, x))
+        rounding = jnp.sum(jnp.abs(v) * self.rounding(x, metric))
+        room = rounding * eps**-1.6 / terms
+        if box is not None:
+            room = jnp.minimum(room, jnp.where(slope > 0, x - box.lower, box.upper - x))
+        felt = ~fixed & (jnp.abs(slope) > 8 * len(v) ** 0.5 * eps * terms)
+        gain = jnp.sum(jnp.where(felt, jnp.abs(slope) * room, 0))
+        return jnp.sum(v * self.residual(x)) > gain + 2 * ROUNDINGS * rounding

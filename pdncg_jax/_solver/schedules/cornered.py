@@ -1,0 +1,187 @@
+"""The corrected steps for a loss with corners, whose rows have pairs of their own.
+
+Such a loss has no curvature but what its pairs give it, so there can be no polish. Once the
+products are small, each step also projects its point on the corners that the pairs are closing on.
+The rows' dual variables prove that point, or else it is thrown away.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array, either
+from pdncg_jax._losses.model import Local, Quadratic
+from pdncg_jax._newton.augmented import Augmented
+from pdncg_jax._newton.step import Solver, Step, solve
+from pdncg_jax._penalties.interior import Affine, Interior, Pairs, RowCorner
+from pdncg_jax._penalties.smoothing import direction
+from pdncg_jax._solver import certificate
+from pdncg_jax._solver.certificate import Certificate, Evidence
+from pdncg_jax._solver.schedules.cornered_certificate import certify_rows, dual_gradient, residuals, scale_of
+from pdncg_jax._solver.schedules.corrected import BRISK, UNDERSHOOT, WARY
+from pdncg_jax._solver.schedules.pairs import at_corner, centred, expanded, snapped
+from pdncg_jax._solver.schedules.polish import least_level, repair_cost
+from pdncg_jax._solver.schedules.stage import Observation, Stage
+from pdncg_jax._solver.state import BEGIN, Control, Iterate, LoopState, Task
+
+ETA = 1e-3  # CG's relative residual at first. It falls with the products
+PATIENCE = 8  # steps that hardly lower the products, or that lower them below rounding
+PROJECTIONS = 2
+
+
+class Cornered(Stage):
+    """`level` is the root of the mean product. `kept_x` is the best projected point."""
+
+    psi: Interior
+
+    @staticmethod
+    def prepared(task: Task, state: LoopState) -> tuple[Iterate, Control]:
+        """At first the products add up to the objective, which is the gap of a dual point of 0."""
+        at, control, rows = state.iterate, state.control, task.model.outer
+        gradient = jnp.where(task.pinned, 0, state.last.corrected)
+        count = jnp.sum(rows.corners() > 0, dtype=task.dtype)
+        error = task.model(at.x) + task.penalty(at.x)
+        if task.equality:
+            error += repair_cost(task, at.x, gradient)
+        joined = jnp.fmax(control.level, jnp.sqrt(task.product))
+        level = jnp.where(control.pending == BEGIN, jnp.sqrt(3 * error / count), joined)
+        level = jnp.maximum(level, least_level(task.dtype))
+        x, pairs = centred(task, at.x, gradient, level)
+        pairs += (RowCorner.of(rows.corners(), residuals(task).at(x), level**2),)
+        # The rows have a new stiffness, which a Gram matrix that was formed outside has yet to see.
+        control = control._replace(level=level, settled=~jnp.asarray(task.renewable))
+        eta = jnp.asarray(ETA, task.dtype)
+        return at._replace(x=x, pairs=pairs), control._replace(eta=eta, stale=jnp.bool_(True))
+
+    @staticmethod
+    def loss(task: Task, at: Iterate) -> Local:
+        rows, pairs, z = task.model.outer, at.pairs[-1], task.model.matvec(at.x)
+        outer = Quadratic(rows(z), rows.slope(pairs.dual), pairs.stiffness, z)
+        return Local(replace(task.model, outer=outer), at.x)
+
+    def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
+        super().__init__(task, state, phi)
+        point, yes = (phi.x, self.at.y, self.mu), jnp.bool_(True)
+        self.psi, self.free = expanded(task, point, yes, self.at.pairs, residuals(task))
+
+    def correct(self, solver: Solver) -> Solver:
+        self.solver = solver = solver._replace(limit=solver.limit * self.old.settled)
+        self.hvp = self.phi.cheap_hvp()
+        right = -(self.phi.gradient + self.psi.gradient)
+        self.psi.correct(self._solve(right, ETA), UNDERSHOOT * self.task.pause)
+        return solver
+
+    def _solve(self, right: Array, eta: Any, among: Array | bool = True) -> Array:
+        solver = self.solver._replace(eta=eta, units=jnp.where(among, self.solver.units, 0))
+        return solve(lambda v: self.hvp(v) + self.psi.times(v), right, solver)
+
+    def prove(self, step: Step, evidence: Evidence) -> Certificate:
+        """This moves the pairs, since it is their dual variables that give the proof."""
+        task, psi, phi, old = self.task, self.psi, self.phi, self.old
+        length = psi.longest(step.d) * old.settled
+        self.x = x = task.penalty.clip(phi.x + length * step.d)
+        self.pairs, _, dual = psi.following(step.d, length, x)
+        if isinstance(phi, Augmented):
+            self.price = phi.multipliers.value + dual * (phi.price - phi.multipliers.value)
+        self.total, self.before = total, _ = psi.excess(self.pairs), psi.excess(self.at.pairs)
+        self.scale, rounding = scale_of(task, phi.x, phi.value, self.at.pairs[-1])
+        self.perfect = phi.value + task.penalty(phi.x) == 0
+        self.late = total <= jnp.minimum(task.tol / 2, self.eps**0.7) * self.scale
+        self.late |= (total <= rounding) | (old.idle >= PATIENCE - 2) | self.perfect
+
+        def attempt() -> tuple[Array, Array, Array, Certificate]:
+            target, held = snapped(task, x, self.at.pairs, self.pairs)
+            fitted = at_corner(self.at.pairs[-1], self.pairs[-1], residuals(task).at(x))
+            point = self._projected(target, held, fitted)
+            dual, price = self._balanced(point, held, fitted)
+            return point, dual, *certify_rows(task, point, replace(self.pairs[-1], dual=dual), price)
+
+        unknown = Certificate(*(jnp.asarray(v, task.dtype) for v in (jnp.nan, jnp.inf, jnp.inf)))
+        near = self.late | (total <= jnp.maximum(task.tol, self.eps**0.45) * self.scale)
+        *self.found, proof = lax.cond(near, attempt, lambda: (x, self.pairs[-1].dual, x, unknown))
+        return proof
+
+    def _projected(self, target: Array, held: Array, fitted: Array) -> Array:
+        """The nearest point, in the Newton matrix's norm, that lies on the closing corners."""
+        task, stiffness, rows = self.task, self.at.pairs[-1].stiffness, residuals(self.task)
+
+        def nearer(_: Array, x: Array) -> Array:
+            force = jnp.where(held, self.psi.diagonal() * (x - target), 0)
+            force += rows.adjoint(jnp.where(fitted, stiffness * rows.at(x), 0))
+            if isinstance(phi := self.phi, Augmented):
+                force += phi.equality.adjoint(phi.stiffness * phi.equality.residual(x), x)
+            return x - self._solve(force, self.eps**0.5)
+
+        x = lax.fori_loop(0, PROJECTIONS, nearer, self.x)
+        return jnp.where(self.perfect, self.phi.x, task.penalty.clip(jnp.where(held, target, x)))
+
+    def _balanced(self, x: Array, held: Array, fitted: Array) -> tuple[Array, Array | None]:
+        """The rows' dual variables and the multipliers that balance the penalty at `x`.
+
+        Whatever is off its corner takes its true slope, unless it is `late` and that has not
+        worked. The last solve is for the coordinates that can take up no rounding themselves.
+        """
+        task, (*own, rows), old = self.task, self.pairs, self.at.pairs[-1]
+        pull = sum((p.slope(0 * p.slack) for p in own), self.psi.linear)
+        exact = ~self.late | (self.old.idle % 2 == 1)
+        slope = task.penalty.tau * direction(task.penalty, x, task.mu)
+        pull, loose = jnp.where(exact & ~held, slope, pull), exact & ~fitted
+        ends = jnp.where(rows.slack < rows.slack[::-1], 2, 0).astype(x.dtype)
+        bare = task.penalty.tau + task.model.ridge(1.0) == 0
+
+        def nearer(k: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            dual, price = state
+            force = dual_gradient(task, x, dual, price) + pull
+            move = self._solve(force, self.eps**0.5, bare | (k < PROJECTIONS))
+            shift = old.direction(0 * old.slack, -task.model.matvec(move))[1]
+            if isinstance(phi := self.phi, Augmented):
+                price = price - phi.stiffness * phi.equality.apply(move)
+            return jnp.clip(dual + jnp.where(loose[None], 0, shift), 0, 2), price
+
+        start = jnp.where(loose[None], ends, rows.dual), self.price
+        return lax.fori_loop(0, PROJECTIONS + 1, nearer, start)
+
+    def proved(self, seen: Observation) -> list[Array]:
+        return self.found[:1]
+
+    def advance(self, seen: Observation) -> tuple[Iterate, Control]:
+        """A proof is kept, but the steps go on for a vertex or until the corners are beyond doubt."""
+        task, at, old, total, error = self.task, self.at, self.old, self.total, seen.proof.error
+        idle = jnp.where((total < 0.98 * self.before) & ~self.late, 0, old.idle + old.settled)
+        idle = jnp.where(error < old.least_error / 10, idle % 2, idle)
+        least, broken = jnp.fmin(error, old.least_error), ~jnp.isfinite(total)
+        ended = self.late | broken | (idle >= 3) | (least <= self.eps**0.8)
+        served = old.settled & (total < task.pause)
+        seen = seen._replace(drifted=task.renewable, concave=jnp.bool_(False))
+        seen = seen._replace(solved=seen.solved | ~old.settled)
+        stalled = broken | (idle >= PATIENCE)
+        _, control = self.carry_on(seen, ended & (least <= task.tol), stalled, served)
+
+        moved = old.settled & ~broken
+        x, (*own, rows) = either(moved, (self.x, self.pairs), (at.x, at.pairs))
+        before = at.kept_x, rows.kept, at.kept_y, old.gap, old.residual
+        found = either(error < old.least_error, (*self.found, *seen.proof[:2]), before)
+        best, dual = either(jnp.isfinite(least), found[:2], (x, rows.dual))
+        pairs = *own, replace(rows, kept=dual)
+        level = jnp.maximum(jnp.sqrt(total / self.psi.count), least_level(task.dtype))
+        return at._replace(
+            x=x, kept_x=best, best_x=best, kept_y=found[2], pairs=pairs
+        ), control._replace(
+            level=jnp.where(moved, level, old.level),
+            eta=jnp.clip(ETA * total / self.scale, self.eps**0.75, ETA),
+            idle=idle,
+            gap=found[3],
+            residual=found[4],
+            steps=old.steps + old.settled,
+            settled=jnp.bool_(True),
+            stale=~served,
+        )
+
+    @staticmethod
+    def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
+        at, control = state.iterate, state.control
+        y, proof = certify_rows(task, at.x, at.pairs[-1], at.multipliers and at.multipliers.value)
+        kept = at.kept_y, control.gap, control.residual
+        return *either(jnp.isfinite(control.least_error), kept, (y, *proof[:2])), task.mu

@@ -1,0 +1,117 @@
+"""The pairs of the l1 norm and of the bounds: how they start, and how they end at a corner."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array
+from pdncg_jax._losses.model import Local, is_cornered
+from pdncg_jax._penalties.bounds import Box
+from pdncg_jax._penalties.interior import DIRECT, Affine, Bounds, Corner, Interior, Pairs
+from pdncg_jax._solver.state import Task
+
+
+def centred(task: Task, x: Array, gradient: Array, level: Array) -> tuple[Array, tuple[Pairs, ...]]:
+    """A point near `x` inside the bounds, and its pairs, whose products are all `level**2`."""
+    penalty, product = task.penalty, level**2
+    bounds: tuple[Pairs, ...] = ()
+    if (box := penalty.box) is not None:
+        movable = ~task.pinned & (box.lower < box.upper) & ~_unfelt(task, x, level)
+        margin = product / (penalty.tau + abs(gradient) + level * jnp.sqrt(task.metric))
+        margin = jnp.where(movable, jnp.minimum(margin, (box.upper - box.lower) / 4), 0)
+        margin = margin if task.model.quadratic else _harmless(task, box, x, margin, product)
+        x = jnp.clip(x, box.lower + margin, box.upper - margin)
+        bounds = (Bounds.centred(jnp.maximum(box.distances(x), margin), movable, product),)
+    tau = _corner_weights(task)
+    floor = _floor(task, tau, x) if task.smoothed else 0
+    return x, (Corner.centred(tau, x, jnp.maximum(product, floor)), *bounds)
+
+
+def expanded(
+    task: Task,
+    point: tuple[Array, Array, Array],
+    inside: Array,
+    pairs: tuple[Pairs, ...],
+    *rows: Affine,
+) -> tuple[Interior, Array]:
+    """The penalty at a `point`, and the coordinates that its pairs let move."""
+    penalty, x, corner = task.penalty, point[0], pairs[0]
+    floors: list[Array] = [jnp.zeros((), task.dtype) for _ in pairs]
+    if task.smoothed:
+        floors[0] = _floor(task, corner.weight, x)
+    linear, movable = jnp.zeros_like(x), ~task.pinned
+    if (box := penalty.box) is not None:
+        linear = (penalty.tau - corner.weight) * jnp.where(box.lower >= 0, 1, -1)
+        # A coordinate may move only if each of its bounds has a pair to keep it inside.
+        movable &= (jnp.isinf(box.distances(x)) | (pairs[1].weight > 0)).all(axis=0)
+    maps = [DIRECT] * (len(pairs) - len(rows)) + [*rows]
+    return Interior(penalty, point, inside, pairs, floors, linear, maps), movable
+
+
+def closing(old: Pairs, new: Pairs) -> Array:
+    """The pairs whose slacks fell faster than their duals, and so are on their way to zero."""
+    return (new.slack / old.slack <= new.dual / old.dual) & (new.weight > 0)
+
+
+def at_corner(old: Pairs, new: Pairs, z: Array) -> Array:
+    """The entries of `z` that belong on their corner."""
+    small, faster = 2 * jnp.abs(z) <= new.slack[0] + new.slack[1], closing(old, new)
+    return ((new.weight > 0) & small) | (faster[0] & faster[1])
+
+
+def snapped(
+    task: Task, x: Array, old: tuple[Pairs, ...], new: tuple[Pairs, ...]
+) -> tuple[Array, Array]:
+    """`x`, put on each corner and bound that its pairs are closing on, and where that was so."""
+    held = jnp.zeros(x.shape, bool) if task.smoothed else at_corner(old[0], new[0], x)
+    x = jnp.where(held, 0, x)
+    if (box := task.penalty.box) is None:
+        return x, held
+    faster = closing(old[1], new[1])
+    lower = faster[0] & (x - box.lower <= box.upper - x)
+    upper = faster[1] & (x - box.lower > box.upper - x)
+    return jnp.where(lower, box.lower, jnp.where(upper, box.upper, x)), held | lower | upper
+
+
+def _floor(task: Task, tau: Array, x: Array) -> Array:
+    """The product at which a corner's pairs are the paper's smoothing."""
+    return tau * task.mu * (task.mu / jnp.hypot(x, task.mu)) / 2
+
+
+def _corner_weights(task: Task) -> Array:
+    """Unless it is smoothed, a corner that lies on a bound or beyond it needs no pairs."""
+    penalty = task.penalty
+    tau = jnp.where(task.pinned, 0, penalty.tau)
+    if (box := penalty.box) is None:
+        return tau
+    room = box.lower < box.upper if task.smoothed else (box.lower < 0) & (box.upper > 0)
+    return jnp.where(room, tau, 0)
+
+
+def _unfelt(task: Task, x: Array, level: Array) -> Array:
+    """The coordinates that the loss ignores here, as an empty column's, and the penalty all but.
+
+    Nothing would oppose the pair of a bound, which would push them towards infinity.
+    """
+    phi = Local(task.model, x)
+    if is_cornered(task.model.outer):  # a row may be flat here, and yet have a corner ahead
+        phi.curvature = task.model.outer.corners()
+    flat = phi.ceiling(task.metric, level**2) == 0
+    if task.equality:
+        flat &= task.equality.squared().adjoint(jnp.ones_like(task.equality.target), x) == 0
+    light = task.penalty.tau <= jnp.finfo(x.dtype).eps ** 0.5 * level * jnp.sqrt(task.metric)
+    return flat & (phi.gradient == 0) & light
+
+
+def _harmless(task: Task, box: Box, x: Array, margin: Array, product: Array) -> jax.Array:
+    """The `margin`, narrowed until leaving the bounds by it costs no more than the pairs do.
+
+    An exponential may otherwise overflow.
+    """
+    most = task.model(x) + 2 * len(x) * product
+
+    def harms(share: Array) -> Array:
+        moved = jnp.clip(x, box.lower + share * margin, box.upper - share * margin)
+        return ~(task.model(moved) <= most) & (share > jnp.finfo(x.dtype).eps)
+
+    return jnp.asarray(margin) * lax.while_loop(harms, lambda s: s / 8, jnp.ones_like(product))
