@@ -42,13 +42,13 @@ def flattening_tau(problem: Problem) -> tuple[Array, Array]:
 
     def raised(state: tuple[Any, ...]) -> tuple[Array, Array, Array]:
         tau = state[0] * dtype.type(GROWTH)
-        outcome = _solved(frozen, tau)
+        outcome = solved_at(frozen, tau)
         return tau, _largest(frozen.penalty, outcome.y), outcome.status
 
     tau, largest, _ = repeat(too_small, raised, raised((dtype.type(1 / GROWTH), None, None)))
     xp = namespace(tau, largest)
     tau = xp.where(largest > 0, 2 * tau * largest, 1)  # a larger one would cost digits
-    flat = _solved(problem, tau)
+    flat = solved_at(problem, tau)
     top = tau * _largest(penalty, flat.y)
     if not (isinstance(penalty, Differences) and len(penalty.tau) == 1 and penalty.scalar_blocks):
         top = top * _least_share(problem, flat)
@@ -57,7 +57,7 @@ def flattening_tau(problem: Problem) -> tuple[Array, Array]:
     return top, namespace(balanced).where(balanced, Status.CONVERGED, flat.status)
 
 
-def _solved(problem: Problem, tau: Array) -> Outcome:
+def solved_at(problem: Problem, tau: Array) -> Outcome:
     scales = namespace(tau).asarray(tau, problem.x0.dtype).reshape(problem.scales.shape)
     return jax.tree.map(lambda stack: stack[0], solve(replace(problem, scales=scales)))
 
@@ -77,7 +77,7 @@ def _least_share(problem: Problem, flat: Outcome) -> Array:
     slope, x0 = _slope(problem.penalty, flat.y), np.zeros(problem.x0.shape, problem.x0.dtype)
     loss = least_squares(slope[None], np.ones(1, x0.dtype))
     posed = replace(problem, loss=loss, x0=x0, hints=(None, None))
-    found = _solved(posed, x0.dtype.type(LIGHT))
+    found = solved_at(posed, x0.dtype.type(LIGHT))
     xp = namespace(found.objective, found.gap)
     known = (found.gap < 1) & (found.objective > 0) & (found.objective < 0.5)
     least = xp.where(known, found.objective * (1 - found.gap - 2 * problem.tol), LIGHT / 2)

@@ -9,16 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._api.arguments import pose, require_count
+from pdncg_jax._api.departure import departure_tau
 from pdncg_jax._api.flattening import flattening_tau
 from pdncg_jax._api.solve import Result, blame_data, report, warn_of_failure
 from pdncg_jax._arrays import Array, is_concrete, namespace
+from pdncg_jax._losses.model import Model
 from pdncg_jax._matrices.inputs import as_real
 from pdncg_jax._penalties.groups import PenaltySpec
+from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.primitive import solve
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import plain_model
 from pdncg_jax._solver.status import Status
 from pdncg_jax._solver.structure import find_structure
+from pdncg_jax._staging import known
 
 
 def tau_max(
@@ -29,25 +34,27 @@ def tau_max(
     args: tuple[Any, ...] = (),
     penalty: PenaltySpec | None = None,
     bounds: tuple[Any, Any] | None = None,
+    equality: tuple[Any, Any] | None = None,
 ) -> jax.Array:
     """The least `tau` at which `pdncg(phi, x0, tau * weights)` makes all that is penalised zero.
 
     For the l1 norm it is `max(abs(grad(phi)(0)) / weights)`. Coordinates of weight 0, and an
     intercept, are fitted first, starting from `x0`. Where `bounds` exclude zero, the bound that is
     nearest to it takes its place. For `total_variation` and `analysis` it is `W x` that is zero,
-    the search takes a few solves, and `bounds` are refused.
+    the search takes a few solves, and `bounds` are refused. With `equality` it is the least tau
+    at which the penalty is as small as the constraints allow. That takes a few solves too, as it
+    does for `quantile` and `hinge`, and the answer is then high by up to a millionth.
 
     Args:
-        phi, x0, args, penalty, bounds: As for `pdncg`.
+        phi, x0, args, penalty, bounds, equality: As for `pdncg`.
         weights: Each coordinate's multiple of tau. It may have any form that `tau` has in `pdncg`.
 
     >>> from pdncg_jax import least_squares
     >>> float(tau_max(least_squares([[1], [2], [3]], [1, 2, 3]), jnp.zeros(1)))
     14.0
     """
-    problem, _ = pose(
-        phi, x0, weights, args=args, penalty=penalty, bounds=bounds, tau_name="weights"
-    )
+    options = {"args": args, "penalty": penalty, "bounds": bounds, "equality": equality}
+    problem, _ = pose(phi, x0, weights, tau_name="weights", **options)
     top, status = _tau_max(problem)
     return jnp.asarray(namespace(top).where(status == Status.CONVERGED, top, np.nan))
 
@@ -62,6 +69,7 @@ def tau_grid(
     args: tuple[Any, ...] = (),
     penalty: PenaltySpec | None = None,
     bounds: tuple[Any, Any] | None = None,
+    equality: tuple[Any, Any] | None = None,
 ) -> jax.Array:
     """The values that `path` takes by default: `tau_max`, then down in equal ratios.
 
@@ -69,7 +77,7 @@ def tau_grid(
     `tau_max` is 0, the grid starts at 1.
 
     Args:
-        phi, x0, weights, args, penalty, bounds: As for `tau_max`.
+        phi, x0, weights, args, penalty, bounds, equality: As for `tau_max`.
         n_taus: The number of values.
         min_ratio: The last value over the first. The default is 1e-3, or 1e-2 for a matrix with
             more columns than rows.
@@ -77,9 +85,8 @@ def tau_grid(
     >>> tau_grid(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2), 3, 0.25).round(6).tolist()
     [2.0, 1.0, 0.5]
     """
-    problem, _ = pose(
-        phi, x0, weights, args=args, penalty=penalty, bounds=bounds, tau_name="weights"
-    )
+    options = {"args": args, "penalty": penalty, "bounds": bounds, "equality": equality}
+    problem, _ = pose(phi, x0, weights, tau_name="weights", **options)
     return jnp.asarray(_grid(problem, n_taus, min_ratio))
 
 
@@ -140,6 +147,12 @@ def _tau_max(problem: Problem) -> tuple[Array, Array]:
         warn_of_failure(status, stacklevel=4)
         return top, status
     problem = replace(problem, concave=None)  # it has the l1 norm's corner
+    if problem.cornered or problem.equality:
+        top, status = departure_tau(problem, _steepest(problem))
+        if is_concrete(status) and status == Status.NOT_FINITE:
+            blame_data(problem)
+        warn_of_failure(status, stacklevel=4)
+        return top, status
     # With all that is penalised held at zero, the dual variable is the force on it.
     penalty: Any = problem.penalty
     xp, dtype, penalised = namespace(penalty.tau), problem.x0.dtype, penalty.tau > 0
@@ -163,6 +176,16 @@ def _tau_max(problem: Problem) -> tuple[Array, Array]:
         if not penalty.scalar_blocks and is_concrete(away):
             raise ValueError("Groups have no tau_max if bounds exclude zero. Pass taus instead.")
     return penalty.dual_norm(force), outcome.status[0]
+
+
+def _steepest(problem: Problem) -> Array:
+    """What `tau_max` would be if the slope at the start were that at the solution."""
+    return known(_slope_norm(plain_model(problem), problem.penalty, problem.x0))
+
+
+@bounded_jit(inline=True)
+def _slope_norm(model: Model, penalty: Penalty, x: Array) -> Array:
+    return penalty.dual_norm(model.gradient(penalty.clip(x)))
 
 
 def _grid(problem: Problem, count: int, ratio: float | None) -> Array:

@@ -42,10 +42,8 @@ class Augmented(Local):
     def constrained(self, gradient: Array) -> Array:
         return gradient + self.reaction
 
-    def stiffen(
-        self, inverse: Callable[[System], Linear], system: System, damping: Array
-    ) -> tuple[Linear, Array, Array]:
-        """CG's preconditioner, units and damping, given the `inverse` without the stiff term."""
+    def stiffen(self, inverse: Callable[[System], Linear], system: System) -> tuple[Linear, Array]:
+        """CG's preconditioner and units, given the `inverse` without the stiff term."""
         eps, squared = jnp.finfo(self.x.dtype).eps, self.equality.squared()
         give = squared.apply(jnp.where(system.free, 1 / (system.diagonal + self.metric), 0))
         give = jnp.where(give > 0, give, squared.apply(1 / self.metric))
@@ -59,7 +57,7 @@ class Augmented(Local):
         system = system._replace(extra=system.extra + added, diagonal=system.diagonal + added)
         self.woodbury = Woodbury(inverse(system), self.equality, give, system.free)
         units = jnp.where(system.free, lax.rsqrt(system.diagonal), 0)
-        return self.woodbury, units, damping + rounding
+        return self.woodbury, units
 
     def cheap_hvp(self) -> Linear:
         hvp, equality, rho = super().cheap_hvp(), self.equality, self.rho

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from pdncg_jax._arrays import Array
-from pdncg_jax._losses.model import Local, Model
+from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import Preconditioner, System
 from pdncg_jax._newton.probing import BLOCK, Probed, estimate_diagonal
 from pdncg_jax._newton.step import Solver, primal_dual_product, solve
@@ -24,6 +24,7 @@ from pdncg_jax._newton.switched import Switched
 from pdncg_jax._penalties.coupled import WHOLE
 from pdncg_jax._penalties.smoothing import Smoothed, net_gradient_at_zero, radius
 from pdncg_jax._programs import bounded_jit
+from pdncg_jax._solver.active import Active
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import plain_model
@@ -63,8 +64,10 @@ def _point_tangents(
 
     def posed(data: dict[int, Any]) -> Problem:
         moved = jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return replace(moved, penalty=moved.penalty.scaled(moved.scales).pinned()[0], scales=ones)
+        penalty = moved.penalty.scaled(moved.scales).pinned()[0]
+        return active.smooth(replace(moved, penalty=penalty, scales=ones))
 
+    active = Active(given, outcome.x)
     x, problem, data = outcome.x, posed({}), {place: leaves[place] for place in moving}
     penalty, pinned = problem.penalty, given.penalty.scaled(given.scales).pinned()[1]
     free = jnp.ones(x.shape, bool) & ~pinned
@@ -73,7 +76,6 @@ def _point_tangents(
             free &= (norm.norm(x) > 0) | (norm.tau == 0)
     if penalty.box is not None:
         free &= ~penalty.box.touches(x)
-    carried = _carried(problem, outcome, pinned)
 
     def smoothing(problem: Problem) -> Array:
         if problem.smoothed:
@@ -92,15 +94,20 @@ def _point_tangents(
             return y
         return y + lax.stop_gradient(outcome.y - y)  # at a corner, `z` is mostly rounding
 
-    def stationarity(data: dict[int, Any]) -> Array:
-        problem = posed(data)
-        at = carried(problem, x)
+    def gradient(problem: Problem, at: Array) -> Array:
         pull = problem.penalty.adjoint(problem.penalty.tau * dual(problem, at))
         if within := _lasso(problem, at):
             pull += within.gradient
         return plain_model(problem).gradient(at) + pull + jax.grad(problem.relief)(at)
 
-    def reported(x: Array, data: dict[int, Any]) -> tuple[Array, Array, Array]:
+    def stationarity(data: dict[int, Any]) -> tuple[Array, Array | None]:
+        problem = posed(data)
+        force = gradient(problem, at := carried(problem, x))
+        if not active:
+            return force, None
+        return force + active.reaction(problem, at, price), active.residual(problem, at)
+
+    def reported(x: Array, price: Any, data: dict[int, Any]) -> tuple[Array, Array, Array]:
         problem = posed(data)
         x = carried(problem, x)
         norm, z = problem.penalty, problem.penalty.apply(x)
@@ -108,7 +115,9 @@ def _point_tangents(
         size = jnp.where(nonzero, norm.norm(jnp.where(nonzero, z, 1)), 0)
         y = direction(problem, x)
         if norm.separable and not problem.smoothed:
-            force = net_gradient_at_zero(norm, plain_model(problem).gradient(x))
+            force = plain_model(problem).gradient(x)
+            force = force + active.reaction(problem, x, price) if active else force
+            force = net_gradient_at_zero(norm, force)
             balance = -force / jnp.where(norm.tau > 0, norm.tau, 1)
             y = jnp.where(nonzero, y, jnp.where(norm.tau > 0, balance, 0))
         objective = problem.phi(x) + norm.total(norm.tau * size) + problem.relief(x)
@@ -119,12 +128,32 @@ def _point_tangents(
     trusted = jnp.where(outcome.status == Status.CONVERGED, 1, jnp.nan).astype(x.dtype)
     # Masking by the support would stop a NaN, so it is put on both ends: one for each mode.
     moving = {place: trusted.astype(dot.dtype) * dot for place, dot in moving.items()}
-    force = jax.jvp(stationarity, (data,), (moving,))[1]
-    inverse = _inverse(lax.stop_gradient((problem, x, psi.y, psi.mu)), free)
+    point = lax.stop_gradient((problem, x, psi.y, psi.mu))
+    hessian: Any = partial(_restricted_product, problem, phi, psi, free)
+    price: Any = None
+    if active:
+        hessian = partial(active.product, problem, hessian, free)
+        inverse = _saddle_inverse(active, point, free)
 
-    hessian = partial(_restricted_product, problem, phi, psi, free)
-    dx = lax.custom_linear_solve(hessian, jnp.where(free, -force, 0), inverse, symmetric=True)
-    dx, dy, dobjective = jax.jvp(reported, (x, data), (dx, moving))[1]
+        def balanced(force: Array, residual: Array) -> Array:
+            return lax.custom_linear_solve(
+                hessian, (-force, 0 * residual), inverse, symmetric=True
+            )[1]
+
+        price = balanced(jnp.where(free, gradient(problem, x), 0), active.residual(problem, x))
+    else:
+        inverse = _inverse(point, free)
+    carried = _carried(
+        problem, outcome, pinned, active.reaction(problem, x, price) if active else 0
+    )
+
+    force, miss = jax.jvp(stationarity, (data,), (moving,))[1]
+    right: Any = jnp.where(free, -force, 0)
+    found = lax.custom_linear_solve(
+        hessian, (right, -miss) if active else right, inverse, symmetric=True
+    )
+    dx, dprice = found if active else (found, None)
+    dx, dy, dobjective = jax.jvp(reported, (x, price, data), (dx, dprice, moving))[1]
     return trusted * dx, trusted * dy, trusted * dobjective
 
 
@@ -136,12 +165,14 @@ def _lasso(problem: Problem, x: Array) -> Smoothed | None:
     return Smoothed(lasso, x, x / radius(lasso, x, mu), mu)
 
 
-def _carried(solved: Problem, outcome: Outcome, pinned: Array) -> Callable[[Problem, Array], Array]:
+def _carried(
+    solved: Problem, outcome: Outcome, pinned: Array, reaction: Array | int
+) -> Callable[[Problem, Array], Array]:
     """The function that puts each coordinate which presses on a bound on a problem's own bound."""
     penalty, x = solved.penalty, outcome.x
     if (box := penalty.box) is None:
         return lambda _, x: x
-    force = plain_model(solved).gradient(x) + penalty.adjoint(penalty.tau * outcome.y)
+    force = plain_model(solved).gradient(x) + penalty.adjoint(penalty.tau * outcome.y) + reaction
     if within := _lasso(solved, x):
         force += within.gradient
     pressed = box.touches(x) & ~pinned
@@ -172,7 +203,7 @@ def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
     ordered = problem.reordered(order)
     linear, shift = (None, None) if linear is None else centred(linear, ordered)
     if linear is None or shift is None:
-        return _plain_inverse(plain_model(problem), *point, free)
+        return _plain_inverse(Local(plain_model(problem), x), problem, y, mu, free)
 
     # A column's mean can hide its curvature, so this solves in the coordinates that `x` came from.
     order = np.arange(len(x)) if order is None else order
@@ -180,16 +211,27 @@ def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
         a[order] if ordered is not problem and a.ndim else a for a in (x, y, mu, free)
     )
     model, back = linear.model(x.dtype), np.argsort(order)
-    inner = _plain_inverse(model, ordered, shifted(x, shift), y, mu, free)
+    inner = _plain_inverse(Local(model, shifted(x, shift)), ordered, y, mu, free)
     shift = jnp.where(free.reshape(len(shift) + 1, -1)[:-1], shift[:, None], 0)
     return lambda _, r: shifted(inner(_, unshifted_gradient(r[order], -shift)), -shift)[back]
 
 
-def _plain_inverse(
-    model: Model, problem: Problem, x: Array, y: Array, mu: Array, free: Array
-) -> Any:
-    eps = jnp.finfo(x.dtype).eps
-    phi, psi = Local(model, x), Smoothed(problem.penalty, x, y, mu, _lasso(problem, x))
+def _saddle_inverse(active: Active, point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
+    problem, x, y, mu = point
+    phi, psi = Local(plain_model(problem), x), Smoothed(problem.penalty, x, y, mu)
+    problem = replace(problem, hints=(None, None))  # they know nothing of the constraints
+
+    def stiffened(loss: Local) -> Any:
+        return partial(_plain_inverse(loss, problem, y, mu, free), None)
+
+    curvature = estimate_diagonal(phi, None, jnp.ones_like(x), rounds=6) + psi.diagonal()
+    hessian = partial(_restricted_product, problem, phi, psi, free)
+    return active.inverse(problem, phi, curvature, free, hessian, stiffened)
+
+
+def _plain_inverse(phi: Local, problem: Problem, y: Array, mu: Array, free: Array) -> Any:
+    x, model, eps = phi.x, phi.model, jnp.finfo(phi.x.dtype).eps
+    psi = Smoothed(problem.penalty, x, y, mu, _lasso(problem, x))
     count = x.size if x.size <= WHOLE else BLOCK * problem.penalty.separable
     estimate = estimate_diagonal(phi, problem.hints[0], jnp.ones_like(x), rounds=6)
     count *= not problem.hints[1]

@@ -94,7 +94,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
     inverse = partial(preconditioner.inverse, phi)
     if isinstance(phi, Augmented):
-        precondition, units, damping = phi.stiffen(inverse, system, damping)
+        precondition, units = phi.stiffen(inverse, system)
     else:
         precondition = inverse(system)
     solver = Solver(precondition, control.eta, control.limit, units, damping)
@@ -109,7 +109,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     unmasked = phi.hvp(step.d)
     image = jnp.where(task.pinned, 0, unmasked)
     corrected, energy = phi.gradient + image, jnp.sum(step.d * image)
-    miss = gradient + units * (image + psi.times(step.d) + damping * step.d)
+    miss = gradient + units * (image + psi.times(step.d) + solver.damping * step.d)
     solved = jnp.linalg.norm(miss) <= 2 * control.eta * right
     evidence = Evidence(x, corrected, energy, *_curvature_and_scale(task, phi, step, curvature))
     # Even if CG coped, a diagonal is out of date if it is far too small, or damps for no reason.

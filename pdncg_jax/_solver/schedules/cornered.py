@@ -15,12 +15,16 @@ from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local, Quadratic
 from pdncg_jax._newton.augmented import Augmented
 from pdncg_jax._newton.step import Solver, Step, solve
-from pdncg_jax._penalties.interior import Affine, Interior, Pairs, RowCorner
+from pdncg_jax._penalties.interior import Interior, RowCorner
 from pdncg_jax._penalties.smoothing import direction
-from pdncg_jax._solver import certificate
 from pdncg_jax._solver.certificate import Certificate, Evidence
-from pdncg_jax._solver.schedules.cornered_certificate import certify_rows, dual_gradient, residuals, scale_of
-from pdncg_jax._solver.schedules.corrected import BRISK, UNDERSHOOT, WARY
+from pdncg_jax._solver.schedules.cornered_certificate import (
+    certify_rows,
+    dual_gradient,
+    residuals,
+    scale_of,
+)
+from pdncg_jax._solver.schedules.corrected import UNDERSHOOT
 from pdncg_jax._solver.schedules.pairs import at_corner, centred, expanded, snapped
 from pdncg_jax._solver.schedules.polish import least_level, repair_cost
 from pdncg_jax._solver.schedules.stage import Observation, Stage
@@ -67,7 +71,10 @@ class Cornered(Stage):
         self.psi, self.free = expanded(task, point, yes, self.at.pairs, residuals(task))
 
     def correct(self, solver: Solver) -> Solver:
-        self.solver = solver = solver._replace(limit=solver.limit * self.old.settled)
+        # The factor loses directions that no stiff row sees, but CG need not.
+        damping = jnp.minimum(solver.damping, 100 * self.eps * self.task.metric)
+        limit = solver.limit * self.old.settled
+        self.solver = solver = solver._replace(limit=limit, damping=damping)
         self.hvp = self.phi.cheap_hvp()
         right = -(self.phi.gradient + self.psi.gradient)
         self.psi.correct(self._solve(right, ETA), UNDERSHOOT * self.task.pause)
@@ -87,19 +94,23 @@ class Cornered(Stage):
             self.price = phi.multipliers.value + dual * (phi.price - phi.multipliers.value)
         self.total, self.before = total, _ = psi.excess(self.pairs), psi.excess(self.at.pairs)
         self.scale, rounding = scale_of(task, phi.x, phi.value, self.at.pairs[-1])
-        self.perfect = phi.value + task.penalty(phi.x) == 0
         self.late = total <= jnp.minimum(task.tol / 2, self.eps**0.7) * self.scale
-        self.late |= (total <= rounding) | (old.idle >= PATIENCE - 2) | self.perfect
+        self.late |= (total <= rounding) | (old.idle >= PATIENCE - 2)
 
         def attempt() -> tuple[Array, Array, Array, Certificate]:
             target, held = snapped(task, x, self.at.pairs, self.pairs)
             fitted = at_corner(self.at.pairs[-1], self.pairs[-1], residuals(task).at(x))
             point = self._projected(target, held, fitted)
             dual, price = self._balanced(point, held, fitted)
-            return point, dual, *certify_rows(task, point, replace(self.pairs[-1], dual=dual), price)
+            return (
+                point,
+                dual,
+                *certify_rows(task, point, replace(self.pairs[-1], dual=dual), price),
+            )
 
         unknown = Certificate(*(jnp.asarray(v, task.dtype) for v in (jnp.nan, jnp.inf, jnp.inf)))
         near = self.late | (total <= jnp.maximum(task.tol, self.eps**0.45) * self.scale)
+        near |= phi.value + task.penalty(phi.x) == 0
         *self.found, proof = lax.cond(near, attempt, lambda: (x, self.pairs[-1].dual, x, unknown))
         return proof
 
@@ -115,7 +126,7 @@ class Cornered(Stage):
             return x - self._solve(force, self.eps**0.5)
 
         x = lax.fori_loop(0, PROJECTIONS, nearer, self.x)
-        return jnp.where(self.perfect, self.phi.x, task.penalty.clip(jnp.where(held, target, x)))
+        return task.penalty.clip(jnp.where(held, target, x))
 
     def _balanced(self, x: Array, held: Array, fitted: Array) -> tuple[Array, Array | None]:
         """The rows' dual variables and the multipliers that balance the penalty at `x`.
