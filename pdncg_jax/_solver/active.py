@@ -85,7 +85,7 @@ class Active:
         hessian: Linear,
         inverted: Callable[[Local], Linear],
     ) -> Callable[[Any, Pair], Pair]:
-        """Of `product`. `inverted` gives the inverse of what `hessian` would be for another loss."""
+        """Of `product`. `inverted` inverts what `hessian` would be for another loss."""
         eps, x = jnp.finfo(phi.x.dtype).eps, phi.x
         curved = free & (curvature > 0)
         give = self.squares(problem, jnp.where(curved, 1 / curvature, 0))

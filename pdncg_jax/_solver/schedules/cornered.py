@@ -158,7 +158,7 @@ class Cornered(Stage):
         return self.found[:1]
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
-        """A proof is kept, but the steps go on for a vertex or until the corners are beyond doubt."""
+        """A proof is kept, but the steps go on to a vertex or until no corner is in doubt."""
         task, at, old, total, error = self.task, self.at, self.old, self.total, seen.proof.error
         idle = jnp.where((total < 0.98 * self.before) & ~self.late, 0, old.idle + old.settled)
         idle = jnp.where(error < old.least_error / 10, idle % 2, idle)
