@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, pytree
-from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed
 
 # The share of the way to zero that a slack or a dual variable may go, in a full step and in a very
@@ -151,7 +150,7 @@ DIRECT = Affine()
 
 
 class Interior(Smoothed):
-    """The penalty as its `pairs` model it while `inside`, and otherwise as the paper smooths it.
+    """The penalty as its `pairs` model it while `inside`, and otherwise as it is `outside`.
 
     `floors` are the products below which the pairs are not to go, and `linear` is the slope of the
     coordinates that a bound keeps on one side of their corner. Each family of pairs has one of the
@@ -160,19 +159,18 @@ class Interior(Smoothed):
 
     def __init__(
         self,
-        penalty: Penalty,
-        point: tuple[Array, Array, Array],
+        outside: Smoothed,
         inside: Array,
         pairs: tuple[Pairs, ...],
         floors: Sequence[Array],
         linear: Array,
         maps: Sequence[Affine],
     ) -> None:
-        super().__init__(penalty, *point)
+        vars(self).update(vars(outside))
         self.inside, self.pairs, self.floors, self.linear = inside, pairs, floors, linear
-        self._outside, self.maps = self.gradient, maps
+        self.outside, self.maps = outside, maps
         direct = sum(p.stiffness for p, map in zip(pairs, maps, strict=True) if map is DIRECT)
-        self._diagonal = jnp.where(inside, direct, super().diagonal())
+        self._diagonal = jnp.where(inside, direct, outside.diagonal())
         present = (jnp.broadcast_to(p.weight > 0, p.slack.shape) for p in pairs)
         self.count = jnp.maximum(sum(jnp.sum(mask, dtype=linear.dtype) for mask in present), 1)
         self._aim([floor - p.products for p, floor in zip(pairs, floors, strict=True)])
@@ -181,7 +179,7 @@ class Interior(Smoothed):
         self.changes = changes
         parts = zip(self.pairs, changes, self.maps, strict=True)
         slopes = (map.adjoint(p.slope(change)) for p, change, map in parts)
-        self.gradient = jnp.where(self.inside, sum(slopes, self.linear), self._outside)
+        self.gradient = jnp.where(self.inside, sum(slopes, self.linear), self.outside.gradient)
 
     def correct(self, d: Array, least: Array) -> None:
         """Mehrotra's rule: choose the targets by how far the predictor `d` could go.
@@ -199,6 +197,11 @@ class Interior(Smoothed):
         parts = zip(self.changes, terms, strict=True)
         self._aim([change + target + trust * term for change, term in parts])
 
+    def closing(self, d: Array, share: float) -> list[Array]:
+        """The slacks of which the predictor `d` would take more than this `share`."""
+        parts = zip(self.pairs, self._moves(d), strict=True)
+        return [(ds < -share * p.slack) & (p.weight > 0) for p, (ds, _) in parts]
+
     def excess(self, pairs: tuple[Pairs, ...]) -> Array:
         """The sum of the products above their floors. It is the duality gap of a feasible point."""
         parts = zip(pairs, self.floors, strict=True)
@@ -215,8 +218,8 @@ class Interior(Smoothed):
 
     def change(self, move: Array) -> Array:
         """Inside, it is that of the model, so that only a loss that is no quadratic backtracks."""
-        modelled = jnp.sum((self.gradient + self._diagonal * move / 2) * move)
-        return jnp.where(self.inside, modelled, super().change(move))
+        modelled = jnp.sum((self.gradient + self.times(move) / 2) * move)
+        return jnp.where(self.inside, modelled, self.outside.change(move))
 
     def following(
         self, d: Array, length: Array, x: Array

@@ -67,7 +67,7 @@ class Smoothed:
         self.penalty, self.y, self.mu, self.lasso, self.barrier = penalty, y, mu, lasso, barrier
         self.terms: list[Smoothed | Barrier] = [term for term in (lasso, barrier) if term]
         self.stiffness: Array | int = sum(term.diagonal() for term in self.terms)
-        self.z = penalty.apply(x)
+        self.x, self.z = x, penalty.apply(x)
         self.radius = radius(penalty, self.z, mu)
         self.D = D = 1 / self.radius
         self.Dz = Dz = self.z / self.radius

@@ -98,6 +98,7 @@ class CostModel(NamedTuple):
     factorise: bool | None = None  # if there is no choice
     hardness: float = 1.0  # the products that the diagonal needs, as a multiple of PRODUCTS
     cornered: bool = False  # the rows have corners, so every step is a corrected one
+    analysis: bool = False  # so it is under an l1 norm of `W x`
 
     def product(self, matrix: Profile) -> float:
         entry, call = (DENSE_ENTRY, 0) if matrix.dense else (SPARSE_ENTRY, STEP / 3)
@@ -233,7 +234,8 @@ class CostModel(NamedTuple):
         real, layout = self.dtype.type, cost.once + part.entries * 2 * COPY
         prices = Prices(*map(real, (cost.step, cost.product, self.survey(whole), layout)))
         factorised = cost.method not in LIMITS or (part.blocks and self.outputs == 1)
-        kinds = part.columns, cost.method, self.cornered or (self.l1 and factorised), cost.cheap
+        corrected = self.cornered or self.analysis or (self.l1 and factorised)
+        kinds = part.columns, cost.method, corrected, cost.cheap
         return Plan(np.int32(limit), prices, real(allowance), np.int32(part.columns), *kinds)
 
 

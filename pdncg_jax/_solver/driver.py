@@ -115,7 +115,10 @@ def fitted(setup: Setup, plan: Plan | Plans, state: DriverState, loss: Loss) -> 
     if bool(chosen.iterate.pairs) != plan.corrected:
         zeros = np.zeros((2, plan.capacity * setup.width), setup.dtype)
         pairs: tuple[Corner | Bounds, ...]
-        pairs = Corner(zeros, zeros, zeros[0]), Bounds(zeros, zeros, zeros)
+        entries = (
+            zeros if setup.penalty.separable else np.zeros((2, chosen.iterate.y.size), setup.dtype)
+        )
+        pairs = Corner(entries, entries, entries[0]), Bounds(zeros, zeros, zeros)
         pairs = pairs[: plan.corrected * (1 + (setup.penalty.box is not None))]
         if setup.cornered:
             zeros = np.zeros((2, len(loss.rows.targets)), setup.dtype)

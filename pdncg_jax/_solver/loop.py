@@ -25,6 +25,7 @@ from pdncg_jax._solver.schedules.continuation import Continuation
 from pdncg_jax._solver.schedules.cornered import Cornered
 from pdncg_jax._solver.schedules.corrected import Corrected
 from pdncg_jax._solver.schedules.coupled import CoupledContinuation
+from pdncg_jax._solver.schedules.coupled_corrected import CoupledCorrected
 from pdncg_jax._solver.schedules.descent import Descent
 from pdncg_jax._solver.schedules.stage import Observation, Stage
 from pdncg_jax._solver.state import (
@@ -51,7 +52,7 @@ def schedule(task: Task) -> type[Stage]:
     if is_cornered(task.model.outer):
         return Cornered
     if not task.penalty.separable:
-        return CoupledContinuation
+        return CoupledCorrected if task.corrected else CoupledContinuation
     return Corrected if task.corrected else Continuation
 
 

@@ -55,6 +55,9 @@ class Opaque:
         factorise = None if setup.penalty.separable else self.size <= WHOLE
         factorise = factorise if self.hints[1] is None else False
         options: Any = {"factorise": factorise, "cornered": setup.cornered}
+        options["analysis"] = setup.penalty.scalar_blocks and not (
+            setup.penalty.separable or setup.smoothed
+        )
         return CostModel(1, quadratic, True, l1, ROUND, setup.dtype, **options)
 
     def start(self, setup: Setup, drop: Array | None) -> Start:

@@ -16,7 +16,7 @@ from pdncg_jax._losses.model import Local, Quadratic
 from pdncg_jax._newton.augmented import Augmented
 from pdncg_jax._newton.step import Solver, Step, solve
 from pdncg_jax._penalties.interior import Interior, RowCorner
-from pdncg_jax._penalties.smoothing import direction
+from pdncg_jax._penalties.smoothing import Smoothed, direction
 from pdncg_jax._solver.certificate import Certificate, Evidence
 from pdncg_jax._solver.schedules.cornered_certificate import (
     certify_rows,
@@ -67,8 +67,8 @@ class Cornered(Stage):
 
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         super().__init__(task, state, phi)
-        point, yes = (phi.x, self.at.y, self.mu), jnp.bool_(True)
-        self.psi, self.free = expanded(task, point, yes, self.at.pairs, residuals(task))
+        outside, yes = Smoothed(task.penalty, phi.x, self.at.y, self.mu), jnp.bool_(True)
+        self.psi, self.free = expanded(task, outside, yes, self.at.pairs, residuals(task))
 
     def correct(self, solver: Solver) -> Solver:
         # The factor loses directions that no stiff row sees, but CG need not.

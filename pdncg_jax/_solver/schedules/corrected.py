@@ -13,7 +13,7 @@ from pdncg_jax._newton.preconditioners import Preconditioner
 from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Solver
 from pdncg_jax._penalties.interior import Interior, Pairs
-from pdncg_jax._penalties.smoothing import direction
+from pdncg_jax._penalties.smoothing import Smoothed, direction
 from pdncg_jax._solver.certificate import crude_gap
 from pdncg_jax._solver.schedules.pairs import centred, expanded, snapped
 from pdncg_jax._solver.schedules.polish import SETBACKS, STALL, Separable, least_level, survey
@@ -71,7 +71,8 @@ class Corrected(Separable):
         if task.smoothed:
             self.mu = jnp.full_like(phi.x, task.mu)
         y, mu, free = self.expansion(task.penalty, self.at.y)
-        self.psi, movable = expanded(task, (phi.x, y, mu), self.inside, self.at.pairs)
+        outside = Smoothed(task.penalty, phi.x, y, mu)
+        self.psi, movable = expanded(task, outside, self.inside, self.at.pairs)
         self.free = jnp.where(self.inside, movable, free & self.unheld())
 
     def restrain(

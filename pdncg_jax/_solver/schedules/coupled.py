@@ -1,20 +1,17 @@
-"""The schedule of a solve whose penalty ties coordinates together, and is proved by smoothing.
+"""The paper's steps for a penalty of `W x` with a given mu, and for isotropic total variation.
 
-Smoothing is lowered no further than the proof needs, and CG works hard only for the proof. If each
-block is one number, a polish then makes the zeros exact.
+Smoothing is lowered no further than the proof needs, and CG works hard only for the proof.
 """
 
 from functools import partial
 
 import jax.numpy as jnp
 
-from pdncg_jax._arrays import Array, either
+from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.step import Step
-from pdncg_jax._penalties.held import Held
 from pdncg_jax._penalties.smoothing import Smoothed, radius
 from pdncg_jax._solver.certificate import Certificate, Evidence
-from pdncg_jax._solver.schedules import coupled_polish
 from pdncg_jax._solver.schedules.coupled_certificate import certify_coupled
 from pdncg_jax._solver.schedules.stage import LOWERING, Observation, Stage, smoothing
 from pdncg_jax._solver.state import Control, Iterate, LoopState, Task
@@ -35,31 +32,18 @@ class CoupledContinuation(Stage):
 
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         super().__init__(task, state, phi)
-        self.polishing = self.old.polish > 0
-        barrier = self.barrier(phi.x, ~self.polishing)
-        if task.penalty.scalar_blocks:
-            self.psi = coupled_polish.expanded(task, self.at, self.old, self.mu, barrier)
-        else:
-            self.psi = Smoothed(task.penalty, phi.x, self.at.y, self.mu, None, barrier)
+        barrier = self.barrier(phi.x, jnp.bool_(True))
+        self.psi = Smoothed(task.penalty, phi.x, self.at.y, self.mu, None, barrier)
         self.free = jnp.ones(phi.x.shape, bool) & ~self.held()
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         task, divergence = self.task, partial(self.phi.divergence, step.d)
-        step = step._replace(x=jnp.where(self.polishing, self.at.x, step.x))
         self.proof = certify_coupled(self.psi, step, task.mu, task.tol, evidence, divergence)
         found = self.proof.certificate
         error = jnp.where(self.arrived | (task.mu == 0), found.error, jnp.inf)
         return found._replace(error=error)
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
-        task, psi, smoothed = self.task, self.psi, self._smoothed(seen)
-        if not isinstance(psi, Held):
-            return smoothed
-        polished = coupled_polish.advanced(task, self.phi, psi, seen, self.proof, self.at, self.old)
-        begun = coupled_polish.begun(task, psi, self.proof.y, *smoothed)
-        return either(self.polishing, polished, begun)
-
-    def _smoothed(self, seen: Observation) -> tuple[Iterate, Control]:
         task, old, error, imbalance = self.task, self.old, seen.proof.error, self.proof.imbalance
         seen = seen._replace(noise=seen.noise + self.proof.rounding)
         _, _, idle, caught_up = self.headway(seen)
@@ -94,16 +78,19 @@ class CoupledContinuation(Stage):
 
     @staticmethod
     def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
-        """The dual variable, gap, residual and mu that go with the best point.
-
-        Under that mu, the Hessian gives the exact problem's derivatives. A block at its corner
-        becomes as stiff as a linear solve can bear, and any other loses the curvature that
-        smoothing gave it.
-        """
         control, penalty, x, y = state.control, task.penalty, state.iterate.best_x, state.iterate.y
-        y = jnp.where(control.polish > 0, state.iterate.kept_y, y)
-        mu, size = smoothing(task, control.level), penalty.norm(penalty.apply(x))
-        cornered = (penalty.norm(y) < 0.999) | (size <= 10 * mu)
-        stiff = jnp.finfo(x.dtype).eps ** 0.6 * penalty.tau / penalty.blockwise(task.metric)
-        mu = jnp.where(penalty.tau > 0, jnp.where(cornered, jnp.maximum(stiff, size), mu / 100), 1)
-        return y, control.gap, control.residual, mu
+        mu = smoothing(task, control.level)
+        cornered = (penalty.norm(y) < 0.999) | (penalty.norm(penalty.apply(x)) <= 10 * mu)
+        return y, control.gap, control.residual, stiffened(task, x, cornered, mu)
+
+
+def stiffened(task: Task, x: Array, cornered: Array, mu: Array) -> Array:
+    """The mu under which the Hessian gives the exact problem's derivatives.
+
+    A block at its corner becomes as stiff as a linear solve can bear, and any other loses the
+    curvature that the last `mu` gave it.
+    """
+    penalty = task.penalty
+    stiff = jnp.finfo(x.dtype).eps ** 0.6 * penalty.tau / penalty.blockwise(task.metric)
+    stiff = jnp.maximum(stiff, penalty.norm(penalty.apply(x)))
+    return jnp.where(penalty.tau > 0, jnp.where(cornered, stiff, mu / 100), 1)

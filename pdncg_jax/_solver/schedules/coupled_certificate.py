@@ -36,10 +36,12 @@ def certify_coupled(
     tol: Array,
     evidence: Evidence,
     divergence: Callable[[Array], Array | None],
+    pressure: tuple[Array, Array] | None = None,
 ) -> CoupledProof:
     """Bound the relative error of the objective at the end of `step`.
 
-    `divergence(t)` is the loss's share of the gap when the dual point is shrunk by `t`.
+    `divergence(t)` is the loss's share of the gap when the dual point is shrunk by `t`. The
+    `pressure` is the force of bounds that `x` is not on, and what they add to the gap.
     """
     x, corrected, energy, curvature, scale = evidence
     penalty, tau, limits = psi.penalty, psi.penalty.tau, jnp.finfo(x.dtype)
@@ -52,6 +54,7 @@ def certify_coupled(
     # the float type resolves, as for an unpenalised coordinate of a separable penalty. Where the
     # loss is flat, it is measured against the forces that cancel in it, or a rounding of `y`.
     miss = corrected + penalty.adjoint(tau * y)
+    miss = miss + pressure[0] if pressure else miss
     if penalty.box is not None:  # a bound takes any force, if `x` stays on it
         miss = jnp.where(step.x == x, penalty.box.net_gradient(x, miss), miss)
     reach = jnp.sqrt(penalty.diagonal(jnp.broadcast_to(tau**2, y.shape)))
@@ -69,7 +72,7 @@ def certify_coupled(
     doubt, rounding = penalty.doubt(step.x), limits.eps * jnp.sum(reach * jnp.abs(x))
     steepest = jnp.minimum((penalty.norm(z) + doubt) / jnp.maximum(mu, limits.tiny), 1)
     doubt = penalty.total(tau * steepest * doubt)
-    share = mismatch + charge + doubt
+    share = mismatch + charge + doubt + (pressure[1] if pressure else 0)
 
     scale, noise = jnp.maximum(scale, limits.tiny), 2 * limits.eps * jnp.any(x != 0)
     residual = (abs(energy) + share) / scale + (1 - t) + imbalance + noise

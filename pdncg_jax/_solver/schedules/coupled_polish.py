@@ -1,7 +1,7 @@
-"""The polish of an l1 norm of `W x`, which makes its zeros exact once smoothing has ended.
+"""The polish of an l1 norm of `W x`, which makes its zeros exact after the corrected steps.
 
 Newton steps hold the small entries at zero. An entry whose multiplier passes 1 is let go, and one
-that changes sign is held. A point replaces the smoothed answer only if it is proved as well, so a
+that changes sign is held. A point replaces their answer only if it is proved as well, so a
 polish that fails costs nothing but its steps.
 """
 
@@ -11,12 +11,10 @@ import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local
-from pdncg_jax._penalties.bounds import Barrier
-from pdncg_jax._penalties.held import LOOSE, Held
-from pdncg_jax._penalties.smoothing import Smoothed
+from pdncg_jax._penalties.held import LOOSE, CoupledInterior, Held
 from pdncg_jax._solver.schedules.coupled_certificate import CoupledProof
 from pdncg_jax._solver.schedules.stage import Observation
-from pdncg_jax._solver.state import Control, Iterate, Task
+from pdncg_jax._solver.state import READY, Control, Iterate, Task
 from pdncg_jax._solver.status import RUNNING, Status
 
 RELEASING = 8  # after so many steps no entry is let go, since the exchanges might cycle
@@ -25,7 +23,7 @@ MOST = 16  # steps
 PATIENCE = 3  # steps with the zeros at rounding, in which they may yet become exact
 
 
-def expanded(task: Task, at: Iterate, control: Control, mu: Array, barrier: Barrier | None) -> Held:
+def expanded(task: Task, at: Iterate, control: Control) -> Held:
     """The penalty for the next step. Held entries start as stiff as a factorisation can bear.
 
     Long runs of high differences are much softer than their entries, and need more than that.
@@ -33,32 +31,29 @@ def expanded(task: Task, at: Iterate, control: Control, mu: Array, barrier: Barr
     penalty: Any = task.penalty
     stiffness = jnp.finfo(task.dtype).eps ** -0.7 * STIFFER ** control.idle.astype(task.dtype)
     curvature = penalty.blockwise(task.metric)
-    return Held(penalty, at.x, at.y, mu, curvature, stiffness, control.polish > 0, barrier)
+    return Held(penalty, at.x, at.y, curvature, stiffness)
 
 
 def begun(
-    task: Task, psi: Smoothed, y: Array, at: Iterate, control: Control
+    task: Task, held: Array, x: Array, y: Array, at: Iterate, control: Control
 ) -> tuple[Iterate, Control]:
-    """Turn the end of the smoothing, whose dual point is `y`, into the start of the polish."""
+    """Turn the end of the corrected steps, with the dual point `y`, into a polish from `x`."""
     penalty: Any = task.penalty
     z = penalty.apply(at.x)
-    # Smoothing leaves a zero that is on the verge of moving at about the cube root of this.
-    verge = 100 * (penalty.tau / penalty.blockwise(task.metric) / psi.mu)
-    held = (abs(z) / psi.mu) ** 3 <= verge
-    held = (held | (abs(z) <= 10 * psi.mu + 4 * penalty.grain(at.x))) & (penalty.tau > 0)
+    held = (held | (abs(z) <= 4 * penalty.grain(at.x))) & (penalty.tau > 0)
     ended = (control.status == Status.CONVERGED) | (control.status == Status.STALLED)
-    first = at._replace(y=jnp.where(held, y, jnp.where(z < 0, -LOOSE, LOOSE)), kept_y=y)
+    first = at._replace(x=x, y=jnp.where(held, y, jnp.where(z < 0, -LOOSE, LOOSE)), kept_y=y)
     polishing = control._replace(
         polish=jnp.int32(1), status=jnp.int32(RUNNING), idle=jnp.int32(0), eta=_eta(task)
-    )
-    begins = ended & (task.mu == 0) & jnp.any(held & (z != 0))
+    )._replace(pending=jnp.int32(READY))
+    begins = ended & (control.settled | jnp.any(held & (z != 0)) | jnp.any(x != at.x))
     return either(begins, (first, polishing), (at, control))
 
 
 def advanced(
     task: Task,
     phi: Local,
-    psi: Held,
+    psi: CoupledInterior,
     seen: Observation,
     proof: CoupledProof,
     at: Iterate,
@@ -95,6 +90,7 @@ def advanced(
     control = either(taken, best, old)
     proved = control.least_error <= task.tol
     finished = taken & settled & exact & (seen.proof.error <= task.tol)
+    finished &= step.decrement <= seen.noise + 100 * proof.rounding  # what was let go has moved
     finished |= (lingered >= PATIENCE) | (old.polish >= MOST) | ~sound
     return at._replace(
         x=penalty.clip(penalty.levelled(_flushed(task, phi, step.x), held)),

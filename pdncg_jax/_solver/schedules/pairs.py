@@ -1,13 +1,18 @@
 """The pairs of the l1 norm and of the bounds: how they start, and how they end at a corner."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array
+from pdncg_jax._arrays import Array, Flag
 from pdncg_jax._losses.model import Local, is_cornered
 from pdncg_jax._penalties.bounds import Box
+from pdncg_jax._penalties.held import CoupledInterior
 from pdncg_jax._penalties.interior import DIRECT, Affine, Bounds, Corner, Interior, Pairs
+from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.state import Task
 
 
@@ -17,35 +22,37 @@ def centred(task: Task, x: Array, gradient: Array, level: Array) -> tuple[Array,
     bounds: tuple[Pairs, ...] = ()
     if (box := penalty.box) is not None:
         movable = ~task.pinned & (box.lower < box.upper) & ~_unfelt(task, x, level)
-        margin = product / (penalty.tau + abs(gradient) + level * jnp.sqrt(task.metric))
+        margin = product / (_force(task) + abs(gradient) + level * jnp.sqrt(task.metric))
         margin = jnp.where(movable, jnp.minimum(margin, (box.upper - box.lower) / 4), 0)
         margin = margin if task.model.quadratic else _harmless(task, box, x, margin, product)
         x = jnp.clip(x, box.lower + margin, box.upper - margin)
         bounds = (Bounds.centred(jnp.maximum(box.distances(x), margin), movable, product),)
-    tau = _corner_weights(task)
+    tau, z = _corner_weights(task), penalty.apply(x).ravel()
     floor = _floor(task, tau, x) if task.smoothed else 0
-    return x, (Corner.centred(tau, x, jnp.maximum(product, floor)), *bounds)
+    return x, (Corner.centred(tau, z, jnp.maximum(product, floor)), *bounds)
 
 
 def expanded(
     task: Task,
-    point: tuple[Array, Array, Array],
+    outside: Smoothed,
     inside: Array,
     pairs: tuple[Pairs, ...],
     *rows: Affine,
-) -> tuple[Interior, Array]:
-    """The penalty at a `point`, and the coordinates that its pairs let move."""
-    penalty, x, corner = task.penalty, point[0], pairs[0]
+) -> tuple[Any, Array]:
+    """The penalty as an `Interior`, and the coordinates that its pairs let move."""
+    penalty, x, corner = task.penalty, outside.x, pairs[0]
     floors: list[Array] = [jnp.zeros((), task.dtype) for _ in pairs]
     if task.smoothed:
         floors[0] = _floor(task, corner.weight, x)
     linear, movable = jnp.zeros_like(x), ~task.pinned
     if (box := penalty.box) is not None:
-        linear = (penalty.tau - corner.weight) * jnp.where(box.lower >= 0, 1, -1)
+        if penalty.separable:
+            linear = (penalty.tau - corner.weight) * jnp.where(box.lower >= 0, 1, -1)
         # A coordinate may move only if each of its bounds has a pair to keep it inside.
         movable &= (jnp.isinf(box.distances(x)) | (pairs[1].weight > 0)).all(axis=0)
     maps = [DIRECT] * (len(pairs) - len(rows)) + [*rows]
-    return Interior(penalty, point, inside, pairs, floors, linear, maps), movable
+    kind = Interior if penalty.separable else CoupledInterior
+    return kind(outside, inside, pairs, floors, linear, maps), movable
 
 
 def closing(old: Pairs, new: Pairs) -> Array:
@@ -64,13 +71,25 @@ def snapped(
 ) -> tuple[Array, Array]:
     """`x`, put on each corner and bound that its pairs are closing on, and where that was so."""
     held = jnp.zeros(x.shape, bool) if task.smoothed else at_corner(old[0], new[0], x)
-    x = jnp.where(held, 0, x)
+    x, pressed = on_bounds(
+        task, jnp.where(held, 0, x), closing(old[1], new[1]) if task.penalty.box else held
+    )
+    return x, held | pressed
+
+
+def on_bounds(task: Task, x: Array, faster: Array) -> tuple[Array, Flag]:
+    """The same for the bounds alone, given which of their pairs are closing."""
     if (box := task.penalty.box) is None:
-        return x, held
-    faster = closing(old[1], new[1])
+        return x, np.False_
     lower = faster[0] & (x - box.lower <= box.upper - x)
     upper = faster[1] & (x - box.lower > box.upper - x)
-    return jnp.where(lower, box.lower, jnp.where(upper, box.upper, x)), held | lower | upper
+    return jnp.where(lower, box.lower, jnp.where(upper, box.upper, x)), lower | upper
+
+
+def _force(task: Task) -> Array:
+    """About the most that the penalty can put on each coordinate."""
+    penalty = task.penalty
+    return penalty.tau if penalty.separable else jnp.sqrt(penalty.diagonal(penalty.tau**2))
 
 
 def _floor(task: Task, tau: Array, x: Array) -> Array:
@@ -81,6 +100,8 @@ def _floor(task: Task, tau: Array, x: Array) -> Array:
 def _corner_weights(task: Task) -> Array:
     """Unless it is smoothed, a corner that lies on a bound or beyond it needs no pairs."""
     penalty = task.penalty
+    if not penalty.separable:
+        return penalty.tau.ravel()
     tau = jnp.where(task.pinned, 0, penalty.tau)
     if (box := penalty.box) is None:
         return tau
@@ -99,7 +120,7 @@ def _unfelt(task: Task, x: Array, level: Array) -> Array:
     flat = phi.ceiling(task.metric, level**2) == 0
     if task.equality:
         flat &= task.equality.squared().adjoint(jnp.ones_like(task.equality.target), x) == 0
-    light = task.penalty.tau <= jnp.finfo(x.dtype).eps ** 0.5 * level * jnp.sqrt(task.metric)
+    light = _force(task) <= jnp.finfo(x.dtype).eps ** 0.5 * level * jnp.sqrt(task.metric)
     return flat & (phi.gradient == 0) & light
 
 
