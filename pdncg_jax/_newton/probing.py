@@ -79,7 +79,7 @@ class Probed(Diagonal):
         if self.known_inverse is not None:
             return lambda r: self.known_inverse(jnp.stack([phi.x, system.extra, r]))
         if not len(self.members) and not system.psi.penalty.separable:
-            return coupled_inverse(system, jnp.maximum(self.diagonal(phi), 0))
+            return coupled_inverse(system, jnp.maximum(self.diagonal(phi), 0), phi.hvp)
         return super().inverse(phi, system)
 
     def factor(self, phi: Local, system: System) -> tuple[Array, Array] | None:
