@@ -34,6 +34,7 @@ FALL = 10.0  # the most that tau falls at once while the support grows
 LEAP = 100.0  # and once it does not
 GROWTH = 1.1  # a support grows if its size is multiplied by more than this
 CLEAR = 300  # roundings of b, by which tau times the multiplier must stand clear of them
+SPECK = 4e-10  # of b: the share that CG may leave to a coordinate which should be zero
 PATIENCE = 6  # solves without progress. One that fails counts as three.
 SOLVES = 60
 
@@ -191,16 +192,20 @@ class Series:
         bracket = state.bracket.narrowed(fit.tau, self.norm(fit.misfit) / self.sigma)
         tau = self.sought(fit, state.last, bracket)
         tau = xp.where(self.exact, self.lowered(fit, state.last, dual), tau)
+        failed = outcome.status != Status.CONVERGED
+        fits = self.norm(fit.misfit) <= self.allowed(fit.x)
+        # If only the proof is lacking, a larger tau keeps the fit and is easier to prove.
+        tau = xp.where(self.exact & fits & failed, fit.tau * LEAP, tau)
         moving = abs(xp.log(tau / fit.tau)) > xp.where(self.exact, 1, self.eps**0.5)
         idle = state.idle + ~(moving | (answer.flaw < old.flaw / 2))
-        idle, solves = idle + np.int32(2) * (outcome.status != Status.CONVERGED), state.solves + 1
+        idle, solves = idle + np.int32(2) * failed, state.solves + 1
         # Once rounding hides the penalty, a last solve without it tells whether b is within reach.
         felt = (tau > self.floor * self.norm(dual)) & (tau < np.inf)
         tau = xp.where(felt & (idle < PATIENCE) & (solves < SOLVES), tau, 0)
         tau = xp.where(tidying, fit.tau, tau)
         shift = xp.where(self.exact & (tau > 0), dual * (tau / fit.tau), 0)
 
-        reached = (bracket.low > 0) | (self.norm(fit.misfit) <= self.allowed(fit.x))
+        reached = (bracket.low > 0) | fits
         status = xp.where((fit.tau == 0) | ((tau == 0) & reached), Status.STALLED, RUNNING)
         status = xp.where(outcome.status > Status.STALLED, outcome.status, status)
         status = xp.where(beyond, Status.INFEASIBLE, status)
@@ -257,7 +262,7 @@ class Series:
 
     def swept(self, x: Array) -> Array:
         """Without the specks that multipliers leave on coordinates at the edge of the support."""
-        small = self.penalty.norm(x) * self.lengths <= self.eps**0.6 * self.size
+        small = self.penalty.norm(x) * self.lengths <= max(SPECK, exact_share(x.dtype)) * self.size
         return self.xp.where(small, 0, x)
 
     def on_budget(self, fit: Fit, last: Fit) -> Array:

@@ -91,6 +91,11 @@ def test_float32_in_any_units(a, b):
     assert found == pytest.approx(least_norm(A, NOISY, 0.3, np.ones(COLUMNS)), rel=2e-4)
 
 
+def test_float32_keeps_a_faint_entry_and_no_specks():
+    x = np.where(abs(PLANTED) == 0.03, 1e-4, PLANTED)
+    assert np.flatnonzero(basis_pursuit(np.float32(A), np.float32(A @ x)).x).tolist() == SUPPORT
+
+
 def test_an_operator_may_be_complex_and_have_several_axes():
     kept = np.random.default_rng(1).choice(36, (4, 5), replace=False)
     fourier = operator(lambda x: jnp.fft.fft2(x).ravel()[kept], (6, 6))
