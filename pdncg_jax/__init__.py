@@ -6,6 +6,7 @@ from pdncg_jax._api.generate import generate
 from pdncg_jax._api.iteration import init, primal_dual_hvp, smoothed_objective, step
 from pdncg_jax._api.optimiser import as_optax
 from pdncg_jax._api.path import path, tau_grid, tau_max
+from pdncg_jax._api.pursuit import basis_pursuit
 from pdncg_jax._api.solve import ConvergenceWarning, Result, pdncg
 from pdncg_jax._compat import entry_point as _entry_point
 from pdncg_jax._losses.builtin import (
@@ -29,6 +30,7 @@ from pdncg_jax._solver.status import Status
 
 for _name in (
     "analysis",
+    "basis_pursuit",
     "cross_validate",
     "group_norm",
     "path",
@@ -47,6 +49,7 @@ __all__ = [
     "Status",
     "analysis",
     "as_optax",
+    "basis_pursuit",
     "binomial",
     "cox",
     "cross_validate",
