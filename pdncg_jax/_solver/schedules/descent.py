@@ -1,7 +1,217 @@
-"""Descent to a stationary point, for a loss that need not be convex."""
+"""Descent to a stationary point, for a loss that need not be convex.
 
-from pdncg_jax._solver.schedules.continuation import Continuation
+Every step is one of the polish, so it lowers the objective itself. Levenberg-Marquardt damping
+keeps it where the quadratic model holds, and CG stops where it meets negative curvature.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import lax
+
+from pdncg_jax._arrays import Array, random_signs
+from pdncg_jax._losses.model import Local, perturbation
+from pdncg_jax._newton.preconditioners import Linear, Preconditioner
+from pdncg_jax._newton.search import Corners
+from pdncg_jax._newton.step import Solver, Step, primal_dual_product
+from pdncg_jax._penalties.norms import Penalty
+from pdncg_jax._penalties.smoothing import Smoothed, direction, net_gradient, radius
+from pdncg_jax._solver.certificate import Certificate, Evidence, dual_variable, pinning_force
+from pdncg_jax._solver.schedules.indefinite import RowNorms, bent_direction, truncated_cg
+from pdncg_jax._solver.schedules.polish import Separable
+from pdncg_jax._solver.schedules.stage import Observation
+from pdncg_jax._solver.state import Control, Iterate, LoopState, Task, magnitude
+from pdncg_jax._solver.status import Status
+
+ETA = 0.2  # CG's relative residual, far from a stationary point
+# The share of its first-order promise that a step keeps. An exact Newton step keeps a half.
+POOR, GOOD, TIMID = 0.15, 0.35, 0.9
+STALL = 15  # steps without progress
+CORNER = 3.0  # with a given mu, a block this many times as large still sees a corner at zero
+PROBE = 100  # iterations of CG, in the search for negative curvature at a stationary point
 
 
-class Descent(Continuation):
-    pass
+class Descent(Separable):
+    @staticmethod
+    def prepared(task: Task, state: LoopState) -> tuple[Iterate, Control]:
+        x, control = state.iterate.x, state.control
+        polish, damping = jnp.int32(not task.smoothed), jnp.ones_like(control.damping)
+        at = Iterate.at(task.penalty, x, direction(task.penalty, x, task.mu))
+        return at, control._replace(polish=polish, damping=damping, eta=ETA * damping)
+
+    def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
+        # Where there was next to no curvature at the start, a seed would be far from negligible.
+        size = abs(phi.value) + task.penalty(phi.x) + magnitude(task)
+        most = task.metric / jnp.finfo(task.dtype).eps
+        metric = jnp.fmax(task.metric, jnp.minimum(phi.gradient**2 / size, most))
+        super().__init__(replace(task, metric=metric), state, phi)
+        self.mu = self.mu if task.smoothed else jnp.ones_like(self.mu)  # 1 only avoids 0 / 0
+        y, mu, free = self.expansion(task.penalty, self.at.y)
+        within = None
+        if lasso := task.penalty.lasso:
+            assert self.at.lasso_y is not None
+            signs, widths, loose = self.expansion(lasso, self.at.lasso_y)
+            within, free = Smoothed(lasso, phi.x, signs, widths), free & loose
+        self.psi = Smoothed(task.penalty, phi.x, y, mu, within)
+        self.free = free & self.unheld()
+
+    def restrain(
+        self, preconditioner: Preconditioner, curvature: Array, damping: Array
+    ) -> tuple[Array, Corners | None]:
+        assert isinstance(preconditioner, RowNorms)
+        task, self.curvature, self.metric = self.task, curvature, curvature + preconditioner.floor
+        self.hinted = preconditioner.known_inverse is not None
+        self.corners: Corners | None = None
+        for norm in filter(None, (task.penalty.lasso, task.penalty)):
+            watched = (norm.tau > 0) & (norm.norm(self.phi.x) > CORNER * task.mu)
+            pull = jnp.full_like(curvature, jnp.inf)
+            self.corners = Corners(norm, watched, pull, self.polishing, self.corners)
+        return self.old.damping * self.metric, self.corners
+
+    def magnitude(self) -> Array:
+        """The loss at zero may be vast, and must not pass a rise off as rounding."""
+        size, spread = abs(self.phi.value), self._spread(self.at.x)
+        at_zero, harmless = magnitude(self.task), self.task.tol * size / (64 * self.eps)
+        cancelled = jnp.fmin(at_zero + spread, harmless) + jnp.fmin(at_zero, spread) / 32
+        return cancelled + jnp.sqrt(size) * jnp.sqrt(spread)
+
+    def _spread(self, x: Array) -> Array:
+        return jnp.sum(self.curvature * x * x)
+
+    def correct(self, solver: Solver) -> Solver:
+        precondition = solver.precondition if self.hinted else self._blockwise(solver.damping)
+
+        def truncated(matrix: Linear, right: Array, solver: Solver) -> Array:
+            effort = self.old.damping, solver.eta, solver.limit
+            given = matrix, right, precondition, self._stop, self.free, self.metric
+            self.found = bent_direction(*given, *effort)
+            return self.found.d
+
+        return solver._replace(method=truncated)
+
+    def _blockwise(self, damping: Array | float) -> Linear:
+        """Inverts the diagonal and the penalty. A small group is stiff in all directions but one."""
+        psi, penalty = self.psi, self.task.penalty
+        own = self.curvature + damping + self.eps * self.metric
+        if penalty.scalar_blocks:
+            return lambda r: r / (own + psi.diagonal())
+        stiff, u = penalty.tau * psi.D, jnp.where(self.free, psi.Dz, 0)
+        own += psi.stiffness + 4 * self.eps * stiff
+        slack = jnp.maximum(1 - penalty.inner(u, u), 0)
+        along = u / (own + stiff)
+        weight = stiff / (slack + penalty.inner(along, own * u))
+        return lambda r: r / (own + stiff) + weight * along * penalty.inner(along, r)
+
+    def _stop(self, d: Array) -> tuple[Array, Array]:
+        """`d`, cut short just past each corner and bound, where the search will put it on them."""
+        x, corners, crossed = self.phi.x, self.corners, jnp.bool_(False)
+        while corners:
+            crossed |= corners.watched & (corners.penalty.inner(x, x + d) <= 0)
+            corners = corners.within
+        aim = self.task.penalty.clip(jnp.where(crossed, 0, x + d))
+        stopped = self.free & (crossed | (aim != x + d))
+        return jnp.where(stopped, (1 + 64 * self.eps) * (aim - x), d), stopped
+
+    def prove(self, step: Step, evidence: Evidence) -> Certificate:
+        """Of the point that the step starts from, whose gradient is known."""
+        task, scale = self.task, evidence.scale
+        residual = _residual(task, self.at.x, self.phi.gradient, evidence.curvature, scale)
+        return Certificate(jnp.full_like(residual, jnp.nan), residual, residual)
+
+    def advance(self, seen: Observation) -> tuple[Iterate, Control]:
+        task, at, old, seen = self.task, self.at, self.old, self.unseeded(seen)
+        step, allowed = seen.step, task.tol * seen.scale
+        noise = 64 * self.eps * (abs(self.phi.value) + self.magnitude())
+        promise = -jnp.sum((self.phi.gradient + self.psi.gradient) * (step.x - at.x))
+        gain = jnp.where(promise > noise, self._gain(step.x), promise / 2)
+
+        first = jnp.where(jnp.isinf(old.potential), seen.objective, old.potential)
+        stationary = (seen.proof.error <= task.tol) & (gain <= allowed)
+        stationary &= ~self._running_off(seen, first)
+        x, escaped = self._escape(stationary, seen.scale, allowed + noise)
+        x = jnp.where(stationary, x, step.x)
+
+        kept = gain / promise
+        factor = jnp.select([kept > TIMID, kept > GOOD, kept > POOR], [0.1, 1 / 3, 1], 2)
+        factor = jnp.where(step.length < 1, jnp.minimum(2 / step.length, 10), factor)
+        damping = jnp.clip(jnp.fmax(factor * old.damping, self.found.damping), self.eps**2, 1e12)
+        gained = (gain > allowed) | (seen.proof.error < 0.7 * old.least_error)
+        idle = jnp.where(gained, 0, old.idle + ((factor >= 1) | (damping <= self.eps)))
+
+        seen = seen._replace(step=step._replace(x=x), solved=self.found.solved, concave=False)
+        following, control = self.carry_on(seen, stationary & ~escaped, idle >= STALL, False)
+        eta = jnp.clip(jnp.sqrt(seen.proof.residual), self.eps**0.25, ETA)
+        return following, control._replace(damping=damping, eta=eta, idle=idle, potential=first)
+
+    def _running_off(self, seen: Observation, first: Array) -> Array:
+        """Far along an endless valley the slope looks negligible, and in the end like rounding.
+
+        Rounding is no excuse unless the start, with its `first` objective, accounts for its size.
+        """
+        task, x = self.task, self.at.x
+        slope = jnp.sum(jnp.where(self.free, self.phi.gradient + self.psi.gradient, 0) * x)
+        fall = jnp.maximum(first, jnp.nan_to_num(task.at_zero, posinf=0)) - seen.objective
+        excused = jnp.maximum(task.tol, 1e3 * self.eps) * fall + jnp.sqrt(task.tol) * seen.scale
+        excused += jnp.where(seen.objective < 0, 0, 64 * self.eps * self._spread(self.at.kept_x))
+        return self.eps * self._spread(x) - slope > excused
+
+    def _gain(self, x: Array) -> Array:
+        return self.phi.value - self.task.model(x) - self.psi.change(x - self.phi.x)
+
+    def _escape(self, wanted: Array, scale: Array, enough: Array) -> tuple[Array, Array]:
+        """A nearby point that gains `enough` on a stationary one, and whether there is any.
+
+        It lies along negative curvature, which CG meets before it can solve for a random vector.
+        """
+        x, free, slight = self.at.x, self.free & ~self.entering, jnp.sqrt(self.eps)
+        precondition = self._blockwise(self.metric - self.curvature)
+
+        def product(v: Array) -> Array:
+            return jnp.where(free, primal_dual_product(self.phi, self.psi, v), 0)
+
+        # Signs alone would often be at right angles to a direction of symmetry.
+        mix = jnp.sqrt(jnp.arange(2, 10, dtype=x.dtype)) @ random_signs(1, x)
+        right = jnp.where(free, mix * jnp.sqrt(self.metric), 0)
+        goal = self.eps * jnp.sum(right * precondition(right))
+        given = product, right, precondition, self.metric
+        end = truncated_cg(*given, 0.0, goal, jnp.where(wanted, PROBE, 0))
+        concave, size = end.curvature < -slight, jnp.where(enough > 0, scale + enough / slight, 1)
+        d = end.p * jnp.sqrt(size / -end.curvature / jnp.sum(self.metric * end.p**2))
+
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            length = state[0]
+            trial = self.task.penalty.clip(x + length * d)
+            gain = self._gain(trial)
+            gained = (gain > enough) & (gain < jnp.inf)
+            more = ~gained & (abs(length) > self.eps)
+            return jnp.where(more, -length / 2, 0), jnp.where(gained, trial, x), gained
+
+        start = concave.astype(x.dtype), x, jnp.bool_(False)
+        return lax.while_loop(lambda state: state[0] != 0, attempt, start)[1:]
+
+    @staticmethod
+    def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
+        control, penalty, x = state.control, task.penalty, state.iterate.best_x
+        phi, curvature = Local(task.model, x), state.last.curvature
+        gradient, scale = phi.gradient, task.scale(x, phi.value, curvature)
+        residual = _residual(task, x, jnp.where(task.pinned, 0, gradient), curvature, scale)
+        residual = jnp.where(control.status == Status.CONVERGED, control.residual, residual)
+        y = dual_variable(penalty, x, gradient, task.mu)
+        y = jnp.where(task.pinned, -pinning_force(penalty, gradient), y)
+        return y, jnp.full_like(residual, jnp.nan), residual, task.mu
+
+
+def _residual(task: Task, x: Array, gradient: Array, curvature: Array, scale: Array) -> Array:
+    """The largest force that no corner or bound bears, beyond what rounding `x` explains.
+
+    It is relative to the block's tau, plus the force that would gain `scale` against its curvature.
+    """
+    penalty: Penalty = task.penalty
+    limits, root = jnp.finfo(x.dtype), jnp.sqrt(penalty.blockwise(curvature))
+    force = net_gradient(penalty, x, gradient, task.mu)
+    force = penalty.norm(force + penalty.tau * direction(penalty, x, task.mu))
+    force -= jnp.where(radius(penalty, x, task.mu) > 0, 0, penalty.tau)
+    rounding = 4 * limits.eps * jnp.sqrt(jnp.sum(curvature * x * x))
+    force -= root * (rounding + root * perturbation(x.dtype))
+    unit = jnp.maximum(penalty.tau + root * jnp.sqrt(scale), limits.tiny)
+    return jnp.max(jnp.maximum(force, 0) / unit)
