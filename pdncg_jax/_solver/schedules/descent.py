@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import lax
 
-from pdncg_jax._arrays import Array, random_signs
+from pdncg_jax._arrays import PROBES, Array, random_signs
 from pdncg_jax._losses.model import Local, perturbation
 from pdncg_jax._newton.preconditioners import Linear, Preconditioner
 from pdncg_jax._newton.search import Corners
@@ -28,7 +28,8 @@ ETA = 0.2  # CG's relative residual, far from a stationary point
 POOR, GOOD, TIMID = 0.15, 0.35, 0.9
 STALL = 15  # steps without progress
 CORNER = 3.0  # with a given mu, a block this many times as large still sees a corner at zero
-PROBE = 100  # iterations of CG, in the search for negative curvature at a stationary point
+LEAP = 64  # times the error allowed, which a trial move off a bound promises to gain
+SEARCH = 100  # iterations of CG, in the search for negative curvature at a stationary point
 
 
 class Descent(Separable):
@@ -42,9 +43,8 @@ class Descent(Separable):
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         # Where there was next to no curvature at the start, a seed would be far from negligible.
         size = abs(phi.value) + task.penalty(phi.x) + magnitude(task)
-        most = task.metric / jnp.finfo(task.dtype).eps
-        metric = jnp.fmax(task.metric, jnp.minimum(phi.gradient**2 / size, most))
-        super().__init__(replace(task, metric=metric), state, phi)
+        implied = jnp.where(size > perturbation(task.dtype) ** 0.5, phi.gradient**2 / size, 0)
+        super().__init__(replace(task, metric=jnp.fmax(task.metric, implied)), state, phi)
         self.mu = self.mu if task.smoothed else jnp.ones_like(self.mu)  # 1 only avoids 0 / 0
         y, mu, free = self.expansion(task.penalty, self.at.y)
         within = None
@@ -90,7 +90,7 @@ class Descent(Separable):
         return solver._replace(method=truncated)
 
     def _blockwise(self, damping: Array | float) -> Linear:
-        """Inverts the diagonal and the penalty. A small group is stiff in all directions but one."""
+        """Inverts the diagonal plus the penalty, under which a small group moves only radially."""
         psi, penalty = self.psi, self.task.penalty
         own = self.curvature + damping + self.eps * self.metric
         if penalty.scalar_blocks:
@@ -125,7 +125,7 @@ class Descent(Separable):
         promise = -jnp.sum((self.phi.gradient + self.psi.gradient) * (step.x - at.x))
         gain = jnp.where(promise > noise, self._gain(step.x), promise / 2)
 
-        first = jnp.where(jnp.isinf(old.potential), seen.objective, old.potential)
+        first = jnp.where(jnp.isinf(old.potential), seen.objective, old.potential)  # at `kept_x`
         stationary = (seen.proof.error <= task.tol) & (gain <= allowed)
         stationary &= ~self._running_off(seen, first)
         x, escaped = self._escape(stationary, seen.scale, allowed + noise)
@@ -138,7 +138,8 @@ class Descent(Separable):
         gained = (gain > allowed) | (seen.proof.error < 0.7 * old.least_error)
         idle = jnp.where(gained, 0, old.idle + ((factor >= 1) | (damping <= self.eps)))
 
-        seen = seen._replace(step=step._replace(x=x), solved=self.found.solved, concave=False)
+        step, solved = step._replace(x=x), self.found.solved
+        seen = seen._replace(step=step, solved=solved, concave=jnp.bool_(False))
         following, control = self.carry_on(seen, stationary & ~escaped, idle >= STALL, False)
         eta = jnp.clip(jnp.sqrt(seen.proof.residual), self.eps**0.25, ETA)
         return following, control._replace(damping=damping, eta=eta, idle=idle, potential=first)
@@ -159,35 +160,51 @@ class Descent(Separable):
         return self.phi.value - self.task.model(x) - self.psi.change(x - self.phi.x)
 
     def _escape(self, wanted: Array, scale: Array, enough: Array) -> tuple[Array, Array]:
-        """A nearby point that gains `enough` on a stationary one, and whether there is any.
-
-        It lies along negative curvature, which CG meets before it can solve for a random vector.
-        """
-        x, free, slight = self.at.x, self.free & ~self.entering, jnp.sqrt(self.eps)
-        precondition = self._blockwise(self.metric - self.curvature)
-
-        def product(v: Array) -> Array:
-            return jnp.where(free, primal_dual_product(self.phi, self.psi, v), 0)
-
-        # Signs alone would often be at right angles to a direction of symmetry.
-        mix = jnp.sqrt(jnp.arange(2, 10, dtype=x.dtype)) @ random_signs(1, x)
-        right = jnp.where(free, mix * jnp.sqrt(self.metric), 0)
-        goal = self.eps * jnp.sum(right * precondition(right))
-        given = product, right, precondition, self.metric
-        end = truncated_cg(*given, 0.0, goal, jnp.where(wanted, PROBE, 0))
-        concave, size = end.curvature < -slight, jnp.where(enough > 0, scale + enough / slight, 1)
-        d = end.p * jnp.sqrt(size / -end.curvature / jnp.sum(self.metric * end.p**2))
+        """A point that gains `enough` on one that seems stationary, and whether there is any."""
+        x, (d, concave) = self.at.x, self._negative_curvature(wanted, scale + enough)
+        d = jnp.where(concave, d, self._off_bounds(enough))
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             length = state[0]
             trial = self.task.penalty.clip(x + length * d)
             gain = self._gain(trial)
             gained = (gain > enough) & (gain < jnp.inf)
-            more = ~gained & (abs(length) > self.eps)
+            more = concave & ~gained & (jnp.abs(length) > self.eps)
             return jnp.where(more, -length / 2, 0), jnp.where(gained, trial, x), gained
 
-        start = concave.astype(x.dtype), x, jnp.bool_(False)
+        start = (wanted & jnp.any(d != 0)).astype(x.dtype), x, jnp.bool_(False)
         return lax.while_loop(lambda state: state[0] != 0, attempt, start)[1:]
+
+    def _negative_curvature(self, wanted: Array, scale: Array) -> tuple[Array, Array]:
+        """A move along which it would gain about the objective's size, and whether there is any.
+
+        CG meets negative curvature before it can solve for a random vector.
+        """
+        x, free = self.at.x, self.free & ~self.entering
+        precondition = self._blockwise(self.metric - self.curvature)
+
+        def product(v: Array) -> Array:
+            return jnp.where(free, primal_dual_product(self.phi, self.psi, v), 0)
+
+        # Signs alone would often be at right angles to a direction of symmetry.
+        mix = jnp.sqrt(jnp.arange(2, 2 + PROBES, dtype=x.dtype)) @ random_signs(1, x)
+        right = jnp.where(free, mix * jnp.sqrt(self.metric), 0)
+        goal = self.eps * jnp.sum(right * precondition(right))
+        limit = jnp.where(wanted, SEARCH, 0)
+        end = truncated_cg(product, right, precondition, self.metric, 0.0, goal, limit)
+        size = scale + abs(self.phi.value)
+        size = jnp.where(size > perturbation(x.dtype), size, 1)
+        d = end.p * jnp.sqrt(size / -end.curvature) / jnp.sqrt(jnp.sum(self.metric * end.p**2))
+        return d, end.curvature < -jnp.sqrt(self.eps)
+
+    def _off_bounds(self, enough: Array) -> Array:
+        """On its bound `x log x` is so sharply curved that any slope looks negligible."""
+        box, x, force = self.task.penalty.box, self.at.x, self.phi.gradient + self.psi.gradient
+        if box is None:
+            return jnp.zeros_like(x)
+        behind = jnp.where(force < 0, x - box.lower, box.upper - x)
+        force = jnp.where(self.free & (self.metric * behind**2 <= enough), force, 0)
+        return jnp.where(force != 0, -LEAP * enough * force / jnp.sum(force**2), 0)
 
     @staticmethod
     def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:

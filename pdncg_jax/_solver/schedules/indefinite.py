@@ -35,17 +35,23 @@ class RowNorms(Diagonal):
         return cls(metric, metric, metric, np.full((), np.nan, metric.dtype), *hints)
 
     def update(self, phi: Local, psi: Smoothed, free: Array, stale: Array) -> "RowNorms":
-        # After a steep start the floor sinks with the objective, as far as the forces allow.
-        now, force = abs(phi.value) + psi.penalty(phi.x), abs(phi.gradient) + psi.penalty.tau
+        now = abs(phi.value) + psi.penalty(phi.x)
         size = jnp.where(jnp.isnan(self.size), now, self.size)
-        sunk = jnp.maximum(self.first * (now / size / FLOOR), force * (force / now))
-        floor = jnp.maximum(FLOOR * jnp.fmin(self.first, sunk), jnp.finfo(now.dtype).tiny)
+        floor = self._floor(phi.x, jnp.abs(phi.gradient) + psi.penalty.tau, now, size)
         if self.known_diagonal is None:
             norms = _row_norms(phi, jnp.sqrt(self.estimate + floor), free)
             estimate = jnp.where(free & jnp.isfinite(norms), norms, self.estimate)
         else:
             estimate = jnp.abs(self.known_diagonal(phi.x))
         return replace(self, estimate=estimate, floor=floor, size=size)
+
+    def _floor(self, x: Array, force: Array, now: Array, size: Array) -> Array:
+        # After a steep start it sinks as the objective falls or `x` grows, if the forces allow.
+        sunk = jnp.fmin(self.first * (now / size), now / x**2) / FLOOR
+        first = jnp.fmin(self.first, jnp.maximum(sunk, force * (force / now)))
+        # A coordinate that the loss hardly felt at the start would be flung far beyond all others.
+        first = jnp.maximum(first, jnp.fmin(FLOOR * now / jnp.max(x**2), jnp.max(first)))
+        return jnp.maximum(FLOOR * first, jnp.finfo(x.dtype).tiny)
 
     def inverse(self, phi: Local, system: System) -> Linear:
         if self.known_inverse is not None:
@@ -80,7 +86,7 @@ def truncated_cg(
     metric: Array,
     least: Array | float,
     goal: Array,
-    limit: Count,
+    limit: Count | int,
 ) -> Search:
     """CG from zero, until its residual meets the `goal` or its curvature is below the `least`."""
 
