@@ -27,6 +27,8 @@ ETA = 0.2  # CG's relative residual, far from a stationary point
 # The share of its first-order promise that a step keeps. An exact Newton step keeps a half.
 POOR, GOOD, TIMID = 0.15, 0.35, 0.9
 STALL = 15  # steps without progress
+# The share of the objective that is progress whatever tol is, and under heavy damping, as at kinks.
+SLIGHT, CRAWL = 1e-6, 1e-4
 CORNER = 3.0  # with a given mu, a block this many times as large still sees a corner at zero
 LEAP = 64  # times the error allowed, which a trial move off a bound promises to gain
 SEARCH = 100  # iterations of CG, in the search for negative curvature at a stationary point
@@ -135,7 +137,8 @@ class Descent(Separable):
         factor = jnp.select([kept > TIMID, kept > GOOD, kept > POOR], [0.1, 1 / 3, 1], 2)
         factor = jnp.where(step.length < 1, jnp.minimum(2 / step.length, 10), factor)
         damping = jnp.clip(jnp.fmax(factor * old.damping, self.found.damping), self.eps**2, 1e12)
-        gained = (gain > allowed) | (seen.proof.error < 0.7 * old.least_error)
+        least = jnp.maximum(jnp.minimum(task.tol, SLIGHT), CRAWL * jnp.minimum(damping, 1))
+        gained = (gain > least * seen.scale) | (seen.proof.error < 0.7 * old.least_error)
         idle = jnp.where(gained, 0, old.idle + ((factor >= 1) | (damping <= self.eps)))
 
         step, solved = step._replace(x=x), self.found.solved
@@ -221,14 +224,14 @@ class Descent(Separable):
 def _residual(task: Task, x: Array, gradient: Array, curvature: Array, scale: Array) -> Array:
     """The largest force that no corner or bound bears, beyond what rounding `x` explains.
 
-    It is relative to the block's tau, plus the force that would gain `scale` against its curvature.
+    It is relative to tau, plus a tenth of the force that would gain `scale` against the curvature.
     """
     penalty: Penalty = task.penalty
     limits, root = jnp.finfo(x.dtype), jnp.sqrt(penalty.blockwise(curvature))
     force = net_gradient(penalty, x, gradient, task.mu)
     force = penalty.norm(force + penalty.tau * direction(penalty, x, task.mu))
     force -= jnp.where(radius(penalty, x, task.mu) > 0, 0, penalty.tau)
-    rounding = 4 * limits.eps * jnp.sqrt(jnp.sum(curvature * x * x))
+    rounding = 4 * limits.eps * jnp.sqrt(jnp.sum(curvature * x * x) + scale)
     force -= root * (rounding + root * perturbation(x.dtype))
-    unit = jnp.maximum(penalty.tau + root * jnp.sqrt(scale), limits.tiny)
+    unit = jnp.maximum(penalty.tau + root * jnp.sqrt(scale) / 10, limits.tiny)
     return jnp.max(jnp.maximum(force, 0) / unit)
