@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._api.arguments import pose, require_count
+from pdncg_jax._api.convexity import top_of_grid
 from pdncg_jax._api.flattening import flattening_tau
 from pdncg_jax._api.solve import Result, blame_data, report, warn_of_failure
 from pdncg_jax._arrays import Array, is_concrete, namespace
@@ -103,8 +104,8 @@ def path(
     """Solve at each of `taus` times `weights`, starting each solve from the one before.
 
     Each solve minimises `phi(x) + tau * sum(weights * abs(x))`, or the same with another `penalty`.
-    They run from the largest tau down. The `Result` is stacked along a first axis, in the order of
-    `taus`.
+    They run from the largest tau down, or with `convex=False` from the smallest up. The `Result` is
+    stacked along a first axis, in the order of `taus`.
 
     Args:
         phi, x0, mu, args, tol, max_steps, penalty, bounds, convex: As for `pdncg`.
@@ -178,6 +179,7 @@ def _grid(problem: Problem, count: int, ratio: float | None) -> Array:
             "tau_max could not be found, so there is no grid. It needs phi to be finite and "
             "convex where all that is penalised is zero. Pass taus instead."
         )
+    top = top_of_grid(top, problem)
     top = namespace(top).where(top == 0, 1, top)
     return top * np.geomspace(1, ratio, count, dtype=problem.x0.dtype)
 

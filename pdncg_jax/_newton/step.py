@@ -28,6 +28,7 @@ class Solver(NamedTuple):
     limit: Count | int  # the most iterations
     units: Array | float = 1.0  # residuals are measured times this; 0 fixes a coordinate
     damping: Array | float = 0.0  # added to the diagonal of H
+    method: Callable[..., Array] | None = None  # in place of `solve`, if H may be indefinite
 
 
 class Step(NamedTuple):
@@ -55,7 +56,7 @@ def newton_step(
 
     # Solve H(x, y) d = -grad f approximately.
     hvp = phi.cheap_hvp()
-    d = solve(lambda v: hvp(v) + psi.times(v), -gradient, solver)
+    d = (solver.method or solve)(lambda v: hvp(v) + psi.times(v), -gradient, solver)
     decrement = -jnp.sum(d * gradient)
 
     # Update the dual variable, and project it on the unit box.

@@ -81,7 +81,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
     solver = Solver(preconditioner.inverse(phi, system), control.eta, control.limit, units, damping)
     solver = stage.correct(solver)
-    step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not task.model.expanded)
+    step = newton_step(phi, psi, solver, corners, stage.magnitude(), hinges=not task.model.expanded)
 
     # Check the linear solve, which CG does not report on.
     unmasked = phi.hvp(step.d)
@@ -98,7 +98,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
 
     # Try to prove optimality.
     proof = stage.prove(step, evidence)
-    if task.model.user_defined or not task.model.quadratic:
+    if task.convex and (task.model.user_defined or not task.model.quadratic):
         holds = partial(_model_holds, task, phi, psi, step.d, free, evidence)
         sound = lax.cond(proof.error <= task.tol, holds, lambda: True)
         proof = proof._replace(error=jnp.where(sound, proof.error, jnp.inf))

@@ -14,6 +14,7 @@ from pdncg_jax._penalties.coupled import WHOLE
 from pdncg_jax._penalties.norms import L1
 from pdncg_jax._solver.costs import ROUND, CostModel, Method, Plan
 from pdncg_jax._solver.loop import schedule
+from pdncg_jax._solver.schedules.indefinite import RowNorms
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import (
     Entry,
@@ -49,7 +50,7 @@ class Opaque:
         """Without a factor a coupled penalty is hopeless, and a user's preconditioner is final."""
         quadratic, l1 = self.function.quadratic, isinstance(setup.penalty, L1) and setup.convex
         factorise = None if setup.penalty.separable else self.size <= WHOLE
-        factorise = factorise if self.hints[1] is None else False
+        factorise = factorise if self.hints[1] is None and setup.convex else False
         return CostModel(1, quadratic, True, l1, ROUND, setup.dtype, factorise=factorise)
 
     def start(self, setup: Setup, drop: Array | None) -> Start:
@@ -68,6 +69,9 @@ class Opaque:
         chosen: WorkingSet,
         curvature: Array | None,
     ) -> Subproblem:
+        if not setup.convex:
+            norms = RowNorms.unmeasured(known(setup.metric), *self.hints)
+            return Subproblem(None, norms, plan.limit)
         separable, whole = setup.penalty.separable, plan.method == Method.PROBED
         count = setup.total if whole else BLOCK * (plan.method == Method.BLOCK and separable)
         count *= self.hints[1] is None
@@ -97,7 +101,7 @@ def _start(setup: Setup, loss: Opaque, drop: Array | None) -> Start:
     diagonal = estimate_diagonal(phi, loss.hints[0], jnp.ones_like(x), rounds=6)
     size = jnp.abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0)
     force = jnp.where(pinned, 0, jnp.abs(phi.gradient)) + (penalty.tau if penalty.separable else 0)
-    metric = unit_metric(diagonal, force, size)
+    metric = unit_metric(diagonal if setup.convex else jnp.abs(diagonal), force, size)
     # In these units the Hessian's rows have a norm of about one. If k columns are alike, its
     # largest eigenvalue is the root of k, and the gradient mostly lies along that direction.
     along = force * jnp.sign(phi.gradient) / metric

@@ -19,7 +19,8 @@ class Path:
     count: Array  # the rest are padding
 
     @classmethod
-    def of(cls, scales: Array, valid: Flag) -> "Path":
+    def of(cls, scales: Array, valid: Flag, rising: bool = False) -> "Path":
+        """If the loss is not convex the weights are `rising`: zero would hold every later point."""
         scales, valid = known(scales), known(valid)
         xp, count = namespace(scales, valid), len(scales)
         valid = xp.broadcast_to(valid, (count,))
@@ -27,6 +28,7 @@ class Path:
         order = np.zeros(1, np.int32)
         if count > 1:
             weight = xp.where(xp.isinf(scales), 0, scales).reshape(count, -1).sum(axis=1)
+            weight = -weight if rising else weight
             order = xp.argsort(xp.where(valid, -weight, np.inf), stable=True).astype(np.int32)
         return cls(scales, valid, order, np.asarray(count, np.int32))
 

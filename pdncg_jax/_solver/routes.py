@@ -84,7 +84,7 @@ def _or_zero(problem: Problem, outcome: Outcome, at_zero: Array) -> Outcome:
 
     A user's gradient is taken beside zero, where its rounding can lead away from a minimum there.
     """
-    if problem.smoothed:
+    if problem.smoothed or not problem.convex:
         return outcome
     x, objective, at_zero = map(known, (outcome.x, outcome.objective, at_zero))
     strayed = (at_zero == 0) & (objective > 0) & (objective <= perturbation(x.dtype))

@@ -62,7 +62,7 @@ class Setup:
     def of(cls, problem: Problem, size: int) -> "Setup":
         """With `x` padded to this size, and a known path padded so that its length recurs."""
         penalty: Any = problem.penalty
-        start, path = problem.x0, Path.of(problem.scales, problem.valid)
+        start, path = problem.x0, Path.of(problem.scales, problem.valid, rising=not problem.convex)
         if penalty.separable and is_concrete(penalty):
             penalty, start = jax.tree.map(known, (penalty, start))
         start = penalty.clip(namespace(start, penalty.tau).where(penalty.pinned()[1], 0, start))

@@ -114,6 +114,10 @@ class Stage(ABC):
         """Choose what the step aims at, and how its Newton system is to be solved."""
         return solver
 
+    def magnitude(self) -> Array:
+        """The size of the terms whose rounding shows in the loss."""
+        return magnitude(self.task)
+
     @abstractmethod
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         """How far from optimal the end of `step` can be."""
