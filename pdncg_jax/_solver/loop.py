@@ -100,7 +100,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
         precondition = inverse(system)
     solver = Solver(precondition, control.eta, control.limit, units, damping)
     solver = stage.correct(solver)
-    step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not phi.model.expanded)
+    step = newton_step(phi, psi, solver, corners, stage.magnitude(), hinges=not phi.model.expanded)
 
     # Check the linear solve, which CG does not report on.
     right = jnp.linalg.norm(gradient := units * (phi.gradient + psi.gradient))
@@ -120,7 +120,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
 
     # Try to prove optimality.
     proof = stage.prove(step, evidence)
-    if task.model.user_defined or not phi.model.quadratic:
+    if task.convex and (task.model.user_defined or not phi.model.quadratic):
         holds = partial(_model_holds, task, phi, psi, step.d, free, evidence)
         sound = lax.cond(proof.error <= task.tol, holds, lambda: True)
         proof = proof._replace(error=jnp.where(sound, proof.error, jnp.inf))
