@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from pdncg_jax._api.flattening import solved_at
-from pdncg_jax._arrays import Array, either, namespace
+from pdncg_jax._arrays import Array, Count, either, namespace
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.status import Status
 from pdncg_jax._staging import known, repeat
@@ -30,11 +30,11 @@ class Bracket(NamedTuple):
     loss: Array  # there
     penalty: Array
     first: Array  # the largest penalty
-    status: Array
-    solves: Array
+    status: Count
+    solves: Count
 
 
-def departure_tau(problem: Problem, guess: Array) -> tuple[Array, Array]:
+def departure_tau(problem: Problem, guess: Array) -> tuple[Array, Any]:
     """`tau_max`, and the status of the fit there. A tau of `guess` is tried first."""
     dtype = problem.x0.dtype
     eps, real = np.finfo(dtype).eps, dtype.type
@@ -69,8 +69,8 @@ def departure_tau(problem: Problem, guess: Array) -> tuple[Array, Array]:
         following = xp.where(~level & (low > 0) & (ahead < high * (1 + margin)), ahead, back)
         following = xp.where(xp.isinf(high), GROWTH * tau, following)
         following = xp.where(following < eps * guess, 0, following)
-        numbers = (xp.asarray(a, dtype) for a in (following, low, high, *least, first))
-        return Bracket(*numbers, known(found.status), state.solves + 1)
+        numbers: Any = (xp.asarray(a, dtype) for a in (following, low, high, *least, first))
+        return Bracket._make([*numbers, known(found.status), state.solves + 1])
 
     xp, zero, far = np if problem.is_known else jnp, real(0), real(np.inf)
     guess = xp.asarray(xp.where(guess > 0, guess, 1), dtype)

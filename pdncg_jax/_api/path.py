@@ -54,7 +54,7 @@ def tau_max(
     >>> float(tau_max(least_squares([[1], [2], [3]], [1, 2, 3]), jnp.zeros(1)))
     14.0
     """
-    options = {"args": args, "penalty": penalty, "bounds": bounds, "equality": equality}
+    options: Any = {"args": args, "penalty": penalty, "bounds": bounds, "equality": equality}
     problem, _ = pose(phi, x0, weights, tau_name="weights", **options)
     top, status = _tau_max(problem)
     return jnp.asarray(namespace(top).where(status == Status.CONVERGED, top, np.nan))
@@ -86,7 +86,7 @@ def tau_grid(
     >>> tau_grid(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2), 3, 0.25).round(6).tolist()
     [2.0, 1.0, 0.5]
     """
-    options = {"args": args, "penalty": penalty, "bounds": bounds, "equality": equality}
+    options: Any = {"args": args, "penalty": penalty, "bounds": bounds, "equality": equality}
     problem, _ = pose(phi, x0, weights, tau_name="weights", **options)
     return jnp.asarray(_grid(problem, n_taus, min_ratio))
 

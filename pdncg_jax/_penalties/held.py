@@ -46,7 +46,7 @@ class CoupledInterior(Interior):
 
     def __init__(
         self,
-        outside: Held,
+        outside: Smoothed,
         inside: Array,
         pairs: tuple[Any, ...],
         floors: Sequence[Array],
@@ -58,7 +58,7 @@ class CoupledInterior(Interior):
         super().__init__(outside, inside, pairs, floors, linear, [W, *maps[1:]])
         self.T = jnp.where(inside, jnp.where(penalty.tau > 0, pairs[0].T.reshape(shape), 0), self.T)
         self.stiffness = jnp.where(inside, sum((p.stiffness for p in pairs[1:]), 0 * linear), 0)
-        self._diagonal = penalty.diagonal(penalty.tau * self.T) + self.stiffness
+        self._diagonal: Array = penalty.diagonal(penalty.tau * self.T) + self.stiffness
 
     def _aim(self, changes: list[Array]) -> None:
         super()._aim(changes)

@@ -170,7 +170,7 @@ class Interior(Smoothed):
         self.inside, self.pairs, self.floors, self.linear = inside, pairs, floors, linear
         self.outside, self.maps = outside, maps
         direct = sum(p.stiffness for p, map in zip(pairs, maps, strict=True) if map is DIRECT)
-        self._diagonal = jnp.where(inside, direct, outside.diagonal())
+        self._diagonal: Array = jnp.where(inside, direct, outside.diagonal())
         present = (jnp.broadcast_to(p.weight > 0, p.slack.shape) for p in pairs)
         self.count = jnp.maximum(sum(jnp.sum(mask, dtype=linear.dtype) for mask in present), 1)
         self._aim([floor - p.products for p, floor in zip(pairs, floors, strict=True)])

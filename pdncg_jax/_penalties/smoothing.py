@@ -70,11 +70,12 @@ class Smoothed:
         self.x, self.z = x, penalty.apply(x)
         self.radius = radius(penalty, self.z, mu)
         self.D = D = 1 / self.radius
-        self.Dz = Dz = self.z / self.radius
+        self.Dz: Array = self.z / self.radius
+        Dz = self.Dz
         slope = penalty.adjoint(penalty.tau * Dz)
         self.gradient: Array = sum((term.gradient for term in self.terms), slope)
         # The diagonal of T. `1 - Dz * y` cancels when |z| >> mu; its true value is no smaller.
-        self.T = D * jnp.maximum(1 - Dz * y, (mu * D) ** 2 / 2)
+        self.T: Array = D * jnp.maximum(1 - Dz * y, (mu * D) ** 2 / 2)
         self._guard = 4 * jnp.finfo(x.dtype).eps * D  # keeps a block of T positive in rounding
 
     def times(self, v: Array) -> Array:

@@ -117,7 +117,7 @@ class Active:
                 count, error, size = state[2:]
                 return (count < 2) | ((count < ROUNDS) & (error > eps**1.5 * size))
 
-            start = jnp.zeros_like(x), jnp.zeros_like(rho), 0, *jnp.ones(2, x.dtype)
+            start: Any = jnp.zeros_like(x), jnp.zeros_like(rho), 0, *jnp.ones(2, x.dtype)
             dx, price, _, error, size = lax.while_loop(going, improved, start)
             size += eps * jnp.sum(self.squares(problem, dx * dx) * rho)
             failed = ~(error <= eps**0.5 * size)

@@ -79,7 +79,8 @@ def _first_state(setup: Setup, drop: Array | None, start: Start) -> tuple[Any, D
     first = zero, drop, tally, control, history, start.gradient
     search = Search(*first, no | setup.sets, ~no, no, zero, size, zero, zero, pauses)
     iterate = Iterate.at(setup.penalty, x, y)
-    iterate = iterate._replace(multipliers=setup.equality and setup.equality.unpriced())
+    if setup.equality:
+        iterate = iterate._replace(multipliers=setup.equality.unpriced())
     chosen = WorkingSet(jnp.arange(setup.total, dtype=np.int32), iterate)
     if setup.sets:  # the first plan will choose the first set
         chosen = jax.tree.map(lambda array: array[:0], chosen)

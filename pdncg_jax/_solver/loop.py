@@ -92,7 +92,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     damping, corners = stage.restrain(preconditioner, curvature, damping)
     extra = psi.diagonal() + damping
     system = System(psi, extra, curvature + extra, free, control.strong)
-    units = jnp.where(free, lax.rsqrt(curvature + extra), 0)
+    units: Array = jnp.where(free, lax.rsqrt(curvature + extra), 0)
     inverse = partial(preconditioner.inverse, phi)
     if isinstance(phi, Augmented):
         precondition, units = phi.stiffen(inverse, system)

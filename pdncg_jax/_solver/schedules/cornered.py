@@ -165,12 +165,13 @@ class Cornered(Stage):
         least, broken = jnp.fmin(error, old.least_error), ~jnp.isfinite(total)
         ended = self.late | broken | (idle >= 3) | (least <= self.eps**0.8)
         served = old.settled & (total < task.pause)
-        seen = seen._replace(drifted=task.renewable, concave=jnp.bool_(False))
+        seen = seen._replace(drifted=jnp.asarray(task.renewable), concave=jnp.bool_(False))
         seen = seen._replace(solved=seen.solved | ~old.settled)
         stalled = broken | (idle >= PATIENCE)
         _, control = self.carry_on(seen, ended & (least <= task.tol), stalled, served)
 
         moved = old.settled & ~broken
+        rows: Any
         x, (*own, rows) = either(moved, (self.x, self.pairs), (at.x, at.pairs))
         before = at.kept_x, rows.kept, at.kept_y, old.gap, old.residual
         found = either(error < old.least_error, (*self.found, *seen.proof[:2]), before)

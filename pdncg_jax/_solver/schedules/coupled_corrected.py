@@ -20,7 +20,16 @@ from pdncg_jax._solver.schedules.coupled_certificate import certify_coupled
 from pdncg_jax._solver.schedules.pairs import centred, expanded, on_bounds
 from pdncg_jax._solver.schedules.polish import least_level
 from pdncg_jax._solver.schedules.stage import Observation, Stage
-from pdncg_jax._solver.state import BEGIN, READY, RECENTRE, Control, Iterate, LoopState, Task
+from pdncg_jax._solver.state import (
+    BEGIN,
+    READY,
+    RECENTRE,
+    Control,
+    Iterate,
+    LoopState,
+    Task,
+    first_control,
+)
 from pdncg_jax._solver.status import RUNNING
 
 PATIENCE = 8  # steps without progress
@@ -78,7 +87,7 @@ class CoupledCorrected(Stage):
         u, v = at.pairs[0].slack
         held = (self.closing[0][0] & self.closing[0][1]) | (2 * abs(u - v) <= u + v)
         held, x = held.reshape(at.y.shape), on_bounds(self.task, at.x, self.closing[-1])[0]
-        begun = coupled_polish.begun(self.task, held, x, self.proof.y, at, control)
+        begun = coupled_polish.begun(self.task, held, x, at, control)
         return either(self.polishing, self._polished(seen), begun)
 
     def _polished(self, seen: Observation) -> tuple[Iterate, Control]:
@@ -88,10 +97,11 @@ class CoupledCorrected(Stage):
         )
         astray = ~(seen.objective <= old.objective + seen.scale / 100)
         failed = (astray | (control.status != RUNNING)) & ~(control.least_error <= task.tol)
-        back = control._replace(
-            polish=0, settled=False, status=RUNNING, idle=0, lingered=0, eta=ETA / 100
-        )
-        resumed = at._replace(x=at.kept_x, best_x=at.kept_x), back._replace(least_error=jnp.inf)
+        forgotten = "polish", "status", "idle", "lingered"
+        fresh = first_control(task.dtype)
+        back = control._replace(**{name: getattr(fresh, name) for name in forgotten})
+        back = back._replace(settled=~fresh.settled, eta=fresh.eta / 1000)
+        resumed = at._replace(x=at.kept_x), back
         return either(failed & old.settled, resumed, (at, control))
 
     def _corrected(self, seen: Observation) -> tuple[Iterate, Control]:
@@ -122,7 +132,15 @@ class CoupledCorrected(Stage):
         enough = old.eta * jnp.minimum(0.1 * task.tol / self.proof.imbalance, 1)
         eta = jnp.where(old.settled, ETA * jnp.fmin(jnp.sqrt(total / scale), 1), enough)
         pairs = either(broken, at.pairs, pairs)
-        return following._replace(y=self.proof.y, kept_x=step.x, pairs=pairs), control._replace(
+        found = step.x, self.proof.y, seen.proof.gap, seen.proof.residual
+        kept = at.best_x, at.kept_y, old.gap, old.residual
+        best, y, gap, residual = either(
+            seen.finite & (old.settled | (error < old.least_error)), found, kept
+        )
+        following = following._replace(y=self.proof.y, kept_x=step.x, kept_y=y, best_x=best)
+        return following._replace(pairs=pairs), control._replace(
+            gap=gap,
+            residual=residual,
             level=jnp.where(broken, old.level, jnp.maximum(level, least_level(task.dtype))),
             pending=jnp.where(raised, RECENTRE, READY),
             potential=jnp.where(record, potential, old.potential),
@@ -141,7 +159,6 @@ class CoupledCorrected(Stage):
     def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
         """The dual variable, gap, residual and mu that go with the best point."""
         control, penalty, at = state.control, task.penalty, state.iterate
-        y = jnp.where(control.polish > 0, at.kept_y, at.y)
-        width = jnp.where(penalty.tau > 0, control.level**2 / penalty.tau, 1)
-        cornered = (abs(y) < 0.999) | (abs(penalty.apply(at.best_x)) <= 10 * width)
+        y, width = at.kept_y, jnp.where(penalty.tau > 0, control.level**2 / penalty.tau, 1)
+        cornered = (abs(y) < 0.999) | (jnp.abs(penalty.apply(at.best_x)) <= 10 * width)
         return y, control.gap, control.residual, stiffened(task, at.best_x, cornered, width)

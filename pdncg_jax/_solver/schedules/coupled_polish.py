@@ -35,14 +35,14 @@ def expanded(task: Task, at: Iterate, control: Control) -> Held:
 
 
 def begun(
-    task: Task, held: Array, x: Array, y: Array, at: Iterate, control: Control
+    task: Task, held: Array, x: Array, at: Iterate, control: Control
 ) -> tuple[Iterate, Control]:
-    """Turn the end of the corrected steps, with the dual point `y`, into a polish from `x`."""
+    """Turn the end of the corrected steps into a polish from `x`."""
     penalty: Any = task.penalty
     z = penalty.apply(at.x)
     held = (held | (abs(z) <= 4 * penalty.grain(at.x))) & (penalty.tau > 0)
     ended = (control.status == Status.CONVERGED) | (control.status == Status.STALLED)
-    first = at._replace(x=x, y=jnp.where(held, y, jnp.where(z < 0, -LOOSE, LOOSE)), kept_y=y)
+    first = at._replace(x=x, y=jnp.where(held, at.y, jnp.where(z < 0, -LOOSE, LOOSE)))
     polishing = control._replace(
         polish=jnp.int32(1), status=jnp.int32(RUNNING), idle=jnp.int32(0), eta=_eta(task)
     )._replace(pending=jnp.int32(READY))
@@ -75,6 +75,7 @@ def advanced(
     sound = seen.finite & ~seen.concave
     unproved = (old.least_error > task.tol) & (rise * seen.scale <= proof.rounding)
     taken = sound & rounded & ((error <= task.tol) | unproved)
+    taken |= sound & (old.least_error > task.tol) & (error < old.least_error)
 
     z, y = penalty.apply(step.x), psi.Dz + psi.bend(penalty.apply(step.d))
     margin = jnp.minimum(task.tol, jnp.sqrt(eps)) / 10 + 4 * eps

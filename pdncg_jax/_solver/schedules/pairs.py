@@ -22,7 +22,7 @@ def centred(task: Task, x: Array, gradient: Array, level: Array) -> tuple[Array,
     bounds: tuple[Pairs, ...] = ()
     if (box := penalty.box) is not None:
         movable = ~task.pinned & (box.lower < box.upper) & ~_unfelt(task, x, level)
-        margin = product / (_force(task) + abs(gradient) + level * jnp.sqrt(task.metric))
+        margin = product / (_force(task) + jnp.abs(gradient) + level * jnp.sqrt(task.metric))
         margin = jnp.where(movable, jnp.minimum(margin, (box.upper - box.lower) / 4), 0)
         margin = margin if task.model.quadratic else _harmless(task, box, x, margin, product)
         x = jnp.clip(x, box.lower + margin, box.upper - margin)
@@ -89,7 +89,9 @@ def on_bounds(task: Task, x: Array, faster: Array) -> tuple[Array, Flag]:
 def _force(task: Task) -> Array:
     """About the most that the penalty can put on each coordinate."""
     penalty = task.penalty
-    return penalty.tau if penalty.separable else jnp.sqrt(penalty.diagonal(penalty.tau**2))
+    if penalty.separable:
+        return penalty.tau
+    return jnp.sqrt(penalty.diagonal(penalty.tau**2))
 
 
 def _floor(task: Task, tau: Array, x: Array) -> Array:
