@@ -45,7 +45,9 @@ class Augmented(Local):
     def stiffen(self, inverse: Callable[[System], Linear], system: System) -> tuple[Linear, Array]:
         """CG's preconditioner and units, given the `inverse` without the stiff term."""
         eps, squared = jnp.finfo(self.x.dtype).eps, self.equality.squared()
-        give = squared.apply(jnp.where(system.free, 1 / (system.diagonal + self.metric), 0))
+        # Not the pairs' stiffness, which grows without end if the constraints leave no interior.
+        curvature = jnp.maximum(system.diagonal - system.extra, 0) + self.metric
+        give = squared.apply(jnp.where(system.free, 1 / curvature, 0))
         give = jnp.where(give > 0, give, squared.apply(1 / self.metric))
         give = jnp.where(give > 0, give, 1) * eps ** (1 / 3) / self.multipliers.stiffening
         self.rho = self.stiffness = 1 / give
@@ -53,7 +55,7 @@ class Augmented(Local):
 
         rounding = 2 * eps * squared.adjoint(self.rho, self.x)
         # Where only the constraints have curvature, the identity would cancel.
-        added = rounding + jnp.maximum(jnp.sqrt(eps) * self.metric - system.diagonal, 0)
+        added = rounding + eps**0.6 * curvature
         system = system._replace(extra=system.extra + added, diagonal=system.diagonal + added)
         self.woodbury = Woodbury(inverse(system), self.equality, give, system.free)
         units = jnp.where(system.free, lax.rsqrt(system.diagonal), 0)
@@ -83,9 +85,15 @@ class Augmented(Local):
         """What the objective is to be charged for it, so that points can be compared."""
         return 2 * jnp.sum(jnp.abs(self.price * self.residual))
 
-    def stiffening(self) -> Array:
+    def stiffening(self, length: Array) -> Array:
+        """That for the next step. Stiffer constraints would not lengthen one that was short."""
         old, most = self.multipliers.stiffening, jnp.finfo(self.x.dtype).eps ** -0.45
-        return jnp.where(self.slow, jnp.minimum(STIFFER * old, most), jnp.maximum(old / 3, 1))
+        short = (length > 0) & (length < 0.9)
+        return jnp.where(
+            self.slow,
+            jnp.minimum(jnp.where(short, old, STIFFER * old), most),
+            jnp.maximum(old / 3, 1),
+        )
 
 
 class Woodbury:

@@ -10,7 +10,7 @@ stiffness, which go into the paper's Newton system. docs/method.md derives them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -94,6 +94,31 @@ class Corner(Pairs):
         """The larger slack is taken from `x`, whose digits `u - v` may have lost."""
         lesser = jnp.minimum(self.slack[0] + slack[0], self.slack[1] + slack[1])
         return replace(self, slack=lesser + jnp.maximum(_opposed(x), 0), dual=self.dual + dual)
+
+
+@pytree
+class SoftCorner(Corner):
+    """For one step under a given mu, whose products are to fall as `x` leaves the corner."""
+
+    drift: Array  # their derivative
+
+    @classmethod
+    def of(cls, pairs: Pairs, x: Array, mu: Array) -> Self:
+        radius, agrees = jnp.hypot(x, mu), x * (pairs.dual[1] - pairs.dual[0]) > 0
+        floor = jnp.minimum(pairs.weight * mu * (mu / radius) / 2, pairs.products.min(axis=0))
+        return cls(
+            pairs.slack, pairs.dual, pairs.weight, -floor * agrees.astype(x.dtype) * x / radius**2
+        )
+
+    @property
+    def stiffness(self) -> Array:
+        return super().stiffness + self.T * self.drift * (1 / self.dual[1] - 1 / self.dual[0])
+
+    def direction(self, change: Array, d: Array) -> tuple[Array, Array]:
+        return super().direction(change + (self.drift * d)[None], d)
+
+    def moved(self, slack: Array, dual: Array, x: Array) -> Any:
+        return Corner(self.slack, self.dual, self.weight).moved(slack, dual, x)
 
 
 @pytree

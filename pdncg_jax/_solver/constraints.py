@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pdncg_jax._arrays import zero_unless
+from pdncg_jax._arrays import Array, zero_unless
 from pdncg_jax._newton.augmented import Augmented
-from pdncg_jax._penalties.equality import Multipliers
+from pdncg_jax._penalties.equality import ROUNDINGS, Multipliers
 from pdncg_jax._solver.schedules.stage import Observation, Stage
-from pdncg_jax._solver.state import Control, Iterate
+from pdncg_jax._solver.state import Control, Iterate, Task
 from pdncg_jax._solver.status import Status
 
 
@@ -22,6 +22,10 @@ def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
     proof = seen.proof._replace(error=jnp.where(met, seen.proof.error, jnp.inf))
     seen = seen._replace(objective=seen.objective + phi.infeasibility(), proof=proof)
     at, control = stage.advance(seen)
+
+    swept = _swept(task, at.best_x)
+    clean = (control.status == Status.CONVERGED) & equality.holds(swept, task.metric)
+    at = at._replace(best_x=jnp.where(clean, swept, at.best_x))
 
     def contradicts(v: Any) -> Any:
         return equality.contradicts(v, x, task.metric, task.penalty.box, task.pinned)
@@ -36,5 +40,12 @@ def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
     polishing = stage.old.polish > 0
     given_up = polishing & (control.polish == 0)
     value, kept = jnp.where(given_up, old.kept, value), jnp.where(polishing, old.kept, value)
-    stiffening = jnp.where(given_up, 1, phi.stiffening())
+    stiffening = jnp.where(given_up, 1, phi.stiffening(seen.step.length))
     return at._replace(multipliers=Multipliers(value, kept, stiffening)), control
+
+
+def _swept(task: Task, x: Array) -> Array:
+    """A coordinate that the constraints alone make zero is so only to their rounding."""
+    size, grain = jnp.sqrt(task.metric) * jnp.abs(x), ROUNDINGS * jnp.finfo(x.dtype).eps
+    speck = (size <= grain * jnp.linalg.norm(size)) & (task.penalty.tau > 0) & (not task.smoothed)
+    return jnp.where(speck, task.penalty.origin(x), x)

@@ -15,7 +15,7 @@ from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local, Quadratic
 from pdncg_jax._newton.augmented import Augmented
 from pdncg_jax._newton.step import Solver, Step, solve
-from pdncg_jax._penalties.interior import Interior, RowCorner
+from pdncg_jax._penalties.interior import Interior, RowCorner, SoftCorner
 from pdncg_jax._penalties.smoothing import Smoothed, direction
 from pdncg_jax._solver.certificate import Certificate, Evidence
 from pdncg_jax._solver.schedules.cornered_certificate import (
@@ -24,14 +24,15 @@ from pdncg_jax._solver.schedules.cornered_certificate import (
     residuals,
     scale_of,
 )
-from pdncg_jax._solver.schedules.corrected import UNDERSHOOT
+from pdncg_jax._solver.schedules.corrected import RAISES, UNDERSHOOT
 from pdncg_jax._solver.schedules.pairs import at_corner, centred, expanded, snapped
 from pdncg_jax._solver.schedules.polish import least_level, repair_cost
 from pdncg_jax._solver.schedules.stage import Observation, Stage
-from pdncg_jax._solver.state import BEGIN, Control, Iterate, LoopState, Task
+from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Iterate, LoopState, Task
 
 ETA = 1e-3  # CG's relative residual at first. It falls with the products
 PATIENCE = 8  # steps that hardly lower the products, or that lower them below rounding
+JAMMED = 1e-3  # a step this short shows that the products are too low for where the iterate is
 PROJECTIONS = 2
 
 
@@ -49,7 +50,7 @@ class Cornered(Stage):
         error = task.model(at.x) + task.penalty(at.x)
         if task.equality:
             error += repair_cost(task, at.x, gradient)
-        joined = jnp.fmax(control.level, jnp.sqrt(task.product))
+        joined = jnp.fmax(control.level, jnp.sqrt(task.product) * (control.pending == JOIN))
         level = jnp.where(control.pending == BEGIN, jnp.sqrt(3 * error / count), joined)
         level = jnp.maximum(level, least_level(task.dtype))
         x, pairs = centred(task, at.x, gradient, level)
@@ -68,20 +69,22 @@ class Cornered(Stage):
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         super().__init__(task, state, phi)
         outside, yes = Smoothed(task.penalty, phi.x, self.at.y, self.mu), jnp.bool_(True)
-        self.psi, self.free = expanded(task, outside, yes, self.at.pairs, residuals(task))
+        corner, *rest = self.at.pairs
+        corner = SoftCorner.of(corner, phi.x, task.mu) if task.smoothed else corner
+        self.psi, self.free = expanded(task, outside, yes, (corner, *rest), residuals(task))
 
     def correct(self, solver: Solver) -> Solver:
         # The factor loses directions that no stiff row sees, but CG need not.
         damping = jnp.minimum(solver.damping, 100 * self.eps * self.task.metric)
-        limit = solver.limit * self.old.settled
+        limit, self.damping = solver.limit * self.old.settled, solver.damping
         self.solver = solver = solver._replace(limit=limit, damping=damping)
         self.hvp = self.phi.cheap_hvp()
         right = -(self.phi.gradient + self.psi.gradient)
         self.psi.correct(self._solve(right, ETA), UNDERSHOOT * self.task.pause)
         return solver
 
-    def _solve(self, right: Array, eta: Any, among: Array | bool = True) -> Array:
-        solver = self.solver._replace(eta=eta, units=jnp.where(among, self.solver.units, 0))
+    def _solve(self, right: Array, eta: Any, **changes: Any) -> Array:
+        solver = self.solver._replace(eta=eta, **changes)
         return solve(lambda v: self.hvp(v) + self.psi.times(v), right, solver)
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
@@ -89,7 +92,8 @@ class Cornered(Stage):
         task, psi, phi, old = self.task, self.psi, self.phi, self.old
         length = psi.longest(step.d) * old.settled
         self.x = x = task.penalty.clip(phi.x + length * step.d)
-        self.pairs, _, dual = psi.following(step.d, length, x)
+        self.pairs, primal, dual = psi.following(step.d, length, x)
+        self.jammed = old.settled & (jnp.minimum(primal, dual) < JAMMED)
         if isinstance(phi, Augmented):
             self.price = phi.multipliers.value + dual * (phi.price - phi.multipliers.value)
         self.total, self.before = total, _ = psi.excess(self.pairs), psi.excess(self.at.pairs)
@@ -132,7 +136,7 @@ class Cornered(Stage):
         """The rows' dual variables and the multipliers that balance the penalty at `x`.
 
         Whatever is off its corner takes its true slope, unless it is `late` and that has not
-        worked. The last solve is for the coordinates that can take up no rounding themselves.
+        worked. The last solves are for the coordinates that can take up no rounding themselves.
         """
         task, (*own, rows), old = self.task, self.pairs, self.at.pairs[-1]
         pull = sum((p.slope(0 * p.slack) for p in own), self.psi.linear)
@@ -145,14 +149,16 @@ class Cornered(Stage):
         def nearer(k: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
             dual, price = state
             force = dual_gradient(task, x, dual, price) + pull
-            move = self._solve(force, self.eps**0.5, bare | (k < PROJECTIONS))
+            units = jnp.where(bare | (k < PROJECTIONS), self.solver.units, 0)
+            damping = jnp.where(k < PROJECTIONS, self.solver.damping, self.damping)
+            move = self._solve(force, self.eps**0.5, units=units, damping=damping)
             shift = old.direction(0 * old.slack, -task.model.matvec(move))[1]
             if isinstance(phi := self.phi, Augmented):
                 price = price - phi.stiffness * phi.equality.apply(move)
             return jnp.clip(dual + jnp.where(loose[None], 0, shift), 0, 2), price
 
         start = jnp.where(loose[None], ends, rows.dual), self.price
-        return lax.fori_loop(0, PROJECTIONS + 1, nearer, start)
+        return lax.fori_loop(0, 2 * PROJECTIONS, nearer, start)
 
     def proved(self, seen: Observation) -> list[Array]:
         return self.found[:1]
@@ -177,13 +183,17 @@ class Cornered(Stage):
         found = either(error < old.least_error, (*self.found, *seen.proof[:2]), before)
         best, dual = either(jnp.isfinite(least), found[:2], (x, rows.dual))
         pairs = *own, replace(rows, kept=dual)
-        level = jnp.maximum(jnp.sqrt(total / self.psi.count), least_level(task.dtype))
+        raised = self.jammed & (old.idle > 0) & ~self.late & (old.setbacks < RAISES)
+        level = jnp.sqrt(total / self.psi.count * jnp.where(raised, 10, 1))
+        level = jnp.maximum(level, least_level(task.dtype))
         return at._replace(
             x=x, kept_x=best, best_x=best, kept_y=found[2], pairs=pairs
         ), control._replace(
             level=jnp.where(moved, level, old.level),
             eta=jnp.clip(ETA * total / self.scale, self.eps**0.75, ETA),
-            idle=idle,
+            pending=jnp.where(raised, RECENTRE, READY),
+            setbacks=old.setbacks + raised,
+            idle=jnp.where(raised, 0, idle),
             gap=found[3],
             residual=found[4],
             steps=old.steps + old.settled,

@@ -160,5 +160,5 @@ class CoupledCorrected(Stage):
         """The dual variable, gap, residual and mu that go with the best point."""
         control, penalty, at = state.control, task.penalty, state.iterate
         y, width = at.kept_y, jnp.where(penalty.tau > 0, control.level**2 / penalty.tau, 1)
-        cornered = (abs(y) < 0.999) | (jnp.abs(penalty.apply(at.best_x)) <= 10 * width)
+        cornered = (jnp.abs(y) < 0.999) | (jnp.abs(penalty.apply(at.best_x)) <= 10 * width)
         return y, control.gap, control.residual, stiffened(task, at.best_x, cornered, width)
