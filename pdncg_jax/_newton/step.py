@@ -55,8 +55,7 @@ def newton_step(
     gradient = phi.gradient + psi.gradient
 
     # Solve H(x, y) d = -grad f approximately.
-    hvp = phi.cheap_hvp()
-    d = (solver.method or solve)(lambda v: hvp(v) + psi.times(v), -gradient, solver)
+    d = (solver.method or solve)(product(phi, psi), -gradient, solver)
     decrement = -jnp.sum(d * gradient)
 
     # Update the dual variable, and project it on the unit box.
@@ -71,6 +70,12 @@ def newton_step(
     return Step(x, y, d, decrement, share * longest, clipped | ((share == 1) & (longest < 1)))
 
 
+def product(phi: Local, psi: Smoothed) -> Linear:
+    """With `H(x, y)`, as CG takes it."""
+    hvp = phi.cheap_hvp()
+    return lambda v: hvp(v) + psi.times(v)
+
+
 def primal_dual_product(phi: Local, psi: Smoothed, v: Array) -> Array:
     """`H(x, y) v`."""
     return phi.hvp(v) + psi.times(v)
@@ -83,7 +88,7 @@ def solve(matrix: Linear, right: Array, solver: Solver) -> Array:
     size = jnp.max(jnp.abs(units * right))  # CG squares its residuals, so they must be near one
     size = jnp.where(size > 0, size, 1)
 
-    def product(v: Array) -> Array:
+    def scaled_product(v: Array) -> Array:
         return units * (matrix(units * v) + solver.damping * units * v)
 
     def precondition(r: Array) -> Array:
@@ -93,7 +98,7 @@ def solve(matrix: Linear, right: Array, solver: Solver) -> Array:
     b = units * right / size
     enough = 0.99 * solver.eta**2 * jnp.sum(b * b)
     scaled, _ = cg(
-        lambda v: lax.cond(jnp.any(v != 0), product, jnp.zeros_like, v),
+        lambda v: lax.cond(jnp.any(v != 0), scaled_product, jnp.zeros_like, v),
         b,
         M=lambda r: zero_unless(jnp.sum(r * r) > enough, precondition, r),
         tol=solver.eta,

@@ -98,7 +98,7 @@ class CostModel(NamedTuple):
     factorise: bool | None = None  # if there is no choice
     hardness: float = 1.0  # the products that the diagonal needs, as a multiple of PRODUCTS
     cornered: bool = False  # the rows have corners, so every step is a corrected one
-    analysis: bool = False  # so it is under an l1 norm of `W x`
+    interior: bool = False  # so it is with constraints, and under an l1 norm of `W x`
 
     def product(self, matrix: Profile) -> float:
         entry, call = (DENSE_ENTRY, 0) if matrix.dense else (SPARSE_ENTRY, STEP / 3)
@@ -124,7 +124,7 @@ class CostModel(NamedTuple):
         if not matrix.dense:
             method = Method.CLUSTERS
             once += self.round + (2 * self.gram(matrix) if matrix.row_length <= SHORT_ROWS else 0)
-        hardness = CORNERED if self.cornered else self.hardness
+        hardness = CORNERED if self.cornered else max(self.hardness, HARD * self.interior)
         total = once + hardness * (STEPS * self.step(matrix) + PRODUCTS * product)
         return Cost(method, once, self.step(matrix), product, total)
 
@@ -234,7 +234,7 @@ class CostModel(NamedTuple):
         real, layout = self.dtype.type, cost.once + part.entries * 2 * COPY
         prices = Prices(*map(real, (cost.step, cost.product, self.survey(whole), layout)))
         factorised = cost.method not in LIMITS or (part.blocks and self.outputs == 1)
-        corrected = self.cornered or self.analysis or (self.l1 and factorised)
+        corrected = self.cornered or self.interior or (self.l1 and factorised)
         kinds = part.columns, cost.method, corrected, cost.cheap
         return Plan(np.int32(limit), prices, real(allowance), np.int32(part.columns), *kinds)
 

@@ -79,7 +79,8 @@ class Linear:
         probed, l1 = is_estimated(self.rows), isinstance(setup.penalty, L1)
         warm = len(setup.path.order) >= LONG_PATH or setup.concave is not None
         model = CostModel(setup.width, self.quadratic, probed, l1, ROUND, setup.dtype, warm)
-        return model._replace(warm=False, cornered=True) if setup.cornered else model
+        warm &= not setup.cornered
+        return model._replace(warm=warm, cornered=setup.cornered, interior=bool(setup.equality))
 
     def start(self, setup: Setup, drop: Array | None) -> Start:
         matrix, x0, penalty = self.matrix, known(setup.start), jax.tree.map(known, setup.penalty)

@@ -30,9 +30,7 @@ from pdncg_jax._solver.schedules.descent import Descent
 from pdncg_jax._solver.schedules.stage import Observation, Stage
 from pdncg_jax._solver.state import (
     READY,
-    Control,
     History,
-    Iterate,
     Linearisation,
     LoopState,
     Task,
@@ -66,12 +64,8 @@ def run(task: Task, state: LoopState, until: Array) -> LoopState:
 
 
 def iterate(task: Task, state: LoopState) -> LoopState:
-    def prepared() -> tuple[Iterate, Control]:
-        at, control = schedule(task).prepared(task, state)
-        return at._replace(multipliers=state.iterate.multipliers), control
-
-    waiting = state.control.pending != READY
-    at, control = lax.cond(waiting, prepared, lambda: (state.iterate, state.control))
+    waiting, prepare = state.control.pending != READY, partial(schedule(task).prepared, task, state)
+    at, control = lax.cond(waiting, prepare, lambda: (state.iterate, state.control))
     state = state._replace(iterate=at, control=control._replace(pending=jnp.int32(READY)))
     penalty, control, x = task.penalty, state.control, at.x
     eps, first_metric = jnp.finfo(x.dtype).eps, task.metric

@@ -57,7 +57,7 @@ class Opaque:
         factorise = factorise if self.hints[1] is None and setup.convex else False
         options: Any = {"factorise": factorise, "cornered": setup.cornered}
         coupled = not (setup.penalty.separable or setup.smoothed)
-        options["analysis"] = coupled and setup.penalty.scalar_blocks
+        options["interior"] = bool(setup.equality or (coupled and setup.penalty.scalar_blocks))
         return CostModel(1, quadratic, True, l1, ROUND, setup.dtype, **options)
 
     def start(self, setup: Setup, drop: Array | None) -> Start:

@@ -14,7 +14,7 @@ from jax import lax
 from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local, Quadratic
 from pdncg_jax._newton.augmented import Augmented
-from pdncg_jax._newton.step import Solver, Step, solve
+from pdncg_jax._newton.step import Solver, Step, product, solve
 from pdncg_jax._penalties.interior import Interior, RowCorner, SoftCorner
 from pdncg_jax._penalties.smoothing import Smoothed, direction
 from pdncg_jax._solver.certificate import Certificate, Evidence
@@ -78,14 +78,14 @@ class Cornered(Stage):
         damping = jnp.minimum(solver.damping, 100 * self.eps * self.task.metric)
         limit, self.damping = solver.limit * self.old.settled, solver.damping
         self.solver = solver = solver._replace(limit=limit, damping=damping)
-        self.hvp = self.phi.cheap_hvp()
+        self.product = product(self.phi, self.psi)
         right = -(self.phi.gradient + self.psi.gradient)
         self.psi.correct(self._solve(right, ETA), UNDERSHOOT * self.task.pause)
         return solver
 
     def _solve(self, right: Array, eta: Any, **changes: Any) -> Array:
         solver = self.solver._replace(eta=eta, **changes)
-        return solve(lambda v: self.hvp(v) + self.psi.times(v), right, solver)
+        return solve(self.product, right, solver)
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         """This moves the pairs, since it is their dual variables that give the proof."""

@@ -5,13 +5,15 @@ is within the tolerance, the polish makes the zeros exact, or with a given mu th
 end the solve. If that goes badly it is thrown away, and the corrected steps go on.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array, either, zero_unless
 from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.preconditioners import Preconditioner
 from pdncg_jax._newton.search import Corners
-from pdncg_jax._newton.step import Solver
+from pdncg_jax._newton.step import Solver, product, solve
 from pdncg_jax._penalties.interior import Interior, Pairs
 from pdncg_jax._penalties.smoothing import Smoothed, direction
 from pdncg_jax._solver.certificate import crude_gap
@@ -89,7 +91,10 @@ class Corrected(Separable):
         """The predictor only guides the step, so the factor solves for it without CG."""
         task, psi = self.task, self.psi
         right = jnp.where(self.free, -(self.phi.gradient + psi.gradient), 0)
-        d = zero_unless(self.inside, solver.precondition, right)
+        inverse = solver.precondition
+        if task.equality:  # there may be no factor
+            inverse = partial(solve, product(self.phi, psi), solver=solver)
+        d = zero_unless(self.inside, inverse, right)
         d = jnp.where(self.free & jnp.isfinite(d), d, 0)
         least = UNDERSHOOT * task.pause
         if not task.model.quadratic:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array, either
 from pdncg_jax._losses.model import Local
-from pdncg_jax._newton.step import Solver, Step, solve
+from pdncg_jax._newton.step import Solver, Step, product, solve
 from pdncg_jax._penalties.held import CoupledInterior
 from pdncg_jax._solver.certificate import Certificate, Evidence
 from pdncg_jax._solver.schedules import coupled_polish
@@ -61,14 +61,14 @@ class CoupledCorrected(Stage):
         self.free = jnp.where(self.polishing, ~self.held(), movable) & jnp.ones(phi.x.shape, bool)
 
     def correct(self, solver: Solver) -> Solver:
-        task, phi, psi, hvp = self.task, self.phi, self.psi, self.phi.cheap_hvp()
+        task, phi, psi = self.task, self.phi, self.psi
         right = jnp.where(self.free, -(phi.gradient + psi.gradient), 0)
         rough = solver._replace(eta=ETA, limit=solver.limit * ~self.polishing)
-        d = solve(lambda v: hvp(v) + psi.times(v), right, rough)
+        d = solve(product(phi, psi), right, rough)
         scale = task.scale(phi.x, phi.value, task.metric)
         least = SHARE * jnp.minimum(task.tol, self.eps**0.55) * scale
         if not task.model.quadratic:
-            energy = LAG * jnp.sum(d * hvp(d))
+            energy = LAG * jnp.sum(d * phi.hvp(d))
             least = jnp.maximum(least, jnp.where(self.old.idle < PATIENCE // 2, energy, 0))
         self.closing = psi.closing(d, CLOSING)
         psi.correct(d, least)
