@@ -18,7 +18,7 @@ from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.status import Status
 from pdncg_jax._staging import known, repeat
 
-GROWTH = 30.0  # of tau, until the penalty stops falling
+FALL = 30.0  # of tau, until the penalty rises
 MOST = 60  # solves
 
 
@@ -65,9 +65,10 @@ def departure_tau(problem: Problem, guess: Array) -> tuple[Array, Any]:
         least = either(lower | (level & (tau < state.tried)), (tau, loss, penalty), state[3:6])
 
         ahead = (2 * low - below) * (1 + margin)
-        back = xp.where(low > 0, low * (1 + margin), high / GROWTH)
+        back = xp.where(low > 0, low * (1 + margin), high / FALL)
         following = xp.where(~level & (low > 0) & (ahead < high * (1 + margin)), ahead, back)
-        following = xp.where(xp.isinf(high), GROWTH * tau, following)
+        # The penalty can rest for a long way before it falls again.
+        following = xp.where(xp.isinf(high), tau * real(eps**-0.3), following)
         following = xp.where(following < eps * guess, 0, following)
         numbers: Any = (xp.asarray(a, dtype) for a in (following, low, high, *least, first))
         return Bracket._make([*numbers, known(found.status), state.solves + 1])

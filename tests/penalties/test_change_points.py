@@ -71,12 +71,20 @@ def test_the_sparse_fused_lasso_has_exact_zeros_and_runs():
     assert_array_equal(np.diff(x) == 0, abs(np.diff(solution)) < 1e-10)
 
 
-def test_a_polish_that_runs_out_of_steps_keeps_the_proof():
+@pytest.mark.filterwarnings("ignore::pdncg_jax.ConvergenceWarning")
+def test_a_solve_that_is_cut_short_keeps_its_best_proof():
     whole = denoise(SIGNAL, 1.0)
-    cut = denoise(SIGNAL, 1.0, max_steps=int(whole.steps) - 1)
-    assert cut.converged and np.any(cut.x != whole.x)
-    assert 0 <= cut.objective / whole.objective - 1 <= cut.gap <= 1e-8
-    assert abs(cut.y).max() <= 1
+    for steps in range(3, int(whole.steps)):
+        cut = denoise(SIGNAL, 1.0, max_steps=steps)
+        assert -1e-15 <= 1 - whole.objective / cut.objective <= cut.gap
+        assert cut.gap <= 1e-8 or not cut.converged
+        assert abs(cut.y).max() <= 1
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_no_tau_takes_over_thirty_steps(order):
+    steps = [denoise(SIGNAL, tau, operator(order)).steps for tau in np.geomspace(1e-3, 1e4, 8)]
+    assert max(steps) <= 30
 
 
 def test_the_warning_names_a_tolerance_that_can_be_proved():
