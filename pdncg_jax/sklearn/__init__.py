@@ -14,6 +14,7 @@ from pdncg_jax.sklearn._logistic import LogisticRegression
 from pdncg_jax.sklearn._logistic_cv import LogisticRegressionCV
 from pdncg_jax.sklearn._paths import enet_path, lasso_path
 from pdncg_jax.sklearn._poisson import PoissonRegressor
+from pdncg_jax.sklearn._quantile import QuantileRegressor
 
 __all__ = [
     "ElasticNet",
@@ -25,6 +26,7 @@ __all__ = [
     "LogisticRegressionCV",
     "MultiTaskLasso",
     "PoissonRegressor",
+    "QuantileRegressor",
     "enet_path",
     "lasso_path",
 ]

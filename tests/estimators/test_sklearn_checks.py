@@ -1,6 +1,6 @@
 """scikit-learn's own checks of the estimators.
 
-Each new shape of data compiles the solver, so the two estimators whose programs no other shares
+Each new shape of data compiles the solver, so the estimators whose programs no other shares
 take only the checks of the API. Set PDNCG_ALL_CHECKS=1 to give them the rest.
 """
 
@@ -32,7 +32,8 @@ def test_estimator_checks(estimator, check):
 
 
 @parametrize_with_checks(
-    [ours.MultiTaskLasso(), ours.PoissonRegressor()], legacy="PDNCG_ALL_CHECKS" in os.environ
+    [ours.MultiTaskLasso(), ours.PoissonRegressor(), ours.QuantileRegressor(alpha=0.01)],
+    legacy="PDNCG_ALL_CHECKS" in os.environ,
 )
 def test_estimators_with_programs_of_their_own(estimator, check):
     test_estimator_checks(estimator, check)

@@ -1,4 +1,6 @@
-"""The elastic net's search, the paths, and the grouped and Poisson regressors, against peers."""
+"""The elastic net's search, the paths, and the rarer regressors, against peers."""
+
+import pickle
 
 import cvxpy as cp
 import numpy as np
@@ -107,6 +109,26 @@ def test_poisson_with_the_l2_penalty_is_scikit_learns():
 
 
 @pytest.mark.parametrize(
+    ("options", "stored", "sample_weight"),
+    [
+        ({"alpha": 0.05}, np.array, None),
+        ({"alpha": 0.0, "quantile": 0.13, "solver": "highs-ds"}, np.array, weights),
+        ({"alpha": 0.04, "quantile": 0.9, "solver_options": {}}, scipy.sparse.csc_array, weights),
+        ({"alpha": 0.1, "quantile": 0.3, "fit_intercept": False}, np.array, weights),
+    ],
+)
+def test_quantile_regression_is_scikit_learns(options, stored, sample_weight):
+    expected = theirs.QuantileRegressor(**options).fit(X, y, sample_weight)
+    model = ours.QuantileRegressor(**expected.get_params()).fit(stored(X), y, sample_weight)
+    model = pickle.loads(pickle.dumps(model))
+    for name in ("coef_", "intercept_"):
+        assert_allclose(getattr(model, name), getattr(expected, name), atol=1e-6, strict=True)
+    assert_array_equal(model.coef_ == 0, expected.coef_ == 0)
+    assert_allclose(model.score(X, y), expected.score(X, y), atol=1e-6)
+    assert model.dual_gap_ < 1e-8 and model.n_iter_ >= 1
+
+
+@pytest.mark.parametrize(
     ("call", "cause"),
     [
         (lambda: ours.ElasticNetCV(l1_ratio=0).fit(X, y), "since l1_ratio is 0"),
@@ -119,6 +141,9 @@ def test_poisson_with_the_l2_penalty_is_scikit_learns():
         (lambda: ours.GroupLasso(4, weights=[1]).fit(X, y), "weights has 1 entries"),
         (lambda: ours.PoissonRegressor().fit(X, -COUNTS), "must not be negative"),
         (lambda: ours.PoissonRegressor().fit(X, 0 * y), "all zero"),
+        (lambda: ours.QuantileRegressor(quantile=1).fit(X, y), "quantile must be strictly"),
+        (lambda: ours.QuantileRegressor(quantile=90).fit(X, y), "quantile must be a finite"),
+        (lambda: ours.QuantileRegressor(alpha=-1).fit(X, y), "alpha must be"),
         (lambda: ours.lasso_path(X, Y, positive=True), "one axis"),
         (lambda: ours.lasso_path(X, y, coef_init=[1]), "coef_init must have shape"),
     ],
