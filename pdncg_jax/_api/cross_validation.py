@@ -21,6 +21,7 @@ from pdncg_jax._api.solve import Result, pdncg
 from pdncg_jax._losses.builtin import logistic, multinomial, squared_hinge
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
+from pdncg_jax._losses.pinball import hinge
 from pdncg_jax._losses.survival import Cox
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.pairs import split
@@ -142,7 +143,7 @@ def cross_validate(
     held_out = _split(
         folds, np.asarray(phi.rows.events) > 0 if survival else labels, counts > 0, seed
     )
-    if getattr(loss, "func", loss) in (logistic, squared_hinge, multinomial):
+    if getattr(loss, "func", loss) in (logistic, hinge, squared_hinge, multinomial):
         _check_classes(labels, counts > 0, held_out)
 
     values = phi.matrix.values if isinstance(phi.matrix, Sparse) else phi.matrix

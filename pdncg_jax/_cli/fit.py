@@ -91,6 +91,7 @@ def fit_file(options: argparse.Namespace) -> Report:
         trials=options.trials,
         lower=options.lower,
         upper=options.upper,
+        q=options.q,
     )
     report = {"file": data.file, "rows": rows, "columns": columns, "loss": loss, "tau": tau}
     report |= validation | describe(result)
@@ -168,7 +169,7 @@ def _terms(
     data: Dataset, loss: str, options: argparse.Namespace, validating: bool
 ) -> dict[str, Any]:
     """The arguments of the loss, besides the matrix and the labels."""
-    terms = {name: getattr(options, name) for name in ("l2", "intercept", "delta", "power")}
+    terms = {name: getattr(options, name) for name in ("l2", "intercept", "delta", "power", "q")}
     if data.paired is not None and loss == "cox":
         name, events = quote(data.paired.name), data.paired.values
         if not events.any():

@@ -14,11 +14,15 @@ from pdncg_jax._cli.errors import InputError, quote
 from pdncg_jax._cli.text import read_text
 
 FORMAT = "pdncg-coefficients"
-VERSION = 2
-CLASSIFIERS = ("logistic", "squared_hinge", "multinomial")
-_FIRST_LOSSES = ("least_squares", "huber", "poisson", *CLASSIFIERS)  # those of version 1
-LOSSES = (*_FIRST_LOSSES, "binomial", "tweedie", "cox")
-_OPTIONAL = ("power", "event", "trials", "lower", "upper")  # written only where they apply
+VERSION = 3
+CLASSIFIERS = ("logistic", "squared_hinge", "multinomial", "hinge")
+_FIRST_VERSION = {
+    **dict.fromkeys(("least_squares", "huber", "poisson", *CLASSIFIERS[:3]), 1),
+    **dict.fromkeys(("binomial", "tweedie", "cox"), 2),
+    **dict.fromkeys(("quantile", "hinge"), 3),
+}
+LOSSES = tuple(_FIRST_VERSION)
+_OPTIONAL = ("power", "event", "trials", "lower", "upper", "q")  # written only where they apply
 _NOT_NEGATIVE = {"poisson": "counts", "binomial": "successes", "tweedie": "amounts", "cox": "times"}
 
 
@@ -45,6 +49,7 @@ class FittedModel(NamedTuple):
     trials: str | None = None
     lower: float | None = None
     upper: float | None = None
+    q: float | None = None
 
     @property
     def paired(self) -> str | None:
@@ -55,13 +60,13 @@ class FittedModel(NamedTuple):
 def format_model(model: FittedModel) -> str:
     """The text of the coefficient file: JSON, with one field on each line.
 
-    It has version 1 if it needs no names and no later loss, so that earlier releases still read it.
+    It has the first version that can hold the model, so that earlier releases still read it.
     """
-    fields = {"format": FORMAT, "version": VERSION, **model._asdict()}
-    fields = {n: value for n, value in fields.items() if value is not None or n not in _OPTIONAL}
     named = model.target is not None or model.names is not None or has_words(model.classes)
-    if not named and model.loss in _FIRST_LOSSES:
-        fields["version"] = 1
+    version = max(_FIRST_VERSION[model.loss], 2 if named else 1)
+    fields = {"format": FORMAT, "version": version, **model._asdict()}
+    fields = {n: value for n, value in fields.items() if value is not None or n not in _OPTIONAL}
+    if version == 1:
         del fields["target"], fields["names"]
     lines = (f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
@@ -152,7 +157,7 @@ def _paired_values(data: Dataset) -> np.ndarray:
 
 
 def predict(model: FittedModel, data: Dataset) -> np.ndarray:
-    """Each row's class, expected value, chance of success, or log relative risk."""
+    """Each row's class, expected value, quantile, chance of success, or log relative risk."""
     z = _linear_scores(model, data)
     if model.classes is not None:
         chosen = z.argmax(axis=1) if z.ndim == 2 else z > 0
@@ -174,6 +179,10 @@ def score(model: FittedModel, data: Dataset) -> dict[str, float]:
         return {"mean_deviance": scores.binomial_deviance(labels, _paired_values(data), z)}
     if model.loss == "cox":
         return {"concordance": scores.concordance(labels, _paired_values(data), z)}
+    if model.q is not None:
+        constant = np.quantile(labels, model.q, method="inverted_cdf")  # which has the least loss
+        loss, base = (scores.pinball_loss(labels - fit, model.q) for fit in (z, constant))
+        return {"mean_pinball_loss": loss, "d_squared": 1 - loss / base if base else np.nan}
     error = np.mean((labels - z) ** 2)
     spread = np.var(labels)
     return {"mean_squared_error": error, "r_squared": 1 - error / spread if spread else np.nan}
@@ -228,6 +237,9 @@ def _invalid_field(model: FittedModel) -> str | None:
         "power": (_is_numbers(model.power, ()) and 1 <= (model.power or 0) <= 2)
         if model.loss == "tweedie"
         else model.power is None,
+        "q": (_is_numbers(model.q, ()) and 0 < (model.q or 0) < 1)
+        if model.loss == "quantile"
+        else model.q is None,
         "event": isinstance(model.event, str) if model.loss == "cox" else model.event is None,
         "trials": model.trials is None
         or (isinstance(model.trials, str) and model.loss == "binomial"),

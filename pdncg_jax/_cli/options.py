@@ -20,6 +20,7 @@ examples:
   pdncg train.csv --target price --intercept --standardise --output model.json
   pdncg new.csv --model model.json --predict prices.csv
   pdncg trial.csv --loss cox --target days --event died --standardise
+  pdncg trips.csv --loss quantile --q 0.9 --target minutes --intercept
   pdncg train.svm --intercept --test test.svm --output model.json
   pdncg A.mtx.gz --rhs b.mtx.gz --tau 0.1 --json
   pdncg new.svm --model model.json
@@ -29,6 +30,7 @@ exit status: 0 converged, 1 not converged, 2 a fault in a file or an option"""
 _GENERATED = ("columns", "kappa")
 _READING = ("rhs", "index_base", "target", "ignore", "no_header", "decimal", "matrix")
 _PAIRED = {"event": "cox", "trials": "binomial"}
+_PARAMETERS = {"delta": ("huber", 1.0), "power": ("tweedie", 1.5), "q": ("quantile", 0.5)}
 _GRID = ("folds", "n_taus", "min_ratio", "rule")
 _FITTING = (
     "loss",
@@ -36,6 +38,7 @@ _FITTING = (
     "l2",
     "delta",
     "power",
+    "q",
     "lower",
     "upper",
     "intercept",
@@ -96,7 +99,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _settle_loss(options: argparse.Namespace) -> None:
-    for name, loss, default in (("delta", "huber", 1.0), ("power", "tweedie", 1.5)):
+    for name, (loss, default) in _PARAMETERS.items():
         if options.loss != loss:
             _refuse(options, (name,), f"needs --loss {loss}")
         elif getattr(options, name) is None:
@@ -202,6 +205,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--delta", type=positive, help="where the huber loss turns linear (default: 1)")
     power = _number(float, lambda value: 1 <= value <= 2, "a number from 1 to 2")
     add("--power", type=power, metavar="P", help="of the tweedie loss, 1 to 2 (default: 1.5)")
+    add("--q", type=fraction, help="of the quantile loss (default: 0.5, the median)")
     bound = _number(float, math.isfinite, "a finite number")
     add("--lower", type=bound, metavar="L", help="the least coefficient; 0 forbids negative ones")
     add("--upper", type=bound, metavar="U", help="the greatest coefficient")

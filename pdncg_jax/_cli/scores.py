@@ -23,6 +23,11 @@ def binomial_deviance(successes: np.ndarray, trials: np.ndarray, z: np.ndarray) 
     return float(2 * np.mean(best - successes * log_expit(z) - failures * log_expit(-z)))
 
 
+def pinball_loss(residuals: np.ndarray, q: float) -> float:
+    """The mean loss of the quantile `q`, for responses that exceed their predictions by these."""
+    return float(np.mean(np.maximum(q * residuals, (q - 1) * residuals)))
+
+
 def concordance(time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> float:
     """Harrell's C: of the pairs whose order is known, the share with more risk in the earlier.
 

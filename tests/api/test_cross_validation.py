@@ -2,6 +2,7 @@
 
 import functools
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -46,6 +47,29 @@ def test_scores_are_those_of_fits_on_the_other_rows(score, metric):
     assert chosen.tau == TAUS[expected.mean(axis=1).argmin()]
     final = reference(slice(None), chosen.tau, weights, l2=5.0)
     assert_allclose(chosen.result.x, [*final.coef_, final.intercept_], atol=1e-6)
+
+
+def test_quantile_scores_are_the_pinball_losses_of_fits_on_the_other_rows():
+    options = {"q": 0.77, "intercept": True, "sample_weight": weights}
+    chosen = cross_validate(pdncg_jax.quantile, A, b, TAUS, folds=FOLDS, **options)
+    for i, fold in np.ndindex(4, 3):
+        out = fold == FOLDS
+        model = linear_model.QuantileRegressor(quantile=0.77, alpha=TAUS[i] / weights.sum())
+        z = model.fit(A[~out], b[~out], weights[~out]).predict(A[out])
+        expected = metrics.mean_pinball_loss(b[out], z, alpha=0.77, sample_weight=weights[out])
+        assert_allclose(chosen.scores[i, fold], expected, rtol=1e-6)
+
+
+def test_hinge_scores_on_the_automatic_grid():
+    y = np.where(b > 3.5, 1, -1)
+    chosen = cross_validate(pdncg_jax.hinge, A, y, n_taus=4, folds=FOLDS, intercept=True)
+    for i, fold in np.ndindex(4, 3):
+        out, x, c = fold == FOLDS, cp.Variable(8), cp.Variable()
+        losses = cp.pos(1 - cp.multiply(y, A @ x + c))
+        objective = cp.mean(losses[~out]) + chosen.taus[i] / 60 * cp.norm1(x)
+        cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
+        assert_allclose(chosen.scores[i, fold], losses.value[out].mean(), rtol=1e-5)
+    assert chosen.result.converged and chosen.tau < chosen.taus[0]
 
 
 def test_penalty_weights_and_the_one_standard_error_rule():
@@ -179,6 +203,7 @@ def test_of_equal_scores_the_largest_tau_wins():
         ({"score": lambda *_: np.nan}, ValueError, "NaN"),
         ({"loss": least_squares(A, b)}, TypeError, "constructor"),
         ({"loss": multinomial, "y": np.minimum(np.arange(60), 2)}, ValueError, "class . is in one"),
+        ({"loss": pdncg_jax.hinge, "y": np.minimum(np.arange(60), 1)}, ValueError, "class 0 is in"),
     ],
 )
 def test_bad_arguments(change, error, cause):

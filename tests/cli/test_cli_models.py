@@ -1,8 +1,9 @@
-"""The command's bounds, and its losses for proportions, amounts and survival times."""
+"""The command's bounds, and its losses for quantiles, margins, proportions, amounts and survival times."""
 
 import json
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 from sklearn import linear_model, metrics
 
+from pdncg_jax import cross_validate, quantile
 from pdncg_jax._cli import scores
 from pdncg_jax._cli.main import main
 
@@ -81,6 +83,46 @@ def test_bounds_are_in_the_units_of_the_file(run):
     assert_allclose(report["tau"], (-A.T @ b).max() / 2)
 
 
+def test_quantile(run):
+    score, fitted = fit_and_predict(run, "--loss quantile --q 0.75 --tau 1.5 --intercept", y=b)
+    expected = linear_model.QuantileRegressor(quantile=0.75, alpha=1.5 / 30).fit(A, b)
+    assert_allclose(fitted, expected.predict(A), atol=1e-6)
+    assert_allclose(score["mean_pinball_loss"], metrics.mean_pinball_loss(b, fitted, alpha=0.75))
+    assert_allclose(score["d_squared"], metrics.d2_pinball_score(b, fitted, alpha=0.75))
+
+    report = run("train --target y --loss quantile --intercept --n-taus 4 --folds 3")
+    chosen = cross_validate(quantile, A, b, n_taus=4, folds=3, q=0.5, intercept=True)
+    assert_allclose(report["tau"], chosen.tau)
+    assert_allclose(report["validation"]["loss"], chosen.scores.mean(axis=1).min())
+
+
+def test_hinge(run):
+    signs = np.where(EVENT == (b > 0), 1, -1)
+    score, classes = fit_and_predict(run, "--loss hinge --tau 0.5 --intercept", y=5 + 2 * signs)
+    x, c = cp.Variable(6), cp.Variable()
+    objective = cp.sum(cp.pos(1 - cp.multiply(signs, A @ x + c))) + cp.norm1(x) / 2
+    cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
+    assert_allclose(coefficients(), x.value, atol=1e-5)
+    assert_allclose(classes, 5 + 2 * np.sign(A @ x.value + c.value))
+    assert score["accuracy"] == np.mean(classes == 5 + 2 * signs)
+    assert json.loads(Path("model").read_text())["version"] == 3
+
+
+def test_a_coefficient_file_of_version_3_is_still_read_and_written(run):
+    """Users keep these files. Never regenerate the sample: add one for each new version."""
+    FRAME.assign(y=b).to_csv("train", index=False)
+    sample = json.loads((SAMPLES / "coefficients_v3.json").read_text())
+    Path("old").write_text(json.dumps(sample))
+    report = run("train --target y --loss quantile --q 0.75 --tau 1.5 --intercept -o model")
+    assert run("train --model old")["test"] == pytest.approx({"rows": 30, **report["train"]})
+    fresh = json.loads(Path("model").read_text())
+    assert list(fresh) == list(sample)
+    assert all(fresh[name] == pytest.approx(value) for name, value in sample.items())
+    for change in ({"q": 1}, {"q": None}, {"q": "0.5"}, {"loss": "huber"}):
+        Path("old").write_text(json.dumps(sample | change))
+        assert 'the field "q" is invalid' in run("train --model old", 2)
+
+
 def test_binomial(run):
     options = "--loss binomial --trials n --tau 0 --l2 2"
     score, chances = fit_and_predict(run, options, y=SUCCESSES, n=TRIALS)
@@ -135,6 +177,11 @@ def test_scores_at_ties_and_at_the_ends_of_the_power():
         ("--lower 2 --upper 1", "1,1", "--lower 2.0 is above --upper 1.0"),
         ("--lower -inf", "1,1", "--lower: must be a finite number"),
         ("--power 1.5", "1,1", "--power needs --loss tweedie"),
+        ("--q 0.9", "1,1", "--q needs --loss quantile"),
+        ("--loss quantile --q 1", "1,1", "--q: must be a number between 0 and 1, but was '1'"),
+        ("--loss quantile --q nan", "1,1", "--q: must be a number between 0 and 1"),
+        ("--loss quantile", "1,1 a,1", "line 3, column 'y'"),
+        ("--loss hinge", "1,1 2,1 3,1", "line 4, column 'y': the label 3 is a third class"),
         ("--event k", "1,1", "--event needs --loss cox"),
         ("--loss tweedie --power 3", "1,1", "--power: must be a number from 1 to 2"),
         ("--loss tweedie --power 2", "1,1 0,1", "line 3, column 'y': the label 0 is not positive"),
