@@ -5,8 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from benchmarks.fuzz.data import MARGINS, OUTPUTS, Dice, draw_matrix, draw_targets, draw_weights
-from benchmarks.fuzz.forms import SHAPES, Form
+from benchmarks.fuzz import variants
+from benchmarks.fuzz.data import (
+    CONCAVE,
+    MARGINS,
+    OUTPUTS,
+    PURSUITS,
+    REGRESSIONS,
+    Dice,
+    draw_matrix,
+    draw_targets,
+    draw_weights,
+)
+from benchmarks.fuzz.forms import IMAGE, SHAPES, Form
 from benchmarks.fuzz.layouts import JAX, LAYOUTS, MULTIPLIABLE
 from benchmarks.fuzz.rewritten import EXPANDED, coarse
 from benchmarks.fuzz.survival import TIES, Risks
@@ -25,10 +36,10 @@ class Case:
     x0: np.ndarray
     tol: float
     mu: float = 0.0
-    delta: float = 1.0
+    delta: float = 1.0  # the width of Huber's or Cauchy's loss, or the quantile
     constant: float = 0.0
     intercept: bool = False
-    groups: np.ndarray | None = None  # a label for each column
+    groups: np.ndarray | None = None  # a label for each column, or for each row of `W`
     W: np.ndarray | None = None
     nearness: float | None = None  # if set, start this near the solution instead of at `x0`
     traits: list[str] = field(default_factory=list)
@@ -39,16 +50,26 @@ class Case:
     layout: str | None = None  # one of `LAYOUTS`
     bounds: np.ndarray | None = None  # the lower and the upper one of each column
     l1_ratio: float = 0.0  # of a sparse group
+    gamma: float = 0.0  # of MCP or SCAD
+    C: np.ndarray | None = None  # of the constraints `C @ x == d`
+    d: np.ndarray | None = None
+    feasible: np.ndarray | None = None  # a point inside the bounds that meets them, if any does
+    sigma: float = 0.0  # the noise budget of basis pursuit
+
+    @property
+    def infeasible(self) -> bool:
+        return self.C is not None and self.feasible is None
 
 
 def draw(form: Form, seed: int, number: int) -> Case:
-    dice = Dice(seed, zlib.crc32(form.name.encode()), number)
+    # The squared hinge keeps the seeds by which tests name its faults.
+    dice = Dice(seed, zlib.crc32(form.name.replace("sqhinge", "hinge").encode()), number)
     rng, dtype = dice.rng, np.float32 if form.float32 else np.float64
     rows, columns = SHAPES.get(form.shape) or (int(rng.integers(3, 33)), int(rng.integers(1, 31)))
     if form.loss == "tasks":
         columns = min(columns, 12)
     intercept = form.intercept or (form.shape == "any" and dice.happens("intercept", 0.4))
-    intercept &= form.loss not in TIES
+    intercept &= form.loss not in (*TIES, *PURSUITS)
     plain = draw_matrix(dice, rows, columns, sparse="sparse" in form.route)
     if form.loss in MARGINS:  # every score is positive wherever x is
         plain = abs(plain)
@@ -61,7 +82,11 @@ def draw(form: Form, seed: int, number: int) -> Case:
         A, plain = (np.column_stack([matrix, np.ones(rows)]) for matrix in (A, plain))
     b, unit = draw_targets(dice, form.loss, plain)
     delta = unit * dice.power(-3, 1)
-    weights = draw_weights(dice, rows)
+    if form.loss == "quantile":
+        shares = {"median": 0.5, "any": rng.uniform(0.05, 0.95), "quartile": 0.75}
+        shares["extreme"] = abs(rng.integers(2) - dice.power(-4, -1))
+        delta = shares[dice.pick("q", median=3, any=3, quartile=1, extreme=1)]
+    weights = np.ones(rows) if form.loss in PURSUITS else draw_weights(dice, rows)
     if form.loss in MARGINS:  # `0 * log(z)` would leave a wall at z = 0 that the judge cannot see
         weights[weights == 0] = 1
     if form.way:  # so that the rewriting is exact
@@ -81,6 +106,8 @@ def draw(form: Form, seed: int, number: int) -> Case:
             groups[:columns] = rng.integers(0, -(-columns // 3), columns)
         force = np.sqrt(np.bincount(groups, force**2))[groups]
     W = _operator(dice, form.penalty, columns)
+    if form.penalty == "image":
+        groups = np.tile(np.arange(columns), 2)
     shape = np.ones(A.shape[1]) if W is not None else _tau_shape(dice, norms, groups)
     shape[columns:] = 0
     l2 = np.zeros(A.shape[1])
@@ -88,6 +115,7 @@ def draw(form: Form, seed: int, number: int) -> Case:
         l2[:columns] = (np.median(norms) or 1) ** 2 * dice.power(-8, 1)
 
     smoothed = form.mu if "jit" in form.route else dice.happens("mu", 0.25)
+    smoothed &= form.penalty not in CONCAVE and form.loss not in PURSUITS
     mu = smoothed * np.median(sizes) * dice.power(-10, 1)
     tol = 1e-4 if form.float32 else 1e-8
     if dice.happens("loose", 0.25):
@@ -126,6 +154,14 @@ def draw(form: Form, seed: int, number: int) -> Case:
         ]
         case.layout = str(rng.choice(names))
         case.traits.append(case.layout)
+    if form.complex:
+        variants.make_complex(dice, case)
+    if form.penalty in CONCAVE:
+        variants.make_concave(dice, case)
+    if form.eq:
+        variants.constrain(dice, case, sizes)
+    if form.loss == "pursuit":
+        variants.make_pursuit(dice, case)
     return case
 
 
@@ -184,8 +220,12 @@ def _first_slope(loss: str, b: np.ndarray, delta: float) -> np.ndarray:
         return -Risks(b, np.ones(len(b)), loss).rows(np.zeros(len(b)))[1][:, 0]
     if loss == "multinomial":
         return np.eye(3)[b.astype(int)] - 1 / 3
-    slopes = {"logistic": b / 2, "hinge": 2 * b, "poisson": b - 1, "huber": b.clip(-delta, delta)}
+    slopes = {"logistic": b / 2, "sqhinge": 2 * b, "poisson": b - 1, "huber": b.clip(-delta, delta)}
     slopes |= {"binomial": b - 0.5, "tweedie": b - 1}
+    if loss == "quantile":
+        return delta - (b < 0)
+    if loss in ("cauchy", "phase"):
+        return b / (1 + (b / delta) ** 2) if loss == "cauchy" else b**3
     if loss in MARGINS:  # at zero it is no guide, so take it at the mean
         return b / b.mean() - 0.5
     return slopes.get(loss, b)
@@ -194,6 +234,10 @@ def _first_slope(loss: str, b: np.ndarray, delta: float) -> np.ndarray:
 def _operator(dice: Dice, penalty: str, columns: int) -> np.ndarray | None:
     if penalty == "tv":
         return np.diff(np.eye(columns), axis=0)
+    if penalty == "image":
+        pixels = np.eye(columns).reshape(*IMAGE, columns)
+        steps = [np.diff(pixels, axis=axis, append=pixels.take([-1], axis)) for axis in (0, 1)]
+        return np.reshape(steps, (-1, columns))
     if penalty != "analysis":
         return None
     kind = dice.pick("W", normal=1, trend=1, fused=1, graph=1)
@@ -248,9 +292,12 @@ def _start(
         start = starts[dice.pick("x0", usual=4, tiny=1, far=1)]
         return start * (not (MARGINS[loss] and dice.happens("x0=zero", 0.7))), None
     aim = np.log(b + 0.5) if loss in ("poisson", "tweedie") else _first_slope(loss, b, np.inf)
+    aim = b if loss in REGRESSIONS else aim
     fitted = (np.linalg.lstsq(A * sizes, aim, rcond=1e-6)[0].T * sizes).T
     noise = (dice.rng.normal(size=fitted.shape).T * sizes).T
     kind = dice.pick("x0", zero=10, near=3, random=1, far=2, fitted=2, beyond=1)
+    if loss == "phase" and kind == "zero":  # zero is stationary, and "near" still starts there
+        kind = "random"
     starts = {
         "random": noise,
         "far": noise * dice.power(2, 10),

@@ -9,6 +9,12 @@ from benchmarks.fuzz.survival import TIES, draw_times
 OUTPUTS = {"tasks": 2, "multinomial": 3}
 # The losses `z - b * log(z + margin)`, which are infinite or steep at zero, and their margins.
 MARGINS = {"rate": 0.0, "steep": 1e-10}
+# Cauchy's loss, and `(z**2 - b**2)**2 / 4` of phase retrieval.
+NONCONVEX = ("cauchy", "phase")
+# Basis pursuit, without a noise budget and with one.
+PURSUITS = ("pursuit", "budget")
+REGRESSIONS = ("squares", "tasks", "huber", "quantile", *NONCONVEX, *PURSUITS)
+CONCAVE = ("mcp", "scad")
 
 
 class Dice:
@@ -72,7 +78,7 @@ def draw_targets(dice: Dice, loss: str, A: np.ndarray) -> tuple[np.ndarray, floa
     shape = (columns, OUTPUTS[loss]) if loss in OUTPUTS else (columns,)
     z = A @ (rng.integers(-2, 3, shape) * (rng.random(shape) < max(0.1, min(0.5, 4 / columns))))
     noise = rng.normal(size=z.shape)
-    if loss in ("squares", "tasks", "huber"):
+    if loss in REGRESSIONS:
         kind = dice.pick("b", noisy=6, exact=1.5, nearly=1.5, whole=1, offset=1, zero=0.2)
         b = {
             "noisy": z + noise,

@@ -19,6 +19,8 @@ class Judge:
     It is right if it is that close to a lower bound. `solvable` is None if the judge cannot tell.
     """
 
+    lift: Any = 0.0  # how far the objective that the solver reports lies above this one
+
     def __init__(self, case: Case) -> None:
         self.case, self.f = case, Objective(case)
         self.eps = float(np.finfo(case.x0.dtype).eps)
@@ -28,8 +30,9 @@ class Judge:
             plain = (
                 Objective(replace(case, A=case.A.astype(LONG) - case.means)) if shifted else self.f
             )
-            exists = has_minimiser(plain)
-            self.x, self.doubt = minimise(plain, case.tol / 100, 300 if exists else 80)
+            exists = not case.infeasible and has_minimiser(plain)
+            steps = 300 if exists else 0 if case.infeasible else 80
+            self.x, self.doubt = minimise(plain, case.tol / 100, steps)
             if shifted:
                 self.x[-1] -= case.means @ self.x
             self.least = self.f(self.x)
@@ -49,25 +52,38 @@ class Judge:
             scale = max(scale, f(0 * x) - self.least)
         return self.case.tol * scale + f.floor(x, self.eps) + f.noise(x, EPS)
 
+    def violation(self, x: np.ndarray) -> float:
+        """By how much `x` misses the constraints, in units of 64 roundings of them."""
+        C, d = self.case.C, self.case.d
+        if C is None or d is None:
+            return 0.0
+        C = C.astype(LONG)
+        misses, terms = abs(C @ x - d), np.linalg.norm(C, axis=1) * np.linalg.norm(x) + abs(d)
+        if self.case.form.loss == "pursuit":  # which measures its rows together
+            misses, terms = np.linalg.norm(misses), np.linalg.norm(abs(C) @ abs(x) + abs(d))
+        return float(np.max(np.where(misses == 0, 0, misses / (64 * self.eps * terms))))
+
     def excess(self, x: np.ndarray) -> float:
         """How much worse `x` is than the best point known, in units of what is allowed."""
         x = np.asarray(x, LONG).ravel()
         with np.errstate(all="ignore"):
             better = np.fmin(self.least, self.f(2 * x))  # without a minimiser, further is better
-            excess = self.f(x) - better
-            return 0.0 if excess <= 0 else float(excess / self.allowance)
+            excess = self.f(x) - (better if self.case.C is None else self.least)
+            excess = 0.0 if excess <= 0 else float(excess / self.allowance)
+            return max(excess, self.violation(x))
 
     def verdict(self, x: np.ndarray) -> str:
         # The solver's scale is taken at its own answer, so it may be larger by the tolerance.
-        if not self.excess(x) <= 1 + 2 * self.case.tol:
+        if self.case.infeasible or not self.excess(x) <= 1 + 2 * self.case.tol:
             return WRONG
         with np.errstate(all="ignore"):
             above = self.f(np.asarray(x, LONG).ravel()) - self.least + self.doubt
-        return RIGHT if -self.allowance / 10 <= above <= 1.05 * self.allowance else UNKNOWN
+        below = self.allowance / (10 if self.case.C is None else 1)  # constraints are rounded
+        return RIGHT if -below <= above <= 1.05 * self.allowance else UNKNOWN
 
     def is_objective(self, reported: float, x: np.ndarray) -> bool:
         """Whether `reported` is the unsmoothed objective at `x`, but for rounding."""
-        f, x, constant = self.f, np.asarray(x, LONG).ravel(), self.case.constant
+        f, x, constant = self.f, np.asarray(x, LONG).ravel(), self.case.constant + self.lift
         with np.errstate(all="ignore"):
             value = f.smooth_part(x) + f.penalty(x, smoothed=False) + constant
             room = 4 * f.noise(x, self.eps) + 16 * self.eps * (abs(constant) + abs(f(f.inside())))
@@ -81,6 +97,8 @@ def has_minimiser(f: Objective) -> bool:
     held = np.vstack([f.W, np.diag(f.l2)[f.l2 > 0]]).astype(float)
     if f.case.W is None and held.any(axis=0).all():
         return True
+    if f.case.C is not None:
+        held = np.vstack([held, f.case.C])
     A, b = f.A.astype(float), f.b.astype(float)
     counts = f.loss in ("poisson", "tweedie")
     if f.loss == "multinomial":

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from benchmarks.fuzz.cases import Case
+from benchmarks.fuzz.corners import CORNERED, null_space, pinball
 from benchmarks.fuzz.data import MARGINS
 from benchmarks.fuzz.rewritten import EXPANDED
 from benchmarks.fuzz.survival import TIES, Risks
@@ -64,11 +65,22 @@ class Objective:
         norms = np.sqrt(np.mean(self.A**2, axis=0)).repeat(outputs)
         self.units = 1 / np.where(norms > 0, norms, 1)  # of x, for scores near one
 
+        # Steps keep to the null space of the constraints. A free coordinate is the first choice of
+        # pivot, so that a direction along which nothing changes is a column of the basis.
+        self.basis = None
+        if case.C is not None:
+            tops = abs(case.C).max(axis=0).astype(float)
+            units = self.units if norms.any() else 1 / np.where(tops > 0, tops, 1)
+            held = np.vstack([case.C, np.eye(case.x0.size)[self.barred]])
+            self.basis = null_space(held, units.astype(float) * np.where(case.tau > 0, 1, 1e30))
+
     def scores(self, x: np.ndarray) -> np.ndarray:
         return self.A @ x.reshape(-1, self.outputs) + self.offset
 
     def inside(self) -> np.ndarray:
         """A point well inside the loss's domain."""
+        if self.case.feasible is not None:
+            return self.case.feasible.astype(LONG)
         if self.loss not in MARGINS:
             lower, upper = self.bounds.astype(LONG)
             margin = np.minimum((upper - lower) / 4, self.units / 100)
@@ -121,9 +133,12 @@ class Objective:
             others = np.sum(odds * (1 - b), axis=1, keepdims=True)
             p = odds / (1 + others)
             return np.log1p(others), np.where(b > 0, -others / (1 + others), p), p
-        if self.loss == "hinge":
+        if self.loss == "sqhinge":
             s, ds, dds = _ramp(1 - b * z, t)
             return s**2, -2 * b * s * ds, 2 * (ds**2 + s * dds)
+        if self.loss in CORNERED:
+            q = LONG(self.case.delta) if self.loss == "quantile" else (b > 0).astype(LONG)
+            return pinball(z - b, q, t, FAR * (abs(b).max() or 1))
         if self.loss == "huber":
             return _huber(z - b, LONG(self.case.delta), t)
         return (z - b) ** 2 / 2, z - b, np.ones_like(z)
@@ -145,10 +160,15 @@ class Objective:
 
     def floor(self, x: np.ndarray, eps: float) -> Any:
         """What is left of a perfect fit when `x` is out by 32 roundings."""
+        if self.loss in CORNERED:  # to first order, in the rows that are not far from their corner
+            reach = abs(self.A) @ abs(x)[:, None] + abs(self.b)
+            return (
+                16 * eps * np.sum(self.weights * reach * (abs(self.scores(x) - self.b) < reach / 8))
+            )
         curvature = self.rows(self.scores(x), 0)[2]
         if self.loss == "multinomial":
             curvature = curvature * (1 - curvature)
-        elif self.loss in ("hinge", "huber"):
+        elif self.loss in ("sqhinge", "huber"):
             curvature = np.full_like(curvature, 2)
         reach = self.A**2 @ (x * x).reshape(-1, self.outputs)
         return (32 * eps) ** 2 * np.sum(self.weights * curvature * reach)
@@ -219,21 +239,27 @@ class _Barrier:
         cone = np.eye(len(labels)) - radial + along.astype(float)[:, None] * radial
         cone = np.sqrt(self.stiffness[labels]).astype(float)[:, None] * cone @ f.W.astype(float)
 
+        ridge, walls = f.l2.astype(float), np.sqrt(t / self.slack**2 @ abs(f.walls)).astype(float)
+        if f.basis is not None:
+            cone = np.vstack([cone, np.diag(np.hypot(np.sqrt(ridge), walls))])
+            loss, cone = ((part @ f.basis).astype(float) for part in (loss, cone))
+            ridge = walls = np.zeros(f.basis.shape[1])
+
         # A trace of damping stands in for curvature along exactly dependent columns.
-        damping = np.sqrt(1e-20 * np.sum(loss**2, axis=0) + f.l2.astype(float))
-        damping += 1e-30 * np.linalg.norm(cone, axis=0)
-        damping = np.hypot(damping, np.sqrt(t / self.slack**2 @ abs(f.walls)).astype(float))
+        damping = np.sqrt(1e-20 * np.sum(loss**2, axis=0) + ridge)
+        damping = np.hypot(damping + 1e-30 * np.linalg.norm(cone, axis=0), walls)
         root = np.vstack([loss, cone, np.diag(np.where(damping > 0, damping, 1))])
         scales = abs(root).max(axis=0)
         root /= scales
         triangle, pivots = lapack.dgeqp3(root[np.argsort(-abs(root).max(axis=1))])[:2]
-        return triangle[: self.x.size], pivots - 1, scales
+        return triangle[: len(scales)], pivots - 1, scales
 
     def direction(self, factor: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
         triangle, pivots, scales = factor
-        d = np.empty_like(self.x)
-        d[pivots] = lapack.dpotrs(triangle, (-self.gradient / scales)[pivots].astype(float))[0]
-        return np.where(self.f.barred, 0, d / scales)
+        d, basis = np.empty(len(scales), LONG), self.f.basis
+        gradient = self.gradient if basis is None else self.gradient @ basis
+        d[pivots] = lapack.dpotrs(triangle, (-gradient / scales)[pivots].astype(float))[0]
+        return np.where(self.f.barred, 0, d / scales) if basis is None else basis @ (d / scales)
 
     def moved(self, d: np.ndarray) -> "_Barrier":
         predicted, length = self.gradient @ d, 1.0
@@ -255,9 +281,10 @@ def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
     """Follow the central path until the objective is known to the relative `accuracy`."""
     x = f.inside()
     best, least, bound, extra = x, f(x), LONG(-np.inf), 0
-    count = (
-        2 * len(f.tau) + len(f.A) + len(f.walls) + 1
-    )  # the barrier's gap is at most this times `t`
+    # The barrier's gap is at most this times `t`.
+    count = 2 * len(f.tau) + len(f.A) * (1 + (f.loss in CORNERED)) + len(f.walls) + 1
+    if f.basis is not None and not f.basis.size:
+        return Reference(x, 0.0)
     here = _Barrier(f, x, (abs(least) or 1) / LONG(count))
     if least == 0 and f.loss not in ("poisson", "tweedie", *MARGINS, *TIES):
         return Reference(x, 0.0)

@@ -1,4 +1,4 @@
-"""The command's bounds, and its losses for quantiles, margins, proportions, amounts and survival times."""
+"""The command's bounds, and its losses besides those of test_cli."""
 
 import json
 from pathlib import Path
@@ -97,7 +97,7 @@ def test_quantile(run):
 
 
 def test_hinge(run):
-    signs = np.where(EVENT == (b > 0), 1, -1)
+    signs = np.where((b > 0) == EVENT, 1, -1)
     score, classes = fit_and_predict(run, "--loss hinge --tau 0.5 --intercept", y=5 + 2 * signs)
     x, c = cp.Variable(6), cp.Variable()
     objective = cp.sum(cp.pos(1 - cp.multiply(signs, A @ x + c))) + cp.norm1(x) / 2

@@ -29,7 +29,7 @@ SAMPLE = [
     "dense-squares-l1-any-f32",
     "dense-squares-group-any",
     "dense-huber-l1-any",
-    "dense-hinge-l1-any",
+    "dense-sqhinge-l1-any",
     pytest.param("dense-multinomial-group-wide-intercept", marks=pytest.mark.thorough),
     "lambda-squares-l1-tall",
     "opaque-squares-l1-tall-f32",
@@ -273,7 +273,7 @@ def test_a_tiny_probability_is_not_rounded_into_the_conjugates_domain():
 
 
 def test_a_step_that_ends_at_an_outliers_knee_proves_nothing():
-    assert_solved(draw(FORMS["opaque-hinge-l1-wide"], 11, 18))
+    assert_solved(draw(FORMS["opaque-sqhinge-l1-wide"], 11, 18))
 
 
 def test_the_objective_of_a_recognised_loss_is_free_of_the_nudge():
