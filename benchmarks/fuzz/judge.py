@@ -50,7 +50,8 @@ class Judge:
         scale = max(abs(self.least), f.penalty(x))
         if self.case.constant:
             scale = max(scale, f(0 * x) - self.least)
-        return self.case.tol * scale + f.floor(x, self.eps) + f.noise(x, EPS)
+        underflow = len(f.A) * np.finfo(self.case.x0.dtype).tiny
+        return self.case.tol * scale + f.floor(x, self.eps) + f.noise(x, EPS) + underflow
 
     def violation(self, x: np.ndarray) -> float:
         """By how much `x` misses the constraints, in units of 64 roundings of them."""
@@ -87,7 +88,7 @@ class Judge:
         with np.errstate(all="ignore"):
             value = f.smooth_part(x) + f.penalty(x, smoothed=False) + constant
             room = 4 * f.noise(x, self.eps) + 16 * self.eps * (abs(constant) + abs(f(f.inside())))
-        return bool(abs(reported - value) <= room)
+        return bool(abs(reported - value) <= room + len(f.A) * np.finfo(self.case.x0.dtype).tiny)
 
 
 def has_minimiser(f: Objective) -> bool:
