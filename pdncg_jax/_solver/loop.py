@@ -25,6 +25,7 @@ from pdncg_jax._solver.schedules.continuation import Continuation
 from pdncg_jax._solver.schedules.cornered import Cornered
 from pdncg_jax._solver.schedules.corrected import Corrected
 from pdncg_jax._solver.schedules.coupled import CoupledContinuation
+from pdncg_jax._solver.schedules.coupled_corrected import CoupledCorrected
 from pdncg_jax._solver.schedules.descent import Descent
 from pdncg_jax._solver.schedules.stage import Observation, Stage
 from pdncg_jax._solver.state import (
@@ -51,7 +52,7 @@ def schedule(task: Task) -> type[Stage]:
     if is_cornered(task.model.outer):
         return Cornered
     if not task.penalty.separable:
-        return CoupledContinuation
+        return CoupledCorrected if task.corrected else CoupledContinuation
     return Corrected if task.corrected else Continuation
 
 
@@ -99,7 +100,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
         precondition = inverse(system)
     solver = Solver(precondition, control.eta, control.limit, units, damping)
     solver = stage.correct(solver)
-    step = newton_step(phi, psi, solver, corners, magnitude(task), hinges=not phi.model.expanded)
+    step = newton_step(phi, psi, solver, corners, stage.magnitude(), hinges=not phi.model.expanded)
 
     # Check the linear solve, which CG does not report on.
     right = jnp.linalg.norm(gradient := units * (phi.gradient + psi.gradient))
@@ -119,7 +120,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
 
     # Try to prove optimality.
     proof = stage.prove(step, evidence)
-    if task.model.user_defined or not phi.model.quadratic:
+    if task.convex and (task.model.user_defined or not phi.model.quadratic):
         holds = partial(_model_holds, task, phi, psi, step.d, free, evidence)
         sound = lax.cond(proof.error <= task.tol, holds, lambda: True)
         proof = proof._replace(error=jnp.where(sound, proof.error, jnp.inf))
