@@ -54,15 +54,16 @@ class Judge:
         return self.case.tol * scale + f.floor(x, self.eps) + f.noise(x, EPS) + underflow
 
     def violation(self, x: np.ndarray) -> float:
-        """By how much `x` misses the constraints, in units of 64 roundings of them."""
+        """By how much `x` misses the constraints, in units of the rounding that is allowed."""
         C, d = self.case.C, self.case.d
         if C is None or d is None:
             return 0.0
         C = C.astype(LONG)
-        misses, terms = abs(C @ x - d), np.linalg.norm(C, axis=1) * np.linalg.norm(x) + abs(d)
-        if self.case.form.loss == "pursuit":  # which measures its rows together
-            misses, terms = np.linalg.norm(misses), np.linalg.norm(abs(C) @ abs(x) + abs(d))
-        return float(np.max(np.where(misses == 0, 0, misses / (64 * self.eps * terms))))
+        misses = abs(C @ x - d)
+        allowed = 64 * self.eps * (np.linalg.norm(C, axis=1) * np.linalg.norm(x) + abs(d))
+        if self.case.form.loss == "pursuit":
+            misses, allowed = np.linalg.norm(misses), exact_fit(C, d, x, self.eps)
+        return float(np.max(np.where(misses == 0, 0, misses / allowed)))
 
     def excess(self, x: np.ndarray) -> float:
         """How much worse `x` is than the best point known, in units of what is allowed."""
@@ -89,6 +90,11 @@ class Judge:
             value = f.smooth_part(x) + f.penalty(x, smoothed=False) + constant
             room = 4 * f.noise(x, self.eps) + 16 * self.eps * (abs(constant) + abs(f(f.inside())))
         return bool(abs(reported - value) <= room + len(f.A) * np.finfo(self.case.x0.dtype).tiny)
+
+
+def exact_fit(A: np.ndarray, b: np.ndarray, x: np.ndarray, eps: float) -> Any:
+    """The misfit that basis pursuit may take for none."""
+    return eps**0.75 * np.linalg.norm(b) + 32 * eps * np.linalg.norm(abs(A) @ abs(x) + abs(b))
 
 
 def has_minimiser(f: Objective) -> bool:

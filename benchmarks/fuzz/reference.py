@@ -286,8 +286,10 @@ def minimise(f: Objective, accuracy: float, steps: int = 300) -> Reference:
     if f.basis is not None and not f.basis.size:
         return Reference(x, 0.0)
     here = _Barrier(f, x, (abs(least) or 1) / LONG(count))
-    if least == 0 and f.loss not in ("poisson", "tweedie", *MARGINS, *TIES):
-        return Reference(x, 0.0)
+    if f.loss not in ("poisson", "tweedie", *MARGINS, *TIES):  # the others are never negative
+        for point in (x,) if np.any(f.case.d) else (x, 0 * x):
+            if f(point) == 0:
+                return Reference(point, 0.0)
     for _ in range(steps):
         factor = here.factor()
         d = here.direction(factor)

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.fuzz.cases import Case
 from benchmarks.fuzz.data import CONCAVE, NONCONVEX
-from benchmarks.fuzz.judge import RIGHT, UNKNOWN, WRONG, Judge
+from benchmarks.fuzz.judge import RIGHT, UNKNOWN, WRONG, Judge, exact_fit
 from benchmarks.fuzz.reference import EPS, LONG, Objective, minimise
 
 
@@ -16,10 +16,11 @@ class Stationary(Judge):
 
     That problem is a weighted l1 norm in place of MCP or SCAD, and weighted least squares in place
     of a loss that is not convex. It depends on the answer `x`, and judges no other.
+    Of such a loss less is promised, so it is enough that no block's slope is out of balance.
     """
 
     def __init__(self, case: Case, x: np.ndarray) -> None:
-        x, self.rose = np.asarray(x, LONG).ravel(), False
+        x, self.rose, self.balanced = np.asarray(x, LONG).ravel(), False, False
         with np.errstate(all="ignore"):
             convex, lift = _touching(case, x)
             super().__init__(convex)
@@ -27,13 +28,33 @@ class Stationary(Judge):
             if case.form.penalty in CONCAVE:  # the weights are promised only to `sqrt(tol) * tau`
                 moves = abs(_sizes(case, x) - _sizes(case, self.x)) / (1 + case.form.complex)
                 self.allowance += case.tol**0.5 * np.where(moves > 0, case.tau * moves, 0).sum()
-            else:  # a descent is promised too
+            if case.form.loss in NONCONVEX:
+                self.balanced = self._is_balanced(x, case)
                 start = np.clip(case.x0, *self.f.bounds).astype(LONG) * np.isfinite(case.tau)
                 first, above = _touching(case, start)
                 self.rose = self.f(x) + lift > Objective(first)(start) + above + self.allowance
 
     def verdict(self, x: np.ndarray) -> str:
-        return WRONG if self.rose else super().verdict(x)
+        return WRONG if self.rose else RIGHT if self.balanced else super().verdict(x)
+
+    def _is_balanced(self, x: np.ndarray, case: Case) -> bool:
+        """Whether the penalty and the bounds bear each block's slope, as nearly as is promised."""
+        f, tau = self.f, np.where(self.f.barred, 0, self.case.tau)
+        labels = np.arange(len(x)) if case.groups is None else case.groups
+
+        def norms(v: np.ndarray) -> np.ndarray:
+            return np.sqrt((labels[:, None] == labels) @ (v * v))
+
+        radius = np.hypot(norms(x), case.mu)
+        force = f.A.T @ (f.weights * (f.scores(x) - f.b))[:, 0] + f.l2 * x
+        force += tau * x / np.where(radius > 0, radius, 1)
+        held = f.barred | (x == np.where(force > 0, *f.bounds))
+        force = norms(np.where(held, 0, force)) - tau * (radius == 0)
+        root = np.sqrt(f.weights[:, 0] @ f.A**2 + f.l2)
+        scale = abs(f(x) + self.lift) + abs(case.constant)
+        share = case.tol ** (0.5 if case.form.penalty in CONCAVE else 1)
+        allowed = case.tol * np.sqrt(scale) + 32 * self.eps * np.linalg.norm(root * x)
+        return bool(np.all(force <= share * case.tau + norms(root) * allowed))
 
 
 def _touching(case: Case, x: np.ndarray) -> tuple[Case, Any]:
@@ -95,6 +116,7 @@ class Budget(Judge):
     def excess(self, x: np.ndarray) -> float:
         x, sigma = np.asarray(x, LONG).ravel(), self.case.sigma
         (misfit, rounding), above = self._misfit(x), self.f.penalty(x) - self.least
+        rounding = max(rounding, exact_fit(self.f.A, self.f.b[:, 0], x, self.eps) - sigma)
         with np.errstate(all="ignore"):
             errors = above / self.allowance, (misfit - sigma) / (self.case.tol * sigma + rounding)
         return float(np.nanmax([0, *errors])) if np.isfinite(x).all() else np.inf
