@@ -35,6 +35,20 @@ SAMPLE = [
     "opaque-squares-l1-tall-f32",
     "opaque-logistic-l1-tall",
     "dense-squares-tv-tall",
+    "dense-hinge-l1-any",
+    "dense-squares-mcp-any",
+    "dense-pursuit-l1-any",
+    *(
+        pytest.param(form, marks=pytest.mark.thorough)
+        for form in (
+            "dense-quantile-l1-any",
+            "dense-squares-l1-tall-eq",
+            "dense-squares-l1-any-complex",
+            "operator-squares-l1-wide",
+            "dense-budget-l1-any",
+            "lambda-cauchy-l1-tall",
+        )
+    ),
 ]
 
 

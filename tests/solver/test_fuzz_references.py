@@ -67,24 +67,10 @@ def test_the_judge_agrees_with_clarabel(form, number):
     assert kept.all() or judge.verdict(x + 1e-30) == WRONG
 
 
-def tame(form, *wanted):
-    """The first draw that has the `wanted` traits, and none that would trouble Clarabel."""
-    harmless = (
-        "A=deficient",
-        "repeated",
-        "intercept",
-        "dependent",
-        "q=any",
-        "C=sum",
-        "bounds=",
-        "x0=",
-    )
-    for number in range(10**4):
-        case = draw(FORMS[form], 0, number)
-        others = set(case.traits) - set(wanted)
-        if set(wanted) <= set(case.traits) and all(each.startswith(harmless) for each in others):
-            return case
-    raise LookupError(wanted)
+def drawn(name):
+    """The draws that are named below are well scaled too."""
+    form, number = name.split(":")
+    return draw(FORMS[form], 0, int(number))
 
 
 def clarabel(case):
@@ -119,22 +105,22 @@ def clarabel(case):
 @pytest.mark.parametrize(
     "name",
     [
-        "dense-quantile-l1-any q=any",
-        "dense-quantile-l1-any-l2",
-        "dense-hinge-l1-any intercept",
-        "dense-hinge-l1-any-box",
-        "dense-squares-tv-tall",
-        "operator-squares-image-tall",
-        "dense-squares-l1-any-complex intercept",
-        "dense-squares-l1-tall-eq dependent",
-        "dense-quantile-l1-tall-box-eq",
-        "dense-pursuit-l1-long signal=dense",
-        "dense-pursuit-l1-wide-complex",
-        "dense-budget-l1-any",
+        "dense-quantile-l1-any:421",
+        "dense-quantile-l1-any-l2:83",
+        "dense-hinge-l1-any:97",
+        "dense-hinge-l1-any-box:353",
+        "dense-squares-tv-tall:73",
+        "operator-squares-image-tall:95",
+        "dense-squares-l1-any-complex:25",
+        "dense-squares-l1-tall-eq:732",
+        "dense-quantile-l1-tall-box-eq:1021",
+        "jit-pursuit-l1-wide:6",
+        "dense-pursuit-l1-wide-complex:423",
+        "dense-budget-l1-any:18",
     ],
 )
 def test_the_least_objective_is_clarabels_and_a_spoiled_answer_is_wrong(name):
-    judge = (Budget if "budget" in name else Judge)(tame(*name.split()))
+    judge = (Budget if "budget" in name else Judge)(drawn(name))
     (x, least), own = clarabel(judge.case), judge.x.astype(float)
     assert least > 0 and float(judge.least) == pytest.approx(least, rel=1e-7)
     assert judge.solvable and judge.verdict(own) == RIGHT
@@ -154,15 +140,15 @@ def outcome(case, x, status, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name",
+    ("first", "second"),
     [
-        "dense-squares-l1-tall-eq constraints=contradictory",
-        "dense-squares-l1-wide-box-eq constraints=outside",
-        "jit-pursuit-l1-wide contradictory",
+        ("dense-squares-l1-tall-eq:1834", "dense-squares-l1-tall-eq:732"),
+        ("dense-squares-l1-wide-box-eq:2469", "dense-squares-l1-wide-box-eq:245"),
+        ("jit-pursuit-l1-wide:1441", "jit-pursuit-l1-wide:99"),
     ],
 )
-def test_claims_about_feasibility(name, monkeypatch):
-    infeasible, feasible = tame(*name.split()), tame(name.split()[0])
+def test_claims_about_feasibility(first, second, monkeypatch):
+    infeasible, feasible = drawn(first), drawn(second)
     assert clarabel(infeasible)[1] == np.inf and clarabel(feasible)[1] < np.inf
     x = Judge(infeasible).x.astype(float)
     assert outcome(infeasible, x, Status.INFEASIBLE, monkeypatch) == trial.REFUSED
