@@ -10,7 +10,7 @@ stiffness, which go into the paper's Newton system. docs/method.md derives them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -97,6 +97,31 @@ class Corner(Pairs):
 
 
 @pytree
+class SoftCorner(Corner):
+    """For one step under a given mu, whose products are to fall as `x` leaves the corner."""
+
+    drift: Array  # their derivative
+
+    @classmethod
+    def of(cls, pairs: Pairs, x: Array, mu: Array) -> Self:
+        radius, agrees = jnp.hypot(x, mu), x * (pairs.dual[1] - pairs.dual[0]) > 0
+        floor = jnp.minimum(pairs.weight * mu * (mu / radius) / 2, pairs.products.min(axis=0))
+        return cls(
+            pairs.slack, pairs.dual, pairs.weight, -floor * agrees.astype(x.dtype) * x / radius**2
+        )
+
+    @property
+    def stiffness(self) -> Array:
+        return super().stiffness + self.T * self.drift * (1 / self.dual[1] - 1 / self.dual[0])
+
+    def direction(self, change: Array, d: Array) -> tuple[Array, Array]:
+        return super().direction(change + (self.drift * d)[None], d)
+
+    def moved(self, slack: Array, dual: Array, x: Array) -> Any:
+        return Corner(self.slack, self.dual, self.weight).moved(slack, dual, x)
+
+
+@pytree
 class RowCorner(Corner):
     """Those of a loss, whose expansion holds their present slope and their stiffness."""
 
@@ -170,7 +195,7 @@ class Interior(Smoothed):
         self.inside, self.pairs, self.floors, self.linear = inside, pairs, floors, linear
         self.outside, self.maps = outside, maps
         direct = sum(p.stiffness for p, map in zip(pairs, maps, strict=True) if map is DIRECT)
-        self._diagonal = jnp.where(inside, direct, outside.diagonal())
+        self._diagonal: Array = jnp.where(inside, direct, outside.diagonal())
         present = (jnp.broadcast_to(p.weight > 0, p.slack.shape) for p in pairs)
         self.count = jnp.maximum(sum(jnp.sum(mask, dtype=linear.dtype) for mask in present), 1)
         self._aim([floor - p.products for p, floor in zip(pairs, floors, strict=True)])
