@@ -206,7 +206,7 @@ def _bounds(dice: Dice, sizes: np.ndarray, columns: int) -> np.ndarray:
 def _add_means(dice: Dice, case: Case) -> None:
     """Shift some columns, and the start's intercept with them, as a timestamp is shifted."""
     rng, count = dice.rng, case.A.shape[1]
-    ratios = dice.power(*((1, 3.7) if case.form.float32 else (3, 9)), count)
+    ratios = dice.power(1, 3.7, count) if case.form.float32 else dice.power(3, 9, count)
     means = rng.choice([-1, 1], count) * ratios * abs(case.A).max(axis=0)
     chosen = np.isin(np.arange(count), rng.integers(0, count - 1, 3))
     case.means = np.where(chosen, means, 0).astype(case.A.dtype)

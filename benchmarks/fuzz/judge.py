@@ -26,14 +26,13 @@ class Judge:
         self.eps = float(np.finfo(case.x0.dtype).eps)
         with np.errstate(all="ignore"):
             # The means are taken out exactly, and then go into the intercept.
-            shifted = case.means is not None
-            plain = (
-                Objective(replace(case, A=case.A.astype(LONG) - case.means)) if shifted else self.f
-            )
+            plain = self.f
+            if case.means is not None:
+                plain = Objective(replace(case, A=case.A.astype(LONG) - case.means))
             exists = not case.infeasible and has_minimiser(plain)
             steps = 300 if exists else 0 if case.infeasible else 80
             self.x, self.doubt = minimise(plain, case.tol / 100, steps)
-            if shifted:
+            if case.means is not None:
                 self.x[-1] -= case.means @ self.x
             self.least = self.f(self.x)
             self.allowance = self._allowance()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -59,8 +60,8 @@ def _compressed(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _bcsr(A: np.ndarray, kind: Any, pointer: Any) -> BCSR:
     values, columns, pointers = _compressed(A)
     columns = np.append(columns, A.shape[1]).astype(kind)
-    parts = np.pad(values, (0, 1)), columns, pointers.astype(pointer)
-    return BCSR(tuple(map(jnp.asarray, parts)), shape=A.shape)
+    parts: Any = np.pad(values, (0, 1)), columns, pointers.astype(pointer)
+    return BCSR(jax.tree.map(jnp.asarray, parts), shape=A.shape)
 
 
 def _scrambled_coo(A: np.ndarray) -> Any:
