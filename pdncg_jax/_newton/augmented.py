@@ -45,21 +45,28 @@ class Augmented(Local):
     def stiffen(self, inverse: Callable[[System], Linear], system: System) -> tuple[Linear, Array]:
         """CG's preconditioner and units, given the `inverse` without the stiff term."""
         eps, squared = jnp.finfo(self.x.dtype).eps, self.equality.squared()
-        # Not the pairs' stiffness, which grows without end if the constraints leave no interior.
         curvature = jnp.maximum(system.diagonal - system.extra, 0) + self.metric
-        give = squared.apply(jnp.where(system.free, 1 / curvature, 0))
-        give = jnp.where(give > 0, give, squared.apply(1 / self.metric))
-        give = jnp.where(give > 0, give, 1) * eps ** (1 / 3) / self.multipliers.stiffening
-        self.rho = self.stiffness = 1 / give
+
+        def beside(diagonal: Array) -> Array:
+            give = squared.apply(jnp.where(system.free, 1 / diagonal, 0))
+            give = jnp.where(give > 0, give, squared.apply(1 / self.metric))
+            return eps ** (-1 / 3) / jnp.where(give > 0, give, 1)
+
+        # The pairs count only as far as has been needed. If the constraints leave no interior, they
+        # stiffen without end.
+        least, most = beside(curvature), beside(curvature + system.extra)
+        self.needed = jnp.clip(self.multipliers.rho, least, most)
+        boost = jnp.minimum(STIFFER**self.multipliers.slow, eps**-0.45)
+        self.rho = self.stiffness = boost * self.needed
         self._price(self.multipliers.value + self.rho * self.residual)
 
         rounding = 2 * eps * squared.adjoint(self.rho, self.x)
         # Where only the constraints have curvature, the identity would cancel.
         added = rounding + eps**0.6 * curvature
         system = system._replace(extra=system.extra + added, diagonal=system.diagonal + added)
-        self.woodbury = Woodbury(inverse(system), self.equality, give, system.free)
+        precondition = Woodbury(inverse(system), self.equality, 1 / self.rho, system.free)
         units = jnp.where(system.free, lax.rsqrt(system.diagonal), 0)
-        return self.woodbury, units
+        return precondition, units
 
     def cheap_hvp(self) -> Linear:
         hvp, equality, rho = super().cheap_hvp(), self.equality, self.rho
@@ -85,15 +92,20 @@ class Augmented(Local):
         """What the objective is to be charged for it, so that points can be compared."""
         return 2 * jnp.sum(jnp.abs(self.price * self.residual))
 
-    def stiffening(self, length: Array) -> Array:
-        """That for the next step. Stiffer constraints would not lengthen one that was short."""
-        old, most = self.multipliers.stiffening, jnp.finfo(self.x.dtype).eps ** -0.45
-        short = (length > 0) & (length < 0.9)
-        return jnp.where(
-            self.slow,
-            jnp.minimum(jnp.where(short, old, STIFFER * old), most),
-            jnp.maximum(old / 3, 1),
-        )
+    def shortfall(self) -> Array:
+        """What meeting the constraints has yet to cost, as the last multipliers have it."""
+        return jnp.abs(jnp.sum(self.multipliers.value * self.residual))
+
+    def unfelt(self, movable: Array) -> Array:
+        """The part of the residual that no move of these coordinates can change."""
+        squared, eps = self.equality.squared(), jnp.finfo(self.x.dtype).eps
+        rows = squared.apply(jnp.ones_like(self.x))
+        columns = squared.adjoint(jnp.where(rows > 0, 1 / rows, 0), self.x)
+        columns = jnp.where(columns > 0, columns, 1)
+        give = squared.apply(1 / columns)
+        give = eps**0.75 * jnp.where(give > 0, give, 1)
+        plain = Woodbury(lambda r: r / columns, self.equality, give, movable)
+        return plain.unfelt(self.residual / give)
 
 
 class Woodbury:

@@ -16,7 +16,8 @@ ROUNDINGS = 32  # of the terms of a constraint, by which it may be missed
 class Multipliers(NamedTuple):
     value: Array
     kept: Array  # from before a polish, which may fail
-    stiffening: Array  # by how much the constraints are stiffer than they are at first
+    rho: Array  # the stiffness that each constraint has needed, or infinity at first
+    slow: Array  # the steps of late that took no digit off the residual
 
 
 @pytree
@@ -43,7 +44,7 @@ class Equality:
 
     def unpriced(self) -> Multipliers:
         zeros = jnp.zeros_like(self.target)
-        return Multipliers(zeros, zeros, jnp.ones((), zeros.dtype))
+        return Multipliers(zeros, zeros, zeros + jnp.inf, jnp.zeros((), zeros.dtype))
 
     def rounding(self, x: Array, metric: Array) -> Array:
         """One rounding of each constraint. A solve leaves that of the largest entry in all."""

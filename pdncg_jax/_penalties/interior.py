@@ -27,6 +27,11 @@ def _opposed(vector: Array) -> Array:
     return np.array([[1], [-1]], vector.dtype) * vector
 
 
+def smoothing_floor(tau: Array, x: Array, mu: Array) -> Array:
+    """The product at which a corner's pairs are the paper's smoothing."""
+    return tau * mu * (mu / jnp.hypot(x, mu)) / 2
+
+
 @pytree
 class Pairs:
     """Two pairs for each coordinate. Those of weight zero are absent, and stay as they are."""
@@ -50,6 +55,10 @@ class Pairs:
     def direction(self, change: Array, d: Array) -> tuple[Array, Array]:
         """How the slacks and the dual variables then move, if `x` moves by `d`."""
         raise NotImplementedError
+
+    def floor(self, later: "Pairs", now: Array) -> Array:
+        """The least product for these pairs as they are `later`, given that for them `now`."""
+        return now
 
     def moved(self, slack: Array, dual: Array, x: Array) -> Self:
         return replace(self, slack=self.slack + slack, dual=self.dual + dual)
@@ -101,14 +110,16 @@ class SoftCorner(Corner):
     """For one step under a given mu, whose products are to fall as `x` leaves the corner."""
 
     drift: Array  # their derivative
+    mu: Array
 
     @classmethod
     def of(cls, pairs: Pairs, x: Array, mu: Array) -> Self:
-        radius, agrees = jnp.hypot(x, mu), x * (pairs.dual[1] - pairs.dual[0]) > 0
-        floor = jnp.minimum(pairs.weight * mu * (mu / radius) / 2, pairs.products.min(axis=0))
-        return cls(
-            pairs.slack, pairs.dual, pairs.weight, -floor * agrees.astype(x.dtype) * x / radius**2
-        )
+        floor = jnp.minimum(smoothing_floor(pairs.weight, x, mu), pairs.products.min(axis=0))
+        drift = jnp.where(x * (pairs.dual[1] - pairs.dual[0]) > 0, -floor * x / (x**2 + mu**2), 0)
+        return cls(pairs.slack, pairs.dual, pairs.weight, drift, mu)
+
+    def floor(self, later: Pairs, now: Array) -> Array:
+        return smoothing_floor(self.weight, later.slack[0] - later.slack[1], self.mu)
 
     @property
     def stiffness(self) -> Array:
@@ -229,8 +240,9 @@ class Interior(Smoothed):
 
     def excess(self, pairs: tuple[Pairs, ...]) -> Array:
         """The sum of the products above their floors. It is the duality gap of a feasible point."""
-        parts = zip(pairs, self.floors, strict=True)
-        return jnp.asarray(sum(jnp.maximum(p.products - floor, 0).sum() for p, floor in parts))
+        parts = zip(pairs, self.pairs, self.floors, strict=True)
+        above = (p.products - own.floor(p, floor) for p, own, floor in parts)
+        return jnp.asarray(sum(jnp.maximum(part, 0).sum() for part in above))
 
     def diagonal(self) -> Array:
         return self._diagonal

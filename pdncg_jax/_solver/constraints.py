@@ -5,12 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pdncg_jax._arrays import Array, zero_unless
-from pdncg_jax._newton.augmented import Augmented
+from pdncg_jax._arrays import Array, either, zero_unless
+from pdncg_jax._newton.augmented import STIFFER, Augmented
 from pdncg_jax._penalties.equality import ROUNDINGS, Multipliers
 from pdncg_jax._solver.schedules.stage import Observation, Stage
 from pdncg_jax._solver.state import Control, Iterate, Task
 from pdncg_jax._solver.status import Status
+
+PATIENCE = 40  # whole steps in a row that take no digit off the residual
 
 
 def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
@@ -31,17 +33,28 @@ def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
         return equality.contradicts(v, x, task.metric, task.penalty.box, task.pinned)
 
     # Where no point is feasible the multipliers grow without end, along a proof of that.
-    growth = phi.price - old.value
-    rays = jnp.stack([phi.price, growth, zero_unless(phi.slow, phi.woodbury.unfelt, growth)])
-    hopeless = jax.vmap(contradicts)(rays).any()
-    control = control._replace(status=jnp.where(hopeless, Status.INFEASIBLE, control.status))
-    value = phi.price if stage.price is None else stage.price
+    movable, box = ~task.pinned, task.penalty.box
+    movable = movable if box is None else movable & (box.lower < box.upper)
+    unfelt = zero_unless(phi.slow, lambda _: phi.unfelt(movable), old.value)
+    hopeless = jax.vmap(contradicts)(jnp.stack([phi.price, phi.price - old.value, unfelt])).any()
+    status = jnp.where((old.slow > PATIENCE) & (control.status < 0), Status.STALLED, control.status)
+    control = control._replace(status=jnp.where(hopeless, Status.INFEASIBLE, status))
+    return at._replace(multipliers=_following(stage, phi, old, seen, control)), control
+
+
+def _following(
+    stage: Stage, phi: Augmented, old: Multipliers, seen: Observation, control: Control
+) -> Multipliers:
+    length, polishing = seen.step.length, stage.old.polish > 0
+    share = jnp.where(length > 0, length, 1)
+    value = old.value + share * (phi.price - old.value) if stage.price is None else stage.price
     value = jnp.where(jnp.isfinite(value).all(), value, old.value)
-    polishing = stage.old.polish > 0
-    given_up = polishing & (control.polish == 0)
-    value, kept = jnp.where(given_up, old.kept, value), jnp.where(polishing, old.kept, value)
-    stiffening = jnp.where(given_up, 1, phi.stiffening(seen.step.length))
-    return at._replace(multipliers=Multipliers(value, kept, stiffening)), control
+    raised = phi.slow & (share > 0.9)  # stiffer constraints would not lengthen a short step
+    slow = jnp.where(phi.slow, old.slow + raised, jnp.maximum(old.slow.clip(0, 5) - 1 / 3, 0))
+    rho = phi.needed * jnp.where(raised, STIFFER**2, 1)
+    going = Multipliers(value, jnp.where(polishing, old.kept, value), rho, slow)
+    anew = phi.equality.unpriced()._replace(value=old.kept, kept=old.kept)
+    return either(polishing & (control.polish == 0), anew, going)
 
 
 def _swept(task: Task, x: Array) -> Array:

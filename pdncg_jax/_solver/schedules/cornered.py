@@ -28,7 +28,7 @@ from pdncg_jax._solver.schedules.corrected import RAISES, UNDERSHOOT
 from pdncg_jax._solver.schedules.pairs import at_corner, centred, expanded, snapped
 from pdncg_jax._solver.schedules.polish import least_level, repair_cost
 from pdncg_jax._solver.schedules.stage import Observation, Stage
-from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Iterate, LoopState, Task
+from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Iterate, LoopState, Task, magnitude
 
 ETA = 1e-3  # CG's relative residual at first. It falls with the products
 PATIENCE = 8  # steps that hardly lower the products, or that lower them below rounding
@@ -37,7 +37,10 @@ PROJECTIONS = 2
 
 
 class Cornered(Stage):
-    """`level` is the root of the mean product. `kept_x` is the best projected point."""
+    """`level` is the root of the mean product. `kept_x` is the best projected point.
+
+    `potential` is the sum of the products when they last made progress.
+    """
 
     psi: Interior
 
@@ -96,15 +99,19 @@ class Cornered(Stage):
         self.jammed = old.settled & (jnp.minimum(primal, dual) < JAMMED)
         if isinstance(phi, Augmented):
             self.price = phi.multipliers.value + dual * (phi.price - phi.multipliers.value)
-        self.total, self.before = total, _ = psi.excess(self.pairs), psi.excess(self.at.pairs)
+        self.total = total = psi.excess(self.pairs)
         self.scale, rounding = scale_of(task, phi.x, phi.value, self.at.pairs[-1])
         self.late = total <= jnp.minimum(task.tol / 2, self.eps**0.7) * self.scale
         self.late |= (total <= rounding) | (old.idle >= PATIENCE - 2)
 
+        self.late |= total <= self.eps**2 * magnitude(task)
+        perfect = phi.value + task.penalty(phi.x) == 0
+        perfect &= task.equality.holds(phi.x, task.metric) if task.equality else True
+
         def attempt() -> tuple[Array, Array, Array, Certificate]:
             target, held = snapped(task, x, self.at.pairs, self.pairs)
             fitted = at_corner(self.at.pairs[-1], self.pairs[-1], residuals(task).at(x))
-            point = self._projected(target, held, fitted)
+            point = jnp.where(perfect, phi.x, self._projected(target, held, fitted))
             dual, price = self._balanced(point, held, fitted)
             return (
                 point,
@@ -114,7 +121,7 @@ class Cornered(Stage):
 
         unknown = Certificate(*(jnp.asarray(v, task.dtype) for v in (jnp.nan, jnp.inf, jnp.inf)))
         near = self.late | (total <= jnp.maximum(task.tol, self.eps**0.45) * self.scale)
-        near |= phi.value + task.penalty(phi.x) == 0
+        near |= perfect
         *self.found, proof = lax.cond(near, attempt, lambda: (x, self.pairs[-1].dual, x, unknown))
         return proof
 
@@ -166,7 +173,7 @@ class Cornered(Stage):
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
         """A proof is kept, but the steps go on to a vertex or until no corner is in doubt."""
         task, at, old, total, error = self.task, self.at, self.old, self.total, seen.proof.error
-        idle = jnp.where((total < 0.98 * self.before) & ~self.late, 0, old.idle + old.settled)
+        idle = jnp.where((total < 0.98 * old.potential) & ~self.late, 0, old.idle + old.settled)
         idle = jnp.where(error < old.least_error / 10, idle % 2, idle)
         least, broken = jnp.fmin(error, old.least_error), ~jnp.isfinite(total)
         ended = self.late | broken | (idle >= 3) | (least <= self.eps**0.8)
@@ -193,6 +200,7 @@ class Cornered(Stage):
             eta=jnp.clip(ETA * total / self.scale, self.eps**0.75, ETA),
             pending=jnp.where(raised, RECENTRE, READY),
             setbacks=old.setbacks + raised,
+            potential=jnp.where(moved & ~raised & (idle == 0), total, jnp.where(raised, jnp.inf, old.potential)),
             idle=jnp.where(raised, 0, idle),
             gap=found[3],
             residual=found[4],

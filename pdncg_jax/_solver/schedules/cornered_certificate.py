@@ -9,7 +9,7 @@ from pdncg_jax._penalties.interior import Affine, Pairs
 from pdncg_jax._penalties.smoothing import net_gradient
 from pdncg_jax._solver import certificate
 from pdncg_jax._solver.certificate import Certificate, Evidence
-from pdncg_jax._solver.state import Task
+from pdncg_jax._solver.state import Task, magnitude
 
 
 def residuals(task: Task) -> Affine:
@@ -25,6 +25,8 @@ def scale_of(task: Task, x: Array, loss: Array, rows: Pairs) -> tuple[Array, Arr
     """What errors are relative to, and the rounding of the rows that are fitted exactly."""
     targets, limits = jnp.abs(task.model.outer.targets), jnp.finfo(task.dtype)
     sizes = targets + jnp.sum(rows.weight * targets) / jnp.sum(rows.weight)
+    terms = jnp.sum(jnp.sqrt(task.metric) * jnp.abs(x)) * jnp.sqrt(magnitude(task))
+    sizes += jnp.fmin(terms / jnp.sum(rows.weight) / 8, 1e3 * sizes)  # where those of A x cancel
     rounding = 8 * limits.eps * jnp.sum(rows.weight * rows.dual[0] * rows.dual[1] * sizes)
     objective = loss + certificate.penalty_value(task.penalty, x, task.mu, task.constant)
     return jnp.maximum(jnp.maximum(objective, rounding / task.tol), limits.tiny), rounding

@@ -11,7 +11,7 @@ from pdncg_jax._arrays import Array, Flag
 from pdncg_jax._losses.model import Local, is_cornered
 from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._penalties.held import CoupledInterior
-from pdncg_jax._penalties.interior import DIRECT, Affine, Bounds, Corner, Interior, Pairs
+from pdncg_jax._penalties.interior import DIRECT, Affine, Bounds, Corner, Interior, Pairs, smoothing_floor
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.state import Task
 
@@ -28,7 +28,7 @@ def centred(task: Task, x: Array, gradient: Array, level: Array) -> tuple[Array,
         x = jnp.clip(x, box.lower + margin, box.upper - margin)
         bounds = (Bounds.centred(jnp.maximum(box.distances(x), margin), movable, product),)
     tau, z = _corner_weights(task), penalty.apply(x).ravel()
-    floor = _floor(task, tau, x) if task.smoothed else 0
+    floor = smoothing_floor(tau, x, task.mu) if task.smoothed else 0
     return x, (Corner.centred(tau, z, jnp.maximum(product, floor)), *bounds)
 
 
@@ -43,7 +43,7 @@ def expanded(
     penalty, x, corner = task.penalty, outside.x, pairs[0]
     floors: list[Array] = [jnp.zeros((), task.dtype) for _ in pairs]
     if task.smoothed:
-        floors[0] = _floor(task, corner.weight, x)
+        floors[0] = smoothing_floor(corner.weight, x, task.mu)
     linear, movable = jnp.zeros_like(x), ~task.pinned
     if (box := penalty.box) is not None:
         if penalty.separable:
@@ -92,11 +92,6 @@ def _force(task: Task) -> Array:
     if penalty.separable:
         return penalty.tau
     return jnp.sqrt(penalty.diagonal(penalty.tau**2))
-
-
-def _floor(task: Task, tau: Array, x: Array) -> Array:
-    """The product at which a corner's pairs are the paper's smoothing."""
-    return tau * task.mu * (task.mu / jnp.hypot(x, task.mu)) / 2
 
 
 def _corner_weights(task: Task) -> Array:
