@@ -102,6 +102,10 @@ class Local:
         """A `gradient` of the model, plus the forces of any constraints."""
         return gradient
 
+    def shortfall(self) -> Array | float:
+        """What meeting any constraints has yet to cost."""
+        return 0.0
+
     def cheap_hvp(self) -> Callable[[Array], Array]:
         """The product for CG: rows that the operator marks as light count by their diagonal."""
         model, operator = self.model, self.model.operator

@@ -42,7 +42,9 @@ class Augmented(Local):
     def constrained(self, gradient: Array) -> Array:
         return gradient + self.reaction
 
-    def stiffen(self, inverse: Callable[[System], Linear], system: System) -> tuple[Linear, Array]:
+    def stiffen(
+        self, inverse: Callable[[System], Linear], system: System, interior: Array
+    ) -> tuple[Linear, Array]:
         """CG's preconditioner and units, given the `inverse` without the stiff term."""
         eps, squared = jnp.finfo(self.x.dtype).eps, self.equality.squared()
         curvature = jnp.maximum(system.diagonal - system.extra, 0) + self.metric
@@ -55,7 +57,7 @@ class Augmented(Local):
         # The pairs count only as far as has been needed. If the constraints leave no interior, they
         # stiffen without end.
         least, most = beside(curvature), beside(curvature + system.extra)
-        self.needed = jnp.clip(self.multipliers.rho, least, most)
+        self.needed = jnp.where(interior, jnp.clip(self.multipliers.rho, least, most), most)
         boost = jnp.minimum(STIFFER**self.multipliers.slow, eps**-0.45)
         self.rho = self.stiffness = boost * self.needed
         self._price(self.multipliers.value + self.rho * self.residual)
@@ -93,8 +95,12 @@ class Augmented(Local):
         return 2 * jnp.sum(jnp.abs(self.price * self.residual))
 
     def shortfall(self) -> Array:
-        """What meeting the constraints has yet to cost, as the last multipliers have it."""
         return jnp.abs(jnp.sum(self.multipliers.value * self.residual))
+
+    def blur(self, scale: Array) -> Array:
+        """The curvature under which a proof forgives some twenty roundings of the reaction."""
+        squares = self.equality.squared_force(self.price, self.metric, scale)
+        return jnp.where(scale > 0, 1e-3 * squares / scale, 0)
 
     def unfelt(self, movable: Array) -> Array:
         """The part of the residual that no move of these coordinates can change."""

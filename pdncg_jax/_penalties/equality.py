@@ -60,6 +60,12 @@ class Equality:
     def holds(self, x: Array, metric: Array) -> Array:
         return jnp.all(jnp.abs(self.residual(x)) <= ROUNDINGS * self.rounding(x, metric))
 
+    def squared_force(self, price: Array, metric: Array, scale: Array) -> Array:
+        """Of the terms of `C' price`. A solve leaves the rounding of the largest price in all."""
+        give = self.squared().apply(1 / metric)
+        largest = jnp.max(price**2 * give) + scale
+        return len(give) * self.squared().adjoint(jnp.where(give > 0, largest / give, 0), metric)
+
     def repair(self, x: Array, metric: Array) -> Array:
         """The sum of the moves that would each meet one constraint alone."""
         give = self.squared().apply(1 / metric)

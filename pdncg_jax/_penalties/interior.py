@@ -280,6 +280,8 @@ class Interior(Smoothed):
         for p, (ds, dz) in zip(self.pairs, moves, strict=True):
             primal = jnp.maximum(primal, jnp.max(-ds / p.slack))
             dual = jnp.maximum(dual, jnp.max(-dz / p.dual))
+        if isinstance(self.pairs[0], SoftCorner):  # its products are far above what is to be gained
+            primal = dual = jnp.maximum(primal, dual)
         return share / primal, share / dual
 
     def _safe(self, moves: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -23,7 +23,9 @@ def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
     met = jnp.all(jnp.stack([equality.holds(point, task.metric) for point in stage.proved(seen)]))
     proof = seen.proof._replace(error=jnp.where(met, seen.proof.error, jnp.inf))
     seen = seen._replace(objective=seen.objective + phi.infeasibility(), proof=proof)
-    at, control = stage.advance(seen)
+    # In the polish, a residual that falls is progress though the objective hardly shows it.
+    nearing = (stage.old.polish > 0) & ~met & (old.slow < 4) & (seen.step.length > 0.9)
+    at, control = stage.advance(seen._replace(noise=jnp.where(nearing, -jnp.inf, seen.noise)))
 
     swept = _swept(task, at.best_x)
     clean = (control.status == Status.CONVERGED) & equality.holds(swept, task.metric)
@@ -50,7 +52,9 @@ def _following(
     value = old.value + share * (phi.price - old.value) if stage.price is None else stage.price
     value = jnp.where(jnp.isfinite(value).all(), value, old.value)
     raised = phi.slow & (share > 0.9)  # stiffer constraints would not lengthen a short step
-    slow = jnp.where(phi.slow, old.slow + raised, jnp.maximum(old.slow.clip(0, 5) - 1 / 3, 0))
+    slow = jnp.where(
+        phi.slow, old.slow + jnp.where(raised, 1, 0.1), jnp.maximum(old.slow.clip(0, 5) - 1 / 3, 0)
+    )
     rho = phi.needed * jnp.where(raised, STIFFER**2, 1)
     going = Multipliers(value, jnp.where(polishing, old.kept, value), rho, slow)
     anew = phi.equality.unpriced()._replace(value=old.kept, kept=old.kept)

@@ -89,7 +89,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     units: Array = jnp.where(free, lax.rsqrt(curvature + extra), 0)
     inverse = partial(preconditioner.inverse, phi)
     if isinstance(phi, Augmented):
-        precondition, units = phi.stiffen(inverse, system)
+        precondition, units = phi.stiffen(inverse, system, control.polish == 0)
     else:
         precondition = inverse(system)
     solver = Solver(precondition, control.eta, control.limit, units, damping)
@@ -113,7 +113,9 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     solved &= DAMPED * eps * jnp.sum(vanished * step.d**2) <= abs(step.decrement)
 
     # Try to prove optimality.
-    proof = stage.prove(step, evidence)
+    if isinstance(phi, Augmented):
+        blurred = evidence._replace(curvature=evidence.curvature + phi.blur(evidence.scale))
+    proof = stage.prove(step, blurred if task.equality else evidence)
     if task.convex and (task.model.user_defined or not phi.model.quadratic):
         holds = partial(_model_holds, task, phi, psi, step.d, free, evidence)
         sound = lax.cond(proof.error <= task.tol, holds, lambda: True)

@@ -24,15 +24,24 @@ from pdncg_jax._solver.schedules.cornered_certificate import (
     residuals,
     scale_of,
 )
-from pdncg_jax._solver.schedules.corrected import RAISES, UNDERSHOOT
+from pdncg_jax._solver.schedules.corrected import JAMMED, RAISES, UNDERSHOOT
 from pdncg_jax._solver.schedules.pairs import at_corner, centred, expanded, snapped
 from pdncg_jax._solver.schedules.polish import least_level, repair_cost
 from pdncg_jax._solver.schedules.stage import Observation, Stage
-from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Iterate, LoopState, Task, magnitude
+from pdncg_jax._solver.state import (
+    BEGIN,
+    JOIN,
+    READY,
+    RECENTRE,
+    Control,
+    Iterate,
+    LoopState,
+    Task,
+    magnitude,
+)
 
 ETA = 1e-3  # CG's relative residual at first. It falls with the products
 PATIENCE = 8  # steps that hardly lower the products, or that lower them below rounding
-JAMMED = 1e-3  # a step this short shows that the products are too low for where the iterate is
 PROJECTIONS = 2
 
 
@@ -83,7 +92,8 @@ class Cornered(Stage):
         self.solver = solver = solver._replace(limit=limit, damping=damping)
         self.product = product(self.phi, self.psi)
         right = -(self.phi.gradient + self.psi.gradient)
-        self.psi.correct(self._solve(right, ETA), UNDERSHOOT * self.task.pause)
+        least = UNDERSHOOT * (self.task.pause + self.phi.shortfall())
+        self.psi.correct(self._solve(right, ETA), least)
         return solver
 
     def _solve(self, right: Array, eta: Any, **changes: Any) -> Array:
@@ -190,8 +200,9 @@ class Cornered(Stage):
         found = either(error < old.least_error, (*self.found, *seen.proof[:2]), before)
         best, dual = either(jnp.isfinite(least), found[:2], (x, rows.dual))
         pairs = *own, replace(rows, kept=dual)
-        raised = self.jammed & (old.idle > 0) & ~self.late & (old.setbacks < RAISES)
-        level = jnp.sqrt(total / self.psi.count * jnp.where(raised, 10, 1))
+        raised = self.jammed & (idle > 1) & ~self.late & (old.setbacks < RAISES)
+        level: Array = jnp.where(raised, jnp.maximum(10 * total, self.phi.shortfall()), total)
+        level = jnp.sqrt(level / self.psi.count)
         level = jnp.maximum(level, least_level(task.dtype))
         return at._replace(
             x=x, kept_x=best, best_x=best, kept_y=found[2], pairs=pairs
@@ -200,7 +211,9 @@ class Cornered(Stage):
             eta=jnp.clip(ETA * total / self.scale, self.eps**0.75, ETA),
             pending=jnp.where(raised, RECENTRE, READY),
             setbacks=old.setbacks + raised,
-            potential=jnp.where(moved & ~raised & (idle == 0), total, jnp.where(raised, jnp.inf, old.potential)),
+            potential=jnp.where(
+                moved & ~raised & (idle == 0), total, jnp.where(raised, jnp.inf, old.potential)
+            ),
             idle=jnp.where(raised, 0, idle),
             gap=found[3],
             residual=found[4],

@@ -41,7 +41,7 @@ def certify_rows(task: Task, x: Array, rows: Pairs, price: Any) -> tuple[Array, 
     gradient = jnp.where(task.pinned, 0, whole)
     squares = len(z) * model.operator.squared().rmatvec(model.outer.force(rows.dual) ** 2)
     if task.equality:
-        squares += len(price) * task.equality.squared().adjoint(price**2, x)
+        squares += task.equality.squared_force(price, task.metric, scale)
 
     # Shrinking this dual point costs to first order. So what is infeasible by rounding alone is
     # charged where it stands, and a ridge takes up what it can at a cost of second order.

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 from pdncg_jax._arrays import Array, either, zero_unless
 from pdncg_jax._losses.model import Local
-from pdncg_jax._newton.augmented import Augmented
 from pdncg_jax._newton.preconditioners import Preconditioner
 from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Solver, product, solve
@@ -101,7 +100,7 @@ class Corrected(Separable):
         if not task.model.quadratic:
             energy = jnp.sum(d * (right - psi.times(d)))
             least = jnp.maximum(least, jnp.where(self.old.idle < PATIENCE // 2, LAG * energy, 0))
-        psi.correct(d, jnp.maximum(least, self.phi.shortfall()) if isinstance(self.phi, Augmented) else least)
+        psi.correct(d, jnp.maximum(least, self.phi.shortfall()) if task.equality else least)
         return solver
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:

@@ -11,7 +11,15 @@ from pdncg_jax._arrays import Array, Flag
 from pdncg_jax._losses.model import Local, is_cornered
 from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._penalties.held import CoupledInterior
-from pdncg_jax._penalties.interior import DIRECT, Affine, Bounds, Corner, Interior, Pairs, smoothing_floor
+from pdncg_jax._penalties.interior import (
+    DIRECT,
+    Affine,
+    Bounds,
+    Corner,
+    Interior,
+    Pairs,
+    smoothing_floor,
+)
 from pdncg_jax._penalties.smoothing import Smoothed
 from pdncg_jax._solver.state import Task
 
