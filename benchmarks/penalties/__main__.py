@@ -70,7 +70,7 @@ def _deblur(options: argparse.Namespace) -> None:
     results, rows = {}, []
     for image in options.image or _IMAGES:
         task = {"image": image, "size": options.size, "tau": options.tau_factor * _IMAGES[image]}
-        task |= {"finish": FINISH, "cap": options.cap}
+        task |= {"finish": options.finish, "cap": options.cap}
         ours = run_alone(_DEBLUR + "measure", options.memory, **task)
         row = results[image] = {"kind": "deblur", "pdncg": ours}
         say(f"{image}: pdncg {field.cell(ours)}")
@@ -105,7 +105,7 @@ def _deblur(options: argparse.Namespace) -> None:
         "over-relaxed",
     ]
     note = (
-        f"Warm seconds to a relative error of {FINISH:g} at {options.size} x {options.size}. "
+        f"Warm seconds to an error of {options.finish:g} at {options.size} x {options.size}. "
         "Chambolle-Pock's error is measured from pdncg's objective, which lies above the optimum."
     )
     cli.write_results(options.out, "penalties-deblur", results)
@@ -130,6 +130,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = cli.parser(__doc__, 60, "seconds for each solve")
     parser.add_argument("--size", type=int, choices=[32, 64, 128, 256, 512], default=256)
     parser.add_argument("--image", nargs="+", choices=[*_IMAGES], help="default: both")
+    parser.add_argument("--finish", type=cli.positive, default=FINISH, help="the relative error")
     parser.add_argument("--tau-factor", type=cli.positive, default=1.0, help="multiply every tau")
     _deblur(parser.parse_args(chosen.options))
 

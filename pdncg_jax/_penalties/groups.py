@@ -64,8 +64,11 @@ class GroupNorm(PenaltySpec):
             weights = namespace(self.weights, labels).asarray(self.weights, layout.dtype)
             valid = (found == len(weights)) & (weights >= 0).all()
             strengths = scaled_weights(weights[labels], strengths)
-        labels = xp.concatenate([labels, np.arange(size, layout.size)]).astype(np.int32)
-        share = xp.pad(1 / counts[labels[:size]], (0, intercepts), constant_values=1)
+        parts = 2 if layout.complex else 1  # of an intercept, which are one group
+        labels = xp.concatenate(
+            [labels, size + np.tile(np.arange(intercepts // parts), parts)]
+        ).astype(np.int32)
+        share = xp.pad(1 / counts[labels[:size]], (0, intercepts), constant_values=1 / parts)
         tau = namespace(strengths).pad(strengths, (0, intercepts))
         return Groups(tau, labels, share.astype(layout.dtype)), valid & uniform
 

@@ -29,6 +29,7 @@ POOR, GOOD, TIMID = 0.15, 0.35, 0.9
 STALL = 15  # steps without progress
 # The share of the objective that is progress whatever tol is, and under heavy damping, as at kinks.
 SLIGHT, CRAWL = 1e-6, 1e-4
+LOOSEST = 1e-4  # residual: the row norms can make a coordinate seem far stiffer than it is
 CORNER = 3.0  # with a given mu, a block this many times as large still sees a corner at zero
 LEAP = 64  # times the error allowed, which a trial move off a bound promises to gain
 SEARCH = 100  # iterations of CG, in the search for negative curvature at a stationary point
@@ -128,7 +129,7 @@ class Descent(Separable):
         gain = jnp.where(promise > noise, self._gain(step.x), promise / 2)
 
         first = jnp.where(jnp.isinf(old.potential), seen.objective, old.potential)  # at `kept_x`
-        stationary = (seen.proof.error <= task.tol) & (gain <= allowed)
+        stationary = (seen.proof.error <= jnp.minimum(task.tol, LOOSEST)) & (gain <= allowed)
         stationary &= ~self._running_off(seen, first)
         x, escaped = self._escape(stationary, seen.scale, allowed + noise)
         x = jnp.where(stationary, x, step.x)
