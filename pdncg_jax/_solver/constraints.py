@@ -1,7 +1,5 @@
 """What linear constraints add to the end of a step, whatever its schedule."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -31,7 +29,7 @@ def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
     clean = (control.status == Status.CONVERGED) & equality.holds(swept, task.metric)
     at = at._replace(best_x=jnp.where(clean, swept, at.best_x))
 
-    def contradicts(v: Any) -> Any:
+    def contradicts(v: Array) -> Array:
         return equality.contradicts(v, x, task.metric, task.penalty.box, task.pinned)
 
     # Where no point is feasible the multipliers grow without end, along a proof of that.
@@ -52,9 +50,8 @@ def _following(
     value = old.value + share * (phi.price - old.value) if stage.price is None else stage.price
     value = jnp.where(jnp.isfinite(value).all(), value, old.value)
     raised = phi.slow & (share > 0.9)  # stiffer constraints would not lengthen a short step
-    slow = jnp.where(
-        phi.slow, old.slow + jnp.where(raised, 1, 0.1), jnp.maximum(old.slow.clip(0, 5) - 1 / 3, 0)
-    )
+    eased = jnp.maximum(old.slow.clip(0, 5) - 1 / 3, 0)
+    slow = jnp.where(phi.slow, old.slow + jnp.where(raised, 1, 0.1), eased)
     rho = phi.needed * jnp.where(raised, STIFFER**2, 1)
     going = Multipliers(value, jnp.where(polishing, old.kept, value), rho, slow)
     anew = phi.equality.unpriced()._replace(value=old.kept, kept=old.kept)

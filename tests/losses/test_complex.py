@@ -157,5 +157,5 @@ def test_refusals(call, error, message):
 def test_the_dual_variable_of_a_complex_intercept_is_one_block():
     random = np.random.default_rng(0)
     phi = least_squares(random.normal(size=(9, 4)), np.full(9, 2 + 3j), intercept=True)
-    y = pdncg(phi, np.zeros(5, complex), 1.0, penalty=group_norm([0, 0, 1, 1])).y
+    y = pdncg(phi, np.zeros(5, complex), 1.0, penalty=lib.group_norm([0, 0, 1, 1])).y
     assert_allclose(y[-1], (2 + 3j) / abs(2 + 3j))

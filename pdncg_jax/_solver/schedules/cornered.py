@@ -48,14 +48,15 @@ PROJECTIONS = 2
 class Cornered(Stage):
     """`level` is the root of the mean product. `kept_x` is the best projected point.
 
-    `potential` is the sum of the products when they last made progress.
+    `potential` is the sum of the products when they last made progress. A step that is not
+    `settled` only hands back for a new Gram matrix. It is `late` once no corner is in doubt.
     """
 
     psi: Interior
 
     @staticmethod
     def prepared(task: Task, state: LoopState) -> tuple[Iterate, Control]:
-        """At first the products add up to the objective, which is the gap of a dual point of 0."""
+        """The first products add up to a few objectives: one is the gap of a dual point of 0."""
         at, control, rows = state.iterate, state.control, task.model.outer
         gradient = jnp.where(task.pinned, 0, state.last.corrected)
         count = jnp.sum(rows.corners() > 0, dtype=task.dtype)
@@ -113,7 +114,6 @@ class Cornered(Stage):
         self.scale, rounding = scale_of(task, phi.x, phi.value, self.at.pairs[-1])
         self.late = total <= jnp.minimum(task.tol / 2, self.eps**0.7) * self.scale
         self.late |= (total <= rounding) | (old.idle >= PATIENCE - 2)
-
         self.late |= total <= self.eps**2 * magnitude(task)
         perfect = phi.value + task.penalty(phi.x) == 0
         perfect &= task.equality.holds(phi.x, task.metric) if task.equality else True
@@ -123,11 +123,8 @@ class Cornered(Stage):
             fitted = at_corner(self.at.pairs[-1], self.pairs[-1], residuals(task).at(x))
             point = jnp.where(perfect, phi.x, self._projected(target, held, fitted))
             dual, price = self._balanced(point, held, fitted)
-            return (
-                point,
-                dual,
-                *certify_rows(task, point, replace(self.pairs[-1], dual=dual), price),
-            )
+            rows = replace(self.pairs[-1], dual=dual)
+            return point, dual, *certify_rows(task, point, rows, price)
 
         unknown = Certificate(*(jnp.asarray(v, task.dtype) for v in (jnp.nan, jnp.inf, jnp.inf)))
         near = self.late | (total <= jnp.maximum(task.tol, self.eps**0.45) * self.scale)
@@ -201,19 +198,16 @@ class Cornered(Stage):
         best, dual = either(jnp.isfinite(least), found[:2], (x, rows.dual))
         pairs = *own, replace(rows, kept=dual)
         raised = self.jammed & (idle > 1) & ~self.late & (old.setbacks < RAISES)
-        level: Array = jnp.where(raised, jnp.maximum(10 * total, self.phi.shortfall()), total)
-        level = jnp.sqrt(level / self.psi.count)
-        level = jnp.maximum(level, least_level(task.dtype))
-        return at._replace(
-            x=x, kept_x=best, best_x=best, kept_y=found[2], pairs=pairs
-        ), control._replace(
+        wanted = jnp.where(raised, jnp.maximum(10 * total, self.phi.shortfall()), total)
+        level = jnp.maximum(jnp.sqrt(wanted / self.psi.count), least_level(task.dtype))
+        potential = jnp.where(moved & (idle == 0), total, old.potential)
+        following = at._replace(x=x, kept_x=best, best_x=best, kept_y=found[2], pairs=pairs)
+        return following, control._replace(
             level=jnp.where(moved, level, old.level),
             eta=jnp.clip(ETA * total / self.scale, self.eps**0.75, ETA),
             pending=jnp.where(raised, RECENTRE, READY),
             setbacks=old.setbacks + raised,
-            potential=jnp.where(
-                moved & ~raised & (idle == 0), total, jnp.where(raised, jnp.inf, old.potential)
-            ),
+            potential=jnp.where(raised, jnp.inf, potential),
             idle=jnp.where(raised, 0, idle),
             gap=found[3],
             residual=found[4],
