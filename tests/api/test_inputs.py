@@ -230,7 +230,7 @@ def test_rounding_float64_data_warns_once(loss, monkeypatch):
 
 def test_each_status_has_its_own_message():
     assert [int(status) for status in Status] == list(range(7))
-    assert len({status.message for status in Status}) == 6
+    assert len({status.message for status in Status}) == 7
 
 
 @pytest.mark.parametrize("recognise", [True, False])

@@ -62,6 +62,8 @@ def certify_coupled(
     force += jnp.minimum(force.mean(), largest * reach) + limits.eps * reach
     relative = 0.1 * jnp.sqrt(tol * limits.eps) + 4 * limits.eps
     forgiven = relative * (jnp.sqrt(curvature) * jnp.sqrt(scale) + force)
+    # Pairs hold `y` only to a rounding of 1, which is all the force where the loss has none.
+    forgiven += jnp.where(corrected == 0, 4 * limits.eps * reach, 0)
     imbalance = tol / 4 * jnp.max(jnp.abs(miss) / jnp.maximum(forgiven, limits.tiny))
 
     # The penalty's own Fenchel-Young gap, with what was forgiven charged to first order.
