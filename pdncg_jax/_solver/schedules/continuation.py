@@ -47,12 +47,7 @@ class Continuation(Separable):
 
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         super().__init__(task, state, phi)
-        y, mu, free = self.expansion(task.penalty, self.at.y)
-        within = None
-        if lasso := task.penalty.lasso:
-            assert self.at.lasso_y is not None
-            signs, widths, loose = self.expansion(lasso, self.at.lasso_y)
-            within, free = Smoothed(lasso, phi.x, signs, widths), free & loose
+        y, mu, within, free = self.expansions()
         barrier = self.barrier(phi.x, ~self.polishing, lasting=not task.smoothed)
         self.psi = Smoothed(task.penalty, phi.x, y, mu, within, barrier)
         self.free = free & self.unheld()

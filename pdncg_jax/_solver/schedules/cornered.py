@@ -119,7 +119,8 @@ class Cornered(Stage):
         perfect &= task.equality.holds(phi.x, task.metric) if task.equality else True
 
         def attempt() -> tuple[Array, Array, Array, Certificate]:
-            target, held = snapped(task, x, self.at.pairs, self.pairs)
+            target, box = snapped(task, x, self.at.pairs, self.pairs), task.penalty.box
+            held = (target == 0) | (box is not None and box.touches(target))
             fitted = at_corner(self.at.pairs[-1], self.pairs[-1], residuals(task).at(x))
             point = jnp.where(perfect, phi.x, self._projected(target, held, fitted))
             dual, price = self._balanced(point, held, fitted)

@@ -135,7 +135,7 @@ class Corrected(Separable):
         pause = inside & ~begin & self._has_served(seen, pairs, total, shorter)
         give_up, stalled = polish.give_up & ~converged, ~inside & last & (idle >= STALL)
         following, control = self.carry_on(seen, converged, stalled, pause | polish.pause)
-        x = jnp.where(begin, snapped(task, step.x, at.pairs, pairs)[0], step.x)
+        x = jnp.where(begin, snapped(task, step.x, at.pairs, pairs), step.x)
         # What the polish of a warm start has gained is kept.
         anew = give_up & jnp.isinf(old.potential)
         # After corrected steps one more of them costs little, so the polish gets one setback.

@@ -86,7 +86,8 @@ class CoupledCorrected(Stage):
         at, control = self._corrected(seen)
         u, v = at.pairs[0].slack
         held = (self.closing[0][0] & self.closing[0][1]) | (2 * abs(u - v) <= u + v)
-        held, x = held.reshape(at.y.shape), on_bounds(self.task, at.x, self.closing[-1])[0]
+        held, box = held.reshape(at.y.shape), self.task.penalty.box
+        x = at.x if box is None else on_bounds(box, at.x, self.closing[1])
         begun = coupled_polish.begun(self.task, held, x, at, control)
         return either(self.polishing, self._polished(seen), begun)
 

@@ -49,12 +49,7 @@ class Descent(Separable):
         implied = jnp.where(size > perturbation(task.dtype) ** 0.5, phi.gradient**2 / size, 0)
         super().__init__(replace(task, metric=jnp.fmax(task.metric, implied)), state, phi)
         self.mu = self.mu if task.smoothed else jnp.ones_like(self.mu)  # 1 only avoids 0 / 0
-        y, mu, free = self.expansion(task.penalty, self.at.y)
-        within = None
-        if lasso := task.penalty.lasso:
-            assert self.at.lasso_y is not None
-            signs, widths, loose = self.expansion(lasso, self.at.lasso_y)
-            within, free = Smoothed(lasso, phi.x, signs, widths), free & loose
+        y, mu, within, free = self.expansions()
         self.psi = Smoothed(task.penalty, phi.x, y, mu, within)
         self.free = free & self.unheld()
 

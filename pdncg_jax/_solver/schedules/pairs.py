@@ -4,10 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, Flag
+from pdncg_jax._arrays import Array
 from pdncg_jax._losses.model import Local, is_cornered
 from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._penalties.held import CoupledInterior
@@ -74,24 +73,19 @@ def at_corner(old: Pairs, new: Pairs, z: Array) -> Array:
     return ((new.weight > 0) & small) | (faster[0] & faster[1])
 
 
-def snapped(
-    task: Task, x: Array, old: tuple[Pairs, ...], new: tuple[Pairs, ...]
-) -> tuple[Array, Array]:
-    """`x`, put on each corner and bound that its pairs are closing on, and where that was so."""
-    held = jnp.zeros(x.shape, bool) if task.smoothed else at_corner(old[0], new[0], x)
-    x, pressed = on_bounds(
-        task, jnp.where(held, 0, x), closing(old[1], new[1]) if task.penalty.box else held
-    )
-    return x, held | pressed
+def snapped(task: Task, x: Array, old: tuple[Pairs, ...], new: tuple[Pairs, ...]) -> Array:
+    """`x`, put on each corner and bound that its pairs are closing on."""
+    if not task.smoothed:
+        x = jnp.where(at_corner(old[0], new[0], x), 0, x)
+    box = task.penalty.box
+    return x if box is None else on_bounds(box, x, closing(old[1], new[1]))
 
 
-def on_bounds(task: Task, x: Array, faster: Array) -> tuple[Array, Flag]:
+def on_bounds(box: Box, x: Array, faster: Array) -> Array:
     """The same for the bounds alone, given which of their pairs are closing."""
-    if (box := task.penalty.box) is None:
-        return x, np.False_
     lower = faster[0] & (x - box.lower <= box.upper - x)
     upper = faster[1] & (x - box.lower > box.upper - x)
-    return jnp.where(lower, box.lower, jnp.where(upper, box.upper, x)), lower | upper
+    return jnp.where(lower, box.lower, jnp.where(upper, box.upper, x))
 
 
 def _force(task: Task) -> Array:

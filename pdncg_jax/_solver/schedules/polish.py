@@ -18,7 +18,7 @@ from pdncg_jax._newton.preconditioners import Preconditioner
 from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Step
 from pdncg_jax._penalties.norms import Penalty
-from pdncg_jax._penalties.smoothing import direction, net_gradient
+from pdncg_jax._penalties.smoothing import Smoothed, direction, net_gradient
 from pdncg_jax._solver import certificate
 from pdncg_jax._solver.certificate import NEAR, Certificate, Evidence
 from pdncg_jax._solver.schedules.stage import Observation, Stage
@@ -108,6 +108,17 @@ class Separable(Stage):
         signed = self.polishing & (size > 0)
         y = jnp.where(self.polishing, x / jnp.where(signed, size, 1), y)
         return y, jnp.where(signed, 0, self.mu), ~self.polishing | signed | (penalty.tau == 0)
+
+    def expansions(self) -> tuple[Array, Array, Smoothed | None, Array]:
+        """That of the penalty, with the l1 norm within a sparse group."""
+        task, phi = self.task, self.phi
+        y, mu, free = self.expansion(task.penalty, self.at.y)
+        within = None
+        if lasso := task.penalty.lasso:
+            assert self.at.lasso_y is not None
+            signs, widths, loose = self.expansion(lasso, self.at.lasso_y)
+            within, free = Smoothed(lasso, phi.x, signs, widths), free & loose
+        return y, mu, within, free
 
     def unheld(self) -> Array:
         """The coordinates that neither an infinite weight nor a bound holds."""
