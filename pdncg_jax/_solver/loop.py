@@ -113,9 +113,10 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     solved &= DAMPED * eps * jnp.sum(vanished * step.d**2) <= abs(step.decrement)
 
     # Try to prove optimality.
+    blurred = evidence
     if isinstance(phi, Augmented):
         blurred = evidence._replace(curvature=evidence.curvature + phi.blur(evidence.scale))
-    proof = stage.prove(step, blurred if task.equality else evidence)
+    proof = stage.prove(step, blurred)
     if task.convex and (task.model.user_defined or not phi.model.quadratic):
         holds = partial(_model_holds, task, phi, psi, step.d, free, evidence)
         sound = lax.cond(proof.error <= task.tol, holds, lambda: True)

@@ -14,7 +14,7 @@ from pdncg_jax._matrices.chunks import TILE, Chunked
 from pdncg_jax._penalties.equality import Equality, Multipliers
 from pdncg_jax._penalties.interior import Pairs
 from pdncg_jax._penalties.norms import Penalty
-from pdncg_jax._solver.certificate import problem_scale
+from pdncg_jax._solver.certificate import dual_variable, pinning_force, problem_scale
 from pdncg_jax._solver.costs import Prices
 from pdncg_jax._solver.status import RUNNING
 
@@ -60,6 +60,11 @@ class Task:
     def heavy(self) -> bool:
         operator = self.model.operator
         return isinstance(operator, Chunked) and operator.by_row.values.shape[-1] == TILE
+
+    def dual_variable(self, x: Array, gradient: Array) -> Array:
+        """A separable penalty's. Where a weight is infinite, it is the force that it bears."""
+        y = dual_variable(self.penalty, x, gradient, self.mu)
+        return jnp.where(self.pinned, -pinning_force(self.penalty, gradient), y)
 
     def scale(self, x: Array, loss: Array, curvature: Array) -> Array:
         """What errors are relative to."""

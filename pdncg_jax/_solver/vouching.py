@@ -46,11 +46,9 @@ class Vouched:
         # The dual objective is concave, and is not negative at zero.
         gap, residual = outcome.gap + (1 - shrink), outcome.residual + (1 - shrink)
         ended = (found.status == Status.CONVERGED) | (found.status == Status.STALLED)
-        unfinished = ended & ~(gap <= setup.tol) & (1 - shrink > setup.tol / 10)
-        status = jnp.where(
-            ended, jnp.where(gap <= setup.tol, found.status, Status.STALLED), RUNNING
-        )
-        status = jnp.where(unfinished, RUNNING, jnp.where(ended, status, found.status))
+        unproved = ended & ~(gap <= setup.tol)
+        status = jnp.where(unproved, Status.STALLED, found.status)
+        status = jnp.where(unproved & (1 - shrink > setup.tol / 10), RUNNING, status)
         y = whole_dual(setup, penalty, chosen, x, gradient)
         outcome = outcome._replace(x=setup.placed(x, columns), y=y, gap=gap, residual=residual)
         scale, status = outcome.objective, status.astype(np.int32)

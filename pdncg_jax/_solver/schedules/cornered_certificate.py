@@ -59,6 +59,5 @@ def certify_rows(task: Task, x: Array, rows: Pairs, price: Any) -> tuple[Array, 
         return t * gap + (1 - t) * loss + jnp.sum(model.ridge(miss) * miss) / 2
 
     evidence = Evidence(x, gradient, gap, squares / scale, scale)
-    y = certificate.dual_variable(penalty, x, whole, task.mu)
-    y = jnp.where(task.pinned, -certificate.pinning_force(penalty, whole), y)
+    y = task.dual_variable(x, whole)
     return y, certificate.certify(penalty, task.mu, task.tol, evidence, divergence)

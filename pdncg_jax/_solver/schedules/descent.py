@@ -16,7 +16,7 @@ from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Solver, Step, primal_dual_product
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed, direction, net_gradient, radius
-from pdncg_jax._solver.certificate import Certificate, Evidence, dual_variable, pinning_force
+from pdncg_jax._solver.certificate import Certificate, Evidence
 from pdncg_jax._solver.schedules.indefinite import RowNorms, bent_direction, truncated_cg
 from pdncg_jax._solver.schedules.polish import Separable
 from pdncg_jax._solver.schedules.stage import Observation
@@ -207,13 +207,12 @@ class Descent(Separable):
 
     @staticmethod
     def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:
-        control, penalty, x = state.control, task.penalty, state.iterate.best_x
+        control, x = state.control, state.iterate.best_x
         phi, curvature = Local(task.model, x), state.last.curvature
         gradient, scale = phi.gradient, task.scale(x, phi.value, curvature)
         residual = _residual(task, x, jnp.where(task.pinned, 0, gradient), curvature, scale)
         residual = jnp.where(control.status == Status.CONVERGED, control.residual, residual)
-        y = dual_variable(penalty, x, gradient, task.mu)
-        y = jnp.where(task.pinned, -pinning_force(penalty, gradient), y)
+        y = task.dual_variable(x, gradient)
         return y, jnp.full_like(residual, jnp.nan), residual, task.mu
 
 

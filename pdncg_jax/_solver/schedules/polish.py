@@ -207,6 +207,5 @@ class Separable(Stage):
 
         converged = control.status == Status.CONVERGED
         gap, residual = lax.cond(converged, lambda: (control.gap, control.residual), uncorrected)
-        y = certificate.dual_variable(penalty, x, state.last.corrected, task.mu)
-        y = jnp.where(task.pinned, -certificate.pinning_force(penalty, state.last.corrected), y)
+        y = task.dual_variable(x, state.last.corrected)
         return y, gap, residual, task.mu
