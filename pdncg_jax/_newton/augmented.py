@@ -30,14 +30,17 @@ class Augmented(Local):
     ) -> None:
         vars(self).update(vars(phi))
         self.equality, self.multipliers, self.pinned = equality, multipliers, pinned
-        self.metric, self.own, self.rho = metric, phi.gradient, jnp.zeros_like(equality.target)
+        self.metric, self.rho = metric, jnp.zeros_like(equality.target)
         residual, self.rounding = equality.residual(phi.x), equality.rounding(phi.x, metric)
         self.residual = jnp.where(jnp.abs(residual) <= self.rounding, 0, residual)
-        self._price(multipliers.value)
+        self.price, self.reaction = jnp.zeros_like(residual), jnp.zeros_like(phi.x)
+        self._raise_price(multipliers.value)
 
-    def _price(self, price: Array) -> None:
-        self.price, self.reaction = price, self.equality.adjoint(price, self.x)
-        self.gradient = jnp.where(self.pinned, 0, self.own + self.reaction)
+    def _raise_price(self, change: Array) -> None:
+        """Adding to the gradient keeps the rounding that the step has already answered."""
+        force = self.equality.adjoint(change, self.x)
+        self.price, self.reaction = self.price + change, self.reaction + force
+        self.gradient = jnp.where(self.pinned, 0, self.gradient + force)
 
     def constrained(self, gradient: Array) -> Array:
         return gradient + self.reaction
@@ -60,7 +63,7 @@ class Augmented(Local):
         self.needed = jnp.where(interior, jnp.clip(self.multipliers.rho, least, most), most)
         boost = jnp.minimum(STIFFER**self.multipliers.slow, eps**-0.45)
         self.rho = self.stiffness = boost * self.needed
-        self._price(self.multipliers.value + self.rho * self.residual)
+        self._raise_price(self.rho * self.residual)
 
         rounding = 2 * eps * squared.adjoint(self.rho, self.x)
         # Where only the constraints have curvature, the identity would cancel.
@@ -83,7 +86,7 @@ class Augmented(Local):
     def settle(self, d: Array) -> None:
         """Become the Lagrangian at the multipliers that go with the Newton direction `d`."""
         moved = self.equality.apply(d)
-        self._price(self.price + self.rho * moved)
+        self._raise_price(self.rho * moved)
         units, left = jnp.sqrt(self.rho), jnp.abs(self.residual + moved)
         left = jnp.where(left > ROUNDINGS * self.rounding, left, 0)
         self.slow = 10 * jnp.max(units * left) > jnp.max(units * jnp.abs(self.residual))
@@ -111,7 +114,10 @@ class Augmented(Local):
         give = squared.apply(1 / columns)
         give = eps**0.75 * jnp.where(give > 0, give, 1)
         plain = Woodbury(lambda r: r / columns, self.equality, give, movable)
-        return plain.unfelt(self.residual / give)
+        rows = plain.unfelt(self.residual / give)
+        # A row that takes no part is left with rounding, which a column of its own would feel.
+        share = jnp.abs(rows) * jnp.sqrt(give)
+        return jnp.where(share > eps**0.75 * jnp.max(share), rows, 0)
 
 
 class Woodbury:

@@ -46,6 +46,17 @@ class Equality:
         zeros = jnp.zeros_like(self.target)
         return Multipliers(zeros, zeros, zeros + jnp.inf, jnp.zeros((), zeros.dtype))
 
+    def completed(self, metric: Array, size: Array) -> Array:
+        """The `metric`, with units for its zeros, which only the constraints feel.
+
+        Such a coordinate is to move a constraint about as far as all the others can.
+        """
+        squared, known = self.squared(), metric > 0
+        give = squared.apply(jnp.where(known, 1 / metric, 0))
+        give = jnp.where(give > 0, give, self.target**2 / size)
+        implied = squared.adjoint(jnp.where(give > 0, 1 / give, 0), metric)
+        return jnp.where(known, metric, jnp.where(jnp.isfinite(implied), implied, 0))
+
     def rounding(self, x: Array, metric: Array) -> Array:
         """One rounding of each constraint. A solve leaves that of the largest entry in all."""
         squared = self.squared()
@@ -59,6 +70,12 @@ class Equality:
 
     def holds(self, x: Array, metric: Array) -> Array:
         return jnp.all(jnp.abs(self.residual(x)) <= ROUNDINGS * self.rounding(x, metric))
+
+    def cost(self, x: Array, price: Array) -> Array:
+        """How far the residual moves the objective, beyond what the rounding of its terms does."""
+        terms = jnp.sqrt(self.squared().apply(x * x)) + jnp.abs(self.target)
+        rounding = jnp.finfo(x.dtype).eps * jnp.sum(jnp.abs(price) * terms)
+        return jnp.abs(jnp.sum(price * self.residual(x))) - ROUNDINGS * rounding
 
     def squared_force(self, price: Array, metric: Array, scale: Array) -> Array:
         """Of the terms of `C' price`. A solve leaves the rounding of the largest price in all."""

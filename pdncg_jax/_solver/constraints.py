@@ -1,5 +1,7 @@
 """What linear constraints add to the end of a step, whatever its schedule."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
@@ -7,7 +9,7 @@ from pdncg_jax._arrays import Array, either, zero_unless
 from pdncg_jax._newton.augmented import STIFFER, Augmented
 from pdncg_jax._penalties.equality import ROUNDINGS, Multipliers
 from pdncg_jax._solver.schedules.stage import Observation, Stage
-from pdncg_jax._solver.state import Control, Iterate, Task
+from pdncg_jax._solver.state import Control, Iterate, Task, magnitude
 from pdncg_jax._solver.status import Status
 
 PATIENCE = 40  # whole steps in a row that take no digit off the residual
@@ -18,16 +20,21 @@ def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
     task, phi, old = stage.task, stage.phi, stage.at.multipliers
     assert isinstance(phi, Augmented) and old is not None
     equality, x = phi.equality, stage.at.x
-    met = jnp.all(jnp.stack([equality.holds(point, task.metric) for point in stage.proved(seen)]))
+
+    def meets(point: Array) -> Array:
+        point = _swept(task, point)
+        cheap = equality.cost(point, phi.price) <= task.tol * seen.scale / 2
+        return equality.holds(point, task.metric) & cheap
+
+    met = jax.vmap(meets)(jnp.stack(stage.proved(seen))).all()
     proof = seen.proof._replace(error=jnp.where(met, seen.proof.error, jnp.inf))
     seen = seen._replace(objective=seen.objective + phi.infeasibility(), proof=proof)
     # In the polish, a residual that falls is progress though the objective hardly shows it.
     nearing = (stage.old.polish > 0) & ~met & (old.slow < 4) & (seen.step.length > 0.9)
     at, control = stage.advance(seen._replace(noise=jnp.where(nearing, -jnp.inf, seen.noise)))
 
-    swept = _swept(task, at.best_x)
-    clean = (control.status == Status.CONVERGED) & equality.holds(swept, task.metric)
-    at = at._replace(best_x=jnp.where(clean, swept, at.best_x))
+    converged = control.status == Status.CONVERGED
+    at = at._replace(best_x=jnp.where(converged, _swept(task, at.best_x), at.best_x))
 
     def contradicts(v: Array) -> Array:
         return equality.contradicts(v, x, task.metric, task.penalty.box, task.pinned)
@@ -60,6 +67,11 @@ def _following(
 
 def _swept(task: Task, x: Array) -> Array:
     """A coordinate that the constraints alone make zero is so only to their rounding."""
+    assert task.equality is not None
+    holds = partial(task.equality.holds, metric=task.metric)
     size, grain = jnp.sqrt(task.metric) * jnp.abs(x), ROUNDINGS * jnp.finfo(x.dtype).eps
     speck = (size <= grain * jnp.linalg.norm(size)) & (task.penalty.tau > 0) & (not task.smoothed)
-    return jnp.where(speck, task.penalty.origin(x), x)
+    # If all of a constraint's terms are specks, it cannot hold to their rounding until they go.
+    speck |= ~holds(x) & (size <= grain * jnp.sqrt(magnitude(task)))
+    swept = jnp.where(speck, task.penalty.origin(x), x)
+    return jnp.where(holds(swept), swept, x)

@@ -236,7 +236,8 @@ def _start(
     force, norms = jnp.sqrt(jnp.sum(here.slope**2) / rows), jnp.repeat(norms, setup.width)
     size = jnp.fmax(jnp.abs(here.value), jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0))
     metric = norms * unit_metric(here.curvature.sum() / rows / setup.width, force, size / rows)
-    metric = jnp.where(metric + ridge > 0, metric + ridge, 1)
+    metric = setup.equality.completed(metric + ridge, size) if setup.equality else metric + ridge
+    metric = jnp.where(metric > 0, metric, 1)
     redundancy = jnp.nansum((gradient.ravel() / force) ** 2 / norms) / rows
     gradient = (
         gradient.ravel() + ridge * x + (0 if setup.linear_term is None else setup.linear_term)

@@ -109,6 +109,9 @@ def _start(setup: Setup, loss: Opaque, drop: Array | None) -> Start:
     size = jnp.abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0)
     force = jnp.where(pinned, 0, jnp.abs(phi.gradient)) + (penalty.tau if penalty.separable else 0)
     metric = unit_metric(diagonal if setup.convex else jnp.abs(diagonal), force, size)
+    if setup.equality:
+        metric = setup.equality.completed(jnp.where(diagonal + force > 0, metric, 0), size)
+        metric = jnp.where(metric > 0, metric, 1)
     # In these units the Hessian's rows have a norm of about one. If k columns are alike, its
     # largest eigenvalue is the root of k, and the gradient mostly lies along that direction.
     along = force * jnp.sign(phi.gradient) / metric

@@ -72,6 +72,36 @@ def test_what_cannot_be_met_is_infeasible(name):
         assert result.status == Status.INFEASIBLE and result.steps <= 10
 
 
+def test_a_contradiction_is_found_beside_a_row_that_has_columns_of_its_own():
+    unbounded = np.inf * FREE[0], np.inf * FREE[1]
+    for seed in range(8):
+        rows = np.random.default_rng(seed).integers(-3, 4, (2, SIZE))[[0, 1, 0]] / 3
+        rows[::2, :2] = 0
+        with pytest.warns(ConvergenceWarning, match="No x meets"):
+            result = pdncg(SQUARES, ZERO, 3.0, equality=(rows, [1, 1, 1.001]), bounds=unbounded)
+        assert result.status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("unit", [2.0**-50, 2.0**50])
+def test_a_column_that_only_the_constraints_feel_may_have_any_units(unit):
+    def solved(unit):
+        phi = least_squares(unit * A * (np.arange(SIZE) > 1), B, intercept=True)
+        bounds = np.array(FREE) / unit
+        return pdncg(phi, ZERO, 3 * unit, equality=(unit * C, D), bounds=tuple(bounds))
+
+    result, plain = solved(unit), solved(1.0)
+    assert result.converged and result.steps <= plain.steps + 2
+    assert_allclose(unit * C @ result.x[:SIZE], D, atol=1e-13)
+    assert_allclose(unit * result.x[:SIZE], plain.x[:SIZE], atol=1e-9)
+
+
+def test_an_unpenalised_coordinate_that_the_constraints_hold_at_zero():
+    tau = np.r_[0, np.full(SIZE - 1, 1e6), 0]
+    result = pdncg(SQUARES, ZERO, tau, equality=(C, 0 * D), bounds=FREE)
+    assert result.converged and not result.x[:SIZE].any()
+    assert result.x[SIZE] == pytest.approx(B.mean())
+
+
 def test_constraints_that_leave_no_interior():
     equality = np.vstack([np.eye(SIZE)[:2], np.ones(SIZE)]), np.array([0.0, 0, 1])
     bounds = 0 * FREE[0], FREE[1]

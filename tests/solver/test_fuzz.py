@@ -242,6 +242,10 @@ def test_a_null_direction_of_the_classes_and_a_step_to_the_edge_of_a_domain(form
     assert_solved(draw(FORMS[form], 501, number))
 
 
+def test_a_smoothed_descent_may_raise_the_unsmoothed_objective():
+    assert_solved(draw(FORMS["lambda-cauchy-group-tall"], 1, 0))
+
+
 def test_a_constant_that_hides_the_whole_gain():
     assert_solved(draw(FORMS["opaque-huber-l1-tiny-f32"], 12, 47))
 

@@ -151,6 +151,7 @@ class Descent(Separable):
         task, x = self.task, self.at.x
         slope = jnp.sum(jnp.where(self.free, self.phi.gradient + self.psi.gradient, 0) * x)
         fall = jnp.maximum(first, jnp.nan_to_num(task.at_zero, posinf=0)) - seen.objective
+        fall = jnp.maximum(fall, 0)  # with a given mu, only the smoothed objective must fall
         excused = jnp.maximum(task.tol, 1e3 * self.eps) * fall + jnp.sqrt(task.tol) * seen.scale
         excused += jnp.where(seen.objective < 0, 0, 64 * self.eps * self._spread(self.at.kept_x))
         return self.eps * self._spread(x) - slope > excused
