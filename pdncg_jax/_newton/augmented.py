@@ -128,7 +128,7 @@ class Woodbury:
         self.zeros = zeros = jnp.zeros(free.shape, give.dtype)
 
         def complement(rows: Array) -> Array:
-            return give * rows - equality.apply(self._pushed(zeros, rows))
+            return give * rows + equality.apply(self._pushed(equality.adjoint(rows, zeros)))
 
         schur = dense_block(complement, give, jnp.arange(len(give)))
         self.root = lax.rsqrt(jnp.maximum(jnp.diagonal(schur), give))
@@ -142,14 +142,17 @@ class Woodbury:
         """The part of these multipliers that puts no force on the free coordinates."""
         return self._refined(self.zeros, rows, jnp.zeros_like(rows))[1]
 
-    def _pushed(self, r: Array, rows: Array) -> Array:
-        r = jnp.where(self.free, r - self.equality.adjoint(rows, r), 0)
-        return jnp.where(self.free, self.inverse(r), 0)
+    def _pushed(self, r: Array) -> Array:
+        return jnp.where(self.free, self.inverse(jnp.where(self.free, r, 0)), 0)
 
     def _refined(self, r: Array, rows: Array, give: Array) -> tuple[Array, Array]:
-        def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            move = self._pushed(r, rows := state[1])
-            miss = self.root * (self.equality.apply(move) - give * rows)
-            return move, rows + self.root * substitute(self.upper, miss)
+        """The force is kept from pass to pass, so that its first rounding is answered too."""
 
-        return lax.fori_loop(0, 3, refine, (r, rows))
+        def refine(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _, rows, force = state
+            move = self._pushed(force)
+            miss = self.root * (self.equality.apply(move) - give * rows)
+            more = self.root * substitute(self.upper, miss)
+            return move, rows + more, force - self.equality.adjoint(more, force)
+
+        return lax.fori_loop(0, 3, refine, (r, rows, r - self.equality.adjoint(rows, r)))[:2]

@@ -62,7 +62,7 @@ class Equality:
         squared = self.squared()
 
         def bound(weights: Array) -> Array:
-            size = jnp.sum((weights * x * x)[self.places])
+            size = jnp.sum(((jnp.sqrt(weights) * x) ** 2)[self.places])
             return jnp.sqrt(squared.apply(1 / weights)) * jnp.sqrt(size)
 
         terms = jnp.fmin(bound(metric), bound(jnp.ones_like(x)))
@@ -103,4 +103,5 @@ class Equality:
             room = jnp.minimum(room, jnp.where(slope > 0, x - box.lower, box.upper - x))
         felt = ~fixed & (jnp.abs(slope) > 8 * len(v) ** 0.5 * eps * terms)
         gain = jnp.sum(jnp.where(felt, jnp.abs(slope) * room, 0))
-        return jnp.sum(v * self.residual(x)) > gain + 2 * ROUNDINGS * rounding
+        shown = jnp.sum(v * self.residual(x)) > gain + 2 * ROUNDINGS * rounding
+        return shown & (rounding > 0)  # else its squares have underflowed
