@@ -75,7 +75,8 @@ class Logistic(Rows):
 
     def divergences(self, z: Array, shift: Array) -> Array:
         margin, rise = self.targets * z, -self.targets * shift
-        return entropy(jax.nn.sigmoid(-margin), rise) + entropy(jax.nn.sigmoid(margin), -rise)
+        wrong, right = jax.nn.sigmoid(-margin), jax.nn.sigmoid(margin)
+        return entropy(wrong, rise, margin) + entropy(right, -rise, -margin)
 
 
 @pytree
@@ -90,7 +91,7 @@ class Binomial(Rows):
 
     def divergences(self, z: Array, shift: Array) -> Array:
         successes, failures = self.trials * jax.nn.sigmoid(z), self.trials * jax.nn.sigmoid(-z)
-        return entropy(successes, shift) + entropy(failures, -shift)
+        return entropy(successes, shift, jnp.abs(z)) + entropy(failures, -shift, jnp.abs(z))
 
 
 @pytree
@@ -103,7 +104,7 @@ class Poisson(Rows):
         return jnp.exp(z) - self.targets * z
 
     def divergences(self, z: Array, shift: Array) -> Array:
-        return entropy(jnp.exp(z), shift)
+        return entropy(jnp.exp(z), shift, -z)
 
 
 @pytree
@@ -130,8 +131,8 @@ class Tweedie(Rows):
         falling = jnp.maximum(self.targets * jnp.exp(-down * z), least)
         falling = jnp.where(self.targets > 0, falling, 0)
         move = shift / nonzero(up * rising + down * falling)
-        first = entropy(rising, up * rising * move) / nonzero(up)
-        return first + entropy(falling, -down * falling * move) / nonzero(down)
+        first = entropy(rising, up * rising * move, jnp.abs(z)) / nonzero(up)
+        return first + entropy(falling, -down * falling * move, jnp.abs(z)) / nonzero(down)
 
 
 @pytree
@@ -182,7 +183,7 @@ class Multinomial(Rows):
         return softplus(others)
 
     def divergences(self, z: Array, shift: Array) -> Array:
-        return entropy(jax.nn.softmax(z, axis=1), shift)
+        return entropy(jax.nn.softmax(z, axis=1), shift, z.max(axis=1, keepdims=True) - z)
 
 
 @jax.custom_jvp
@@ -203,13 +204,17 @@ def nonzero(divisor: Array) -> Array:
     return jnp.where(divisor > 0, divisor, 1)
 
 
-def entropy(p: Array, rise: Array) -> Array:
-    """`q log(q / p) - q + p` at `q = p + rise`."""
-    p = jnp.maximum(p, jnp.finfo(p.dtype).tiny ** 0.5)
+def entropy(p: Array, rise: Array, depth: Array) -> Array:
+    """`q log(q / p) - q + p` at `q = p + rise`.
+
+    Where `p` is too small to divide by, it is an upper bound, given a `depth` of about `-log(p)`.
+    """
+    least = jnp.finfo(p.dtype).tiny ** 0.5
+    hidden, p = jnp.where((p <= least) & (rise > 0), rise * depth, 0), jnp.maximum(p, least)
     inside = p + rise >= -_rounding(p) * p
     rise = jnp.maximum(rise, -p)
     value = jax.scipy.special.xlog1py(p + rise, jnp.maximum(rise / p, -1 + _rounding(p))) - rise
-    return jnp.where(inside, value, jnp.inf)
+    return jnp.where(inside, value + hidden, jnp.inf)
 
 
 def _rounding(like: Array) -> float:

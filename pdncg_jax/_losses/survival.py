@@ -88,11 +88,11 @@ class Cox(Rows):
         """
         flow, cells, limits = self._flow(z), self.cells, jnp.finfo(z.dtype)
         size = jnp.sum(jnp.abs(shift)) + jnp.sum(flow.sent) + self.tied @ self.events
-        noise = 64 * limits.eps * size
+        noise, depth = 64 * limits.eps * size, jnp.ptp(self._counted(z))
 
         def cost(mass: Array, rise: Array) -> Array:
             rise = jnp.where(mass + rise >= -noise, jnp.maximum(rise, -mass), rise)
-            return jnp.sum(entropy(mass, rise))
+            return jnp.sum(entropy(mass, rise, depth))
 
         gains = _by_cell(shift, cells)
         more = jnp.cumsum(gains)  # arrives at each cell

@@ -235,8 +235,9 @@ def _start(
     ridge, rows = 0 if setup.l2 is None else setup.l2, setup.counts.rows.astype(setup.dtype)
     force, norms = jnp.sqrt(jnp.sum(here.slope**2) / rows), jnp.repeat(norms, setup.width)
     size = jnp.fmax(jnp.abs(here.value), jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0))
-    metric = norms * unit_metric(here.curvature.sum() / rows / setup.width, force, size / rows)
-    metric = setup.equality.completed(metric + ridge, size) if setup.equality else metric + ridge
+    unit = unit_metric(here.curvature.sum() / rows / setup.width, force, size / rows)
+    metric: Array = norms * unit + ridge
+    metric = setup.equality.completed(metric, size) if setup.equality else metric
     metric = jnp.where(metric > 0, metric, 1)
     redundancy = jnp.nansum((gradient.ravel() / force) ** 2 / norms) / rows
     gradient = (

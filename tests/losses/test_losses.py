@@ -161,6 +161,18 @@ def test_tau_max_fits_the_intercept_first(name):
     assert not above[:COLUMNS].any() and above[COLUMNS].any() and below[:COLUMNS].any()
 
 
+@pytest.mark.parametrize("name", ["logistic", "binomial", "multinomial", "cox"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_gap_of_saturated_rows_is_not_understated(name, dtype):
+    """At a dual point of zero the gap is the loss less its infimum, which is small beside it."""
+    survival = pdncg_jax.cox(A, np.arange(1.0, ROWS + 1), np.ones(ROWS))
+    phi = survival if name == "cox" else build(name, "everything")
+    rows = phi.rows_as(dtype)
+    z = (1e4 * np.random.default_rng(0).normal(size=(ROWS, *phi.outputs))).astype(dtype)
+    value, slope = jax.value_and_grad(rows)(z)
+    assert value > 1e4 and rows.divergence(z, -slope) >= 0.99 * value
+
+
 @pytest.mark.parametrize("name", [name for name in LOSSES if name != "linear_model"])
 def test_rows_of_weight_zero_are_harmless(name):
     phi = build(name, "everything")

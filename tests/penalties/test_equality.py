@@ -72,16 +72,6 @@ def test_what_cannot_be_met_is_infeasible(name):
         assert result.status == Status.INFEASIBLE and result.steps <= 10
 
 
-def test_a_contradiction_is_found_beside_a_row_that_has_columns_of_its_own():
-    unbounded = np.inf * FREE[0], np.inf * FREE[1]
-    for seed in range(8):
-        rows = np.random.default_rng(seed).integers(-3, 4, (2, SIZE))[[0, 1, 0]] / 3
-        rows[::2, :2] = 0
-        with pytest.warns(ConvergenceWarning, match="No x meets"):
-            result = pdncg(SQUARES, ZERO, 3.0, equality=(rows, [1, 1, 1.001]), bounds=unbounded)
-        assert result.status == Status.INFEASIBLE
-
-
 @pytest.mark.parametrize("unit", [2.0**-50, 2.0**50])
 def test_a_column_that_only_the_constraints_feel_may_have_any_units(unit):
     def solved(unit):

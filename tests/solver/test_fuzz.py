@@ -246,6 +246,23 @@ def test_a_smoothed_descent_may_raise_the_unsmoothed_objective():
     assert_solved(draw(FORMS["lambda-cauchy-group-tall"], 1, 0))
 
 
+@pytest.mark.parametrize(
+    ("form", "seed", "number"),
+    [
+        pytest.param("dense-squares-l1-long-eq", 12311, 6, id="a residual that costs"),
+        pytest.param("dense-squares-l1-long-eq", 12312, 51, id="a singular Hessian"),
+        pytest.param("dense-squares-l1-tall-f32-eq", 12312, 101, id="squares that underflow"),
+    ],
+)
+def test_constraints_against_rounding(form, seed, number):
+    assert_solved(draw(FORMS[form], seed, number), steps=30)
+
+
+@pytest.mark.parametrize("number", [13, 24])
+def test_a_contradiction_beside_a_row_that_takes_no_part_in_it(number):
+    assert examine(draw(FORMS["dense-squares-l1-long-eq"], 1, number)).kind == trial.REFUSED
+
+
 def test_a_constant_that_hides_the_whole_gain():
     assert_solved(draw(FORMS["opaque-huber-l1-tiny-f32"], 12, 47))
 
