@@ -36,8 +36,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from pdncg_jax._cli import fit, limits, model, options, report, stored
+from pdncg_jax._cli import fit, limits, model, model_file, options, report, stored
 from pdncg_jax._cli.errors import InputError
+from pdncg_jax._cli.request import Category, Dialect
 
 MEMORY = 2**28  # what the command is told that the machine has, and may add to the process
 LONGEST_MESSAGE = 700
@@ -71,12 +72,17 @@ def _written(write: Any, *arguments: Any, **keywords: Any) -> bytes:
 def _model(**changes: Any) -> bytes:
     x = [1.0, -2.0]
     fitted = model.FittedModel("least_squares", 1, 0, None, False, True, 3, 1, None, 0.5, [1, 3], x)
-    return model.format_model(fitted._replace(target="y", **changes)).encode()
+    return model_file.format_model(fitted._replace(target="y", **changes)).encode()
 
 
 _TABLE = b"a,b,c,k,y\n1.5,0,2,1,1\n0,-3.25,1,1,0\n4,1e3,0,0,1\n0,2,5.5,1,0\n"
 _MATRIX = b"%%MatrixMarket matrix coordinate real general\n4 3 3\n1 1 1.5\n2 3 -2\n4 2 1e3\n"
 _FIXED = {"table": _TABLE, "matrix": _MATRIX, "rhs": b"1\n0\n2.5\n1\n", "model": _model()}
+_FIXED["levels"] = _model(
+    names=["a", "k=0", "k=1"],
+    dialect=Dialect(",", "point", "utf-8", True),
+    categorical=[Category("k", 2, ["0", "1"])],
+)
 
 
 @cache
@@ -87,6 +93,7 @@ def seeds() -> list[Seed]:
     bare, applying = "{} --rhs @rhs --tau 1 --standardise", "{} --model @model --predict @out"
     svmlight = b"# note\n1 1:1.5 3:2\n-1 qid:4 2:-3e2\n1 3:1 1:4 # note\n-1\n"
     german = b'Title\n\n;a;"b c";y\n1;1,5;1.200,5;yes\n2;0;true;no\n3;2;3;yes\n'
+    from_r = b'"a" "k" "y"\n"1" T "b \\"c\\"" 1\n"2" F "d" 2.5\n"3" T "d" 0\n'
     files = [
         *(("svmlight", command, svmlight) for command in ("{} --tau 1 -o @out", applying)),
         ("svmlight", "@matrix --rhs @rhs --tau 1 --test {}", svmlight),
@@ -101,6 +108,12 @@ def seeds() -> list[Seed]:
         ("table", "{} --no-header --target 5 --standardise --tau 1", _TABLE.partition(b"\n")[2]),
         ("table", f"{applying} --ignore k", _TABLE),
         ("table", "@table --target y --tau 1 --test {}", _TABLE),
+        ("table", f"{fitting} --categorical k a --standardise", _TABLE),
+        ("table", f"{fitting} --categorical k", from_r),
+        ("table", "@table --target y --categorical k --tau 1 --test {}", _TABLE),
+        ("table", "{} --model @levels --predict @out", _TABLE.replace(b",", b";")),
+        ("table", bare, b"# a b\n1 2.5 # note\n3 4\n5 6\n7 8\n"),
+        ("rhs", "@matrix --rhs {} --tau 1", b",0\n0,1.5\n1,2\n2,0\n3,1\n"),
         *(("npy", bare, _written(np.save, a)) for a in (A, np.asfortranarray(A, ">i2"))),
         ("mat4", fitting, _written(scipy.io.savemat, {"A": A, "y": y}, format="4")),
         ("mat4", fitting, _written(scipy.io.savemat, {"A": sparse, "y": words}, format="4")),
@@ -116,6 +129,7 @@ def seeds() -> list[Seed]:
         _model(loss="multinomial", classes=["0", "1", "2"], **many),
         _model(loss="tweedie", power=1.5, lower=-2.0),
         _model(loss="cox", event="k"),
+        _FIXED["levels"],
     ):
         files.append(("model", "@table --ignore k --model {} --predict @out", text))
     found = [Seed(kind, command, {"": data}) for kind, command, data in files]
@@ -203,7 +217,7 @@ def draw(seed: int, number: int) -> tuple[Seed, bytes]:
 def _stand_in(name: str, matrix: Any, labels: Any, terms: Any, *_: Any) -> tuple[float, Any, Any]:
     classes = (int(labels.max()) + 1,) if name == "multinomial" else ()
     x = np.ones((matrix.shape[1] + terms.get("intercept", 0), *classes))
-    return 1.0, argparse.Namespace(x=x, converged=True, status=0, objective=0, gap=0, steps=0), {}
+    return 1.0, argparse.Namespace(x=x, converged=True, status=0, objective=0, gap=0, steps=0), None
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ import scipy.sparse
 from pdncg_jax._cli import cells, limits, matlab
 from pdncg_jax._cli.errors import InputError, brief, listing, quote
 from pdncg_jax._cli.request import Column, Contents, Matrix, Request
+from pdncg_jax._cli.text import extension
 
 _NPY = b"\x93NUMPY"
 _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
@@ -34,9 +35,7 @@ def holds_arrays(data: bytes, file: str) -> bool:
         with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(data)) as archive:
             return any(name.endswith(".npy") for name in archive.namelist())
     signed = data[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI") and b"MAT" in data[:116]
-    return (
-        signed or data.startswith(_NPY) or (file.lower().endswith(".mat") and data[2:4] == b"\0\0")
-    )
+    return signed or data.startswith(_NPY) or matlab.is_version_4(data, extension(file) == ".mat")
 
 
 def parse_arrays(data: bytes, file: str, request: Request) -> Contents:
@@ -48,7 +47,9 @@ def parse_arrays(data: bytes, file: str, request: Request) -> Contents:
         paired, second = request.paired, None
         if paired is not None and (paired in arrays or not request.unlabelled):
             second = Column(paired, _vector(arrays, paired, file))
-        name = request.matrix or _choose(arrays, (target, paired), labels, file)
+        name, notes = request.matrix, tuple[str, ...]()
+        if name is None:
+            name, notes = _choose(arrays, (target, paired), labels, file)
         matrix = _matrix(arrays, name, file)
     if labels is not None and len(labels) != matrix.shape[0]:
         cause = f"{quote(name)} has {matrix.shape[0]:,} rows, but the response has {len(labels):,}"
@@ -59,7 +60,7 @@ def parse_arrays(data: bytes, file: str, request: Request) -> Contents:
         if second.values.dtype == object or len(second.values) != matrix.shape[0]:
             cause = f"must hold a number for each of the {matrix.shape[0]:,} rows of {quote(name)}"
             raise InputError(f"{quote(second.name)} {cause}", file)
-    return Contents(matrix, labels, None if labels is None else target, paired=second)
+    return Contents(matrix, labels, None if labels is None else target, notes=notes, paired=second)
 
 
 def parse_only_vector(data: bytes, file: str) -> np.ndarray:
@@ -166,19 +167,29 @@ def _mat(data: bytes, file: str) -> dict[str, _Array]:
 
 def _choose(
     arrays: dict[str, _Array], taken: tuple[str | None, ...], labels: Any, file: str
-) -> str:
-    """The matrix: the one array of numbers that has several columns, and the response's rows."""
-    names = [
-        n for n, a in arrays.items() if n not in taken and a.kind != "other" and len(a.shape) == 2
-    ]
-    if labels is not None:
-        names = [name for name in names if arrays[name].shape[0] == len(labels)] or names
-    names = [name for name in names if arrays[name].shape[1] > 1] or names
-    if len(names) > 1:
-        raise InputError(f"holds the matrices {listing(names)}; choose one with --matrix", file)
+) -> tuple[str, tuple[str, ...]]:
+    """The array of the features, and a note if another could have been.
+
+    A matrix outranks a row or a column, even if it needs transposing: the column may be an id.
+    """
+    shapes = {n: a.shape for n, a in arrays.items() if n not in taken and a.kind != "other"}
+    shapes = {name: shape for name, shape in shapes.items() if len(shape) == 2}
+
+    def rank(shape: tuple[int, ...]) -> tuple[bool, ...]:
+        if labels is None:
+            return (shape[1] > 1,)
+        return len(labels) in shape, min(shape) > 1, shape[0] == len(labels), shape[1] > 1
+
+    best = max(map(rank, shapes.values()), default=None)
+    names = [name for name, shape in shapes.items() if rank(shape) == best]
     if not names:
         raise InputError(f"holds no matrix of numbers, only {listing(arrays)}", file)
-    return names[0]
+    rivals = [name for name, shape in shapes.items() if min(shape) > 1 and name not in names]
+    if len(names) > 1 or (rivals and min(shapes[names[0]]) == 1):
+        cause = f"holds the matrices {listing(names + rivals)}; choose one with --matrix"
+        raise InputError(cause, file)
+    note = f"the features were taken from {quote(names[0])} (see --matrix)"
+    return names[0], (note,) * any(max(s) > 1 and n != names[0] for n, s in shapes.items())
 
 
 def _load(arrays: dict[str, _Array], name: str, file: str) -> Any:

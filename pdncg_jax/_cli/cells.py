@@ -12,15 +12,18 @@ from pdncg_jax._cli.errors import quote
 
 def _form(decimal: str, thousands: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} '\u2019\u2009]\d{{3}})+|\d+)"
-    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
+    fraction = r"\.\d*" if decimal == "." else r",\d+"  # A comma after a number is punctuation.
+    return re.compile(rf"[-+]?(?:{whole}(?:{fraction})?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
 
 
 _FORMS = {"point": _form(".", ","), "comma": _form(",", ".")}
+MARKS = tuple(_FORMS)
 _SPACES = dict.fromkeys(map(ord, " '\u2019\u2009"))
 _PLAIN = {"point": _SPACES | {ord(","): None}, "comma": _SPACES | str.maketrans(",", ".", ".")}
 _STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _MISSING = re.compile(r"|\?|\.|-?nan|n/?a|<na>|null|#n/a|#[\w/]+[!?]", re.IGNORECASE)
+_WHOLE = re.compile(r"(-?\d+)[.,]0{1,2}")  # pandas writes 3.0 where Excel writes 3
 _INFINITE = re.compile(r"[-+]?(inf|infinity|\u221e)", re.IGNORECASE)
 
 
@@ -33,16 +36,6 @@ def number(cell: str, decimal: str) -> float | None:
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number with either decimal mark."""
     return any(form.fullmatch(cell.strip()) for form in _FORMS.values())
-
-
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark of the first cell that can be read with only one, as 1,234 cannot."""
-    for cell in cells:
-        if "," in cell or "." in cell:
-            marks = [mark for mark, form in _FORMS.items() if form.fullmatch(cell.strip())]
-            if len(marks) == 1:
-                return marks[0]
-    return None
 
 
 def numbers(cells: list[str], decimal: str) -> np.ndarray:
@@ -60,7 +53,16 @@ def numbers(cells: list[str], decimal: str) -> np.ndarray:
 
 def key(name: str) -> str:
     """A name or a label, without the case, spacing and typography that editors change."""
-    return " ".join(unicodedata.normalize("NFKC", name).translate(_STRAIGHT).split()).casefold()
+    name = " ".join(unicodedata.normalize("NFKC", name).translate(_STRAIGHT).split()).casefold()
+    return whole[1] if (whole := _WHOLE.fullmatch(name)) else name
+
+
+def spellings(found: Iterable[str], known: list[str]) -> dict[str, str | None]:
+    """For each word that was `found`, the one `known` word that it spells, if there is one."""
+    exact, loose = set(known), dict[str, str | None]()
+    for word in known:
+        loose[key(word)] = None if key(word) in loose else word
+    return {word: word if word in exact else loose.get(key(word)) for word in found}
 
 
 def is_word(cell: str) -> bool:
@@ -81,5 +83,5 @@ def fault(cell: str, decimal: str) -> str:
     if _INFINITE.fullmatch(cell.strip()) or (value is not None and math.isinf(value)):
         return f"{shown} is not finite; remove or fill in such values"
     if is_number(cell):
-        return f"{shown} does not have the decimal {decimal} of the other numbers"
+        return f"{shown} does not have the decimal {decimal} of the other numbers (see --decimal)"
     return f"{shown} is not a number"

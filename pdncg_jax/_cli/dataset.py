@@ -9,18 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from pdncg_jax._cli.arrays import array_names, holds_arrays, parse_arrays, parse_only_vector
+from pdncg_jax._cli.arrays import array_names, holds_arrays, parse_arrays
 from pdncg_jax._cli.errors import InputError, quote
-from pdncg_jax._cli.matrix_market import is_matrix_market, parse_matrix_market
-from pdncg_jax._cli.request import Column, Contents, Matrix, Request
-from pdncg_jax._cli.svmlight import is_svmlight, line_of_row, parse_svmlight, with_labels
+from pdncg_jax._cli.formats import text_format
+from pdncg_jax._cli.matrix_market import parse_matrix_market
+from pdncg_jax._cli.request import Category, Column, Contents, Dialect, Matrix, Request
+from pdncg_jax._cli.svmlight import line_of_row, parse_svmlight, with_labels
 from pdncg_jax._cli.table import parse_table
-from pdncg_jax._cli.text import as_text, line_at, number_fault, read_bytes
+from pdncg_jax._cli.text import as_text, line_at, read_bytes
+from pdncg_jax._cli.vectors import read_response
 
 # The options that only one format heeds, each with its value when it is not given.
 _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     "svmlight": {"index_base": None},
-    "table": {"ignore": None, "decimal": None, "no_header": False},
+    "table": {
+        "ignore": None,
+        "decimal": None,
+        "separator": None,
+        "categorical": None,
+        "no_header": False,
+    },
     "array": {"matrix": None},
 }
 
@@ -42,13 +50,19 @@ class Dataset(NamedTuple):
     lines: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     paired: Column | None = None
+    dialect: Dialect | None = None
+    categorical: list[Category] | None = None
+    label_lines: np.ndarray | None = None
 
     def label_error(self, row: int, cause: str) -> InputError:
         """An error that points at the label of `row`."""
         cause = f"the label {show_label(self.labels[row])} {cause}"
-        if self.lines is not None:
-            return InputError(cause, self.file, self.lines[row], quote(self.target or ""))
-        return _at_row(self.label_file, row, cause)
+        if self.label_lines is not None:
+            column = "" if self.target is None else quote(self.target)
+            return InputError(cause, self.label_file, self.label_lines[row], column)
+        if self.format == "svmlight":
+            return _at_row(self.file, row, cause)
+        return InputError(f"in row {row + 1}, {cause}", self.label_file)
 
     def paired_error(self, row: int, cause: str) -> InputError:
         """An error that points at the event or the trials of `row`."""
@@ -72,32 +86,37 @@ def read_dataset(
 ) -> Dataset:
     """Read a file. A matrix without a response of its own takes the right-hand side in `rhs`."""
     request, data = request or Request(), read_bytes(file)
-    if holds_arrays(data, file):
+    request = request if rhs is None else request._replace(target=None)
+    if request.format is None and holds_arrays(data, file):
         if rhs is None and request.target is None and not request.unlabelled:
             cause = f"name the response with --target, or its file with {rhs_option}"
             raise InputError(f"holds {array_names(data, file)}; {cause}", file)
-        request = request if rhs is None else request._replace(target=None)
         kind, contents = "array", parse_arrays(data, file, request)
-    elif is_matrix_market(data := as_text(data, file)):
-        kind, contents = "Matrix Market", Contents(parse_matrix_market(data, file), None)
-        if rhs is None and not request.unlabelled:
-            cause = f"a Matrix Market matrix needs its right-hand side: add {rhs_option} FILE"
-            raise InputError(cause, file)
-    elif rhs is not None:
-        cause = f"has no %%MatrixMarket banner, and {rhs_option} goes only with a bare matrix"
-        raise InputError(cause, file, 1)
-    elif not is_svmlight(data):
-        kind, contents = "table", parse_table(data, file, request)
-    elif request.unlabelled and (labelled := with_labels(data)):
-        return _from_svmlight(labelled, file, index_base)._replace(labels=np.empty(0))
     else:
-        return _from_svmlight(data, file, index_base)
+        text = as_text(data, file, request.stated.encoding, request.remembered.encoding)
+        del data
+        kind = text_format(text.data, file, request, bare=rhs is not None)
+        if kind == "svmlight" and rhs is not None:
+            raise InputError(f"is in svmlight format, with labels; leave {rhs_option} out", file)
+        if kind == "svmlight":
+            return _from_svmlight(text.data, file, index_base, request.unlabelled)
+        if kind == "table":
+            contents = parse_table(text, file, request, bare=rhs is not None)
+        else:
+            contents = Contents(parse_matrix_market(text.data, file), None)
+            if rhs is None and not request.unlabelled:
+                cause = f"a Matrix Market matrix needs its right-hand side: add {rhs_option} FILE"
+                raise InputError(cause, file)
 
-    matrix, labels = contents.matrix, np.empty(0) if contents.labels is None else contents.labels
-    if rhs is not None and len(labels := _read_vector(rhs)) != matrix.shape[0]:
-        cause = f"has {len(labels):,} values, but {file} has {matrix.shape[0]:,} rows"
-        raise InputError(cause, rhs)
-    return Dataset(matrix, labels, 1, file, rhs or file, kind, *contents[2:])
+    labels, lines, rows = contents.labels, contents.lines, contents.matrix.shape[0]
+    if rhs is not None:
+        labels, lines, notes = read_response(rhs, contents, request)
+        contents = contents._replace(notes=contents.notes + notes)
+        if len(labels) != rows:
+            cause = f"has {len(labels):,} values, but {file} has {rows:,} rows"
+            raise InputError("; ".join([cause, *contents.notes[:2]]), rhs)
+    labels = np.empty(0) if labels is None else labels
+    return Dataset(contents.matrix, labels, 1, file, rhs or file, kind, *contents[2:], lines)
 
 
 def notes_on(datasets: Sequence[Dataset], options: argparse.Namespace) -> list[str]:
@@ -113,16 +132,26 @@ def notes_on(datasets: Sequence[Dataset], options: argparse.Namespace) -> list[s
     return notes
 
 
-def _from_svmlight(text: bytes, file: str, index_base: int | None) -> Dataset:
-    sparse, labels = parse_svmlight(text, file)
+def _from_svmlight(text: bytes, file: str, index_base: int | None, unlabelled: bool) -> Dataset:
+    labelled = with_labels(text) if unlabelled else None
+    sparse, labels = parse_svmlight(labelled or text, file)
+    notes = []
+    if labelled and (blank := re.search(rb"(?m)^[ \t]*\n(?=\s*+[^#])", text)):
+        line = line_at(text, blank.start())
+        notes.append(f"line {line} is empty and was skipped; write a row of zeros as 1:0")
+    if not sparse.nnz and not unlabelled:
+        raise InputError("holds no features: its matrix has no entries", file)
+    if not sparse.nnz:
+        notes.append("the rows were read as svmlight labels without features (see --format)")
+    data = Dataset(sparse, labels[: 0 if labelled else None], 0, file, file, notes=tuple(notes))
     row = _first_row_with(sparse, lambda indices: indices == 0)
     if index_base == 1 and row is not None:
         raise InputError("has index 0, but --index-base is 1", file, line_of_row(text, row))
     if index_base == 0 or row is not None:
-        return Dataset(sparse, labels, 0, file, file)
+        return data
     shape = (sparse.shape[0], sparse.shape[1] - 1)
     shifted = scipy.sparse.csr_array((sparse.data, sparse.indices - 1, sparse.indptr), shape=shape)
-    return Dataset(shifted, labels, 1, file, file)
+    return data._replace(matrix=shifted, index_base=1)
 
 
 def align(
@@ -135,7 +164,7 @@ def align(
     base of 1 may itself have been a guess, unless `base_known`.
     """
     width, by_position = data.matrix.shape[1], data._replace(index_base=index_base)
-    if data.format in ("table", "array") and width != columns:
+    if data.format == "array" and width != columns:
         raise InputError(
             f"has {width:,} features, but the training data had {columns:,}", data.file
         )
@@ -145,9 +174,10 @@ def align(
         return by_position
     if stated and width == columns:
         note = f"the indices 0 to {columns - 1} were taken to be the model's 1 to {columns}"
-        return by_position._replace(notes=(note,))
+        return by_position._replace(notes=(*data.notes, note))
     if stated:
-        return data._replace(notes=("the model's indices were taken to count from 0 too",))
+        note = "the model's indices were taken to count from 0 too"
+        return data._replace(notes=(*data.notes, note))
     if data.index_base == 0:
         row = _first_row_with(data.matrix, lambda indices: indices == 0)
         cause = "has index 0, but the training data was read as counting from 1"
@@ -171,27 +201,6 @@ def _first_row_with(
 
 def _at_row(file: str, row: int, cause: str) -> InputError:
     """Find the line by reading the file again, rather than keep its text through the solve."""
-    data = read_bytes(file) if os.path.isfile(file) else None
-    if data is None or holds_arrays(data, file) or is_matrix_market(text := as_text(data, file)):
+    if not os.path.isfile(file):
         return InputError(f"in row {row + 1}, {cause}", file)
-    return InputError(cause, file, line_of_row(text, row))
-
-
-def _read_vector(file: str) -> np.ndarray:
-    """A Matrix Market row or column, a file of one array, or one number on each line."""
-    data = read_bytes(file)
-    if holds_arrays(data, file):
-        return parse_only_vector(data, file)
-    text = as_text(data, file)
-    if is_matrix_market(text):
-        matrix = parse_matrix_market(text, file)
-        if min(matrix.shape) != 1:
-            rows, columns = matrix.shape
-            raise InputError(f"is {rows} x {columns}; a right-hand side has one column", file)
-        return (matrix if isinstance(matrix, np.ndarray) else matrix.toarray()).ravel()
-    values = []
-    for found in re.finditer(rb"^[^\S\n]*([^\s#][^#\n]*)", text, re.MULTILINE):
-        if fault := number_fault(found[1].strip()):
-            raise InputError(fault, file, line_at(text, found.start()))
-        values.append(float(found[1]))
-    return np.array(values)
+    return InputError(cause, file, line_of_row(as_text(read_bytes(file), file).data, row))

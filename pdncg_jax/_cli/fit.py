@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 import pdncg_jax
-from pdncg_jax import Result, cross_validate, pdncg, tau_max
+from pdncg_jax import CrossValidation, Result, cross_validate, pdncg, tau_max
 from pdncg_jax._cli import limits, model
 from pdncg_jax._cli.cells import key
 from pdncg_jax._cli.columns import imbalance, standardise, without_empty_columns
 from pdncg_jax._cli.dataset import Dataset, align, notes_on, read_dataset, show_label
 from pdncg_jax._cli.errors import InputError, quote
+from pdncg_jax._cli.model_file import format_model
 from pdncg_jax._cli.options import request_of
 from pdncg_jax._cli.output import check_destination, write_whole
 from pdncg_jax._cli.report import Report, describe
-from pdncg_jax._cli.request import Matrix
+from pdncg_jax._cli.request import Matrix, Training
 
 _NAMED = 5  # the coefficients that the summary names
 _BALANCED = 100  # Past this, the automatic grid may end before typical columns enter the model.
@@ -36,7 +37,8 @@ def fit_file(options: argparse.Namespace) -> Report:
     model.check_labels(data, loss, classes, options.power, request.paired)
     test = None
     if options.test is not None:
-        request = request._replace(names=data.names, words=model.has_words(classes))
+        known = data.names, data.dialect, data.categorical
+        request = request._replace(training=Training(columns, *known, model.has_words(classes)))
         test = read_dataset(
             options.test, options.test_rhs, options.index_base, "--test-rhs", request
         )
@@ -92,19 +94,32 @@ def fit_file(options: argparse.Namespace) -> Report:
         lower=options.lower,
         upper=options.upper,
         q=options.q,
+        dialect=data.dialect,
+        categorical=data.categorical,
     )
     report = {"file": data.file, "rows": rows, "columns": columns, "loss": loss, "tau": tau}
-    report |= validation | describe(result)
+    if validation is not None:
+        held_out = validation.scores[np.argmax(validation.taus == tau)]
+        sizes = np.bincount(np.arange(rows) % options.folds)  # as the rows are dealt out
+        report["validation"] = {
+            "folds": options.folds,
+            "taus": len(validation.taus),
+            "loss": held_out.mean(),
+            **model.named_loss(fitted, data, held_out @ sizes / rows),
+        }
+    report |= describe(result)
     report |= {"nonzeros": np.count_nonzero(x[support]), "seconds": seconds}
-    report["largest"] = model.largest(fitted, _NAMED)
+    report["largest"] = model.largest(
+        fitted, _NAMED, 1 / factors[support] if options.standardise else None
+    )
     report["train"] = model.score(fitted, data)
     if test is not None:
         report["test"] = {"rows": len(test.labels), **model.score(fitted, test)}
     if options.output is not None and np.isfinite(x).all():
-        write_whole(options.output, model.format_model(fitted))
+        write_whole(options.output, format_model(fitted))
         report["output"] = options.output
     notes = notes_on([data] if test is None else [data, test], options)
-    if validation and not options.standardise and imbalance(matrix) > _BALANCED:
+    if validating and not options.standardise and imbalance(matrix) > _BALANCED:
         notes.append("the largest columns set the range of tau; consider --standardise")
     return report | ({"note": "; ".join(notes)} if notes else {})
 
@@ -190,8 +205,8 @@ def _solve(
     terms: dict[str, Any],
     bounds: tuple[np.ndarray, np.ndarray] | None,
     options: argparse.Namespace,
-) -> tuple[float, Result, Report]:
-    """Tau, the solve with it, and what there is to report on how it was chosen."""
+) -> tuple[float, Result, CrossValidation | None]:
+    """Tau, the solve with it, and the cross-validation that chose it, if any did."""
     loss = getattr(pdncg_jax, name)
     solver = {"tol": options.tol, "max_steps": options.max_steps, "progress": options.progress}
     solver["bounds"] = bounds
@@ -205,7 +220,7 @@ def _solve(
         if np.isnan(tau):
             cause = "has no tau_max for --tau-ratio, since the intercept alone could not be fitted"
             raise InputError(cause, options.file)
-        return float(tau), pdncg(phi, x0, float(tau), **solver), {}
+        return float(tau), pdncg(phi, x0, float(tau), **solver), None
 
     if options.folds > len(labels):
         cause = f"has {len(labels)} rows, too few for {options.folds} folds; give --tau or --folds"
@@ -213,9 +228,4 @@ def _solve(
     names = ("folds", "n_taus", "min_ratio", "seed", "rule")
     grid = {name: getattr(options, name) for name in names}
     chosen = cross_validate(loss, matrix, labels, **grid, **solver, **terms)
-    validation = {
-        "folds": options.folds,
-        "taus": len(chosen.taus),
-        "loss": chosen.scores[np.argmax(chosen.taus == chosen.tau)].mean(),
-    }
-    return chosen.tau, chosen.result, {"validation": validation}
+    return chosen.tau, chosen.result, chosen

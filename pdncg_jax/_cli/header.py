@@ -1,136 +1,77 @@
-"""Where a table begins: its separator, and the row that names its columns."""
+"""The row that names a table's columns."""
 
-import codecs
-import csv
-import io
-import itertools
-import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
-from pdncg_jax._cli.cells import is_number, key
-from pdncg_jax._cli.errors import InputError
-
-Row = tuple[int, list[str]]  # the line on which it ends, and its cells
-
-_SEPARATORS = "\t;|,"  # Of two that fit equally, the comma is likelier to be a decimal mark.
-_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 50_000
-_EXCEL_HINT = re.compile(rb'\s*"?sep=([^\n])"?[,;\t]*\n', re.IGNORECASE)
+from pdncg_jax._cli.cells import is_number, is_word, key
+from pdncg_jax._cli.rows import SEPARATORS, Row, extent
 
 
-class Source(NamedTuple):
-    """The text of a table, and how to split it."""
+def find_header(sample: list[Row], wanted: set[str], likely: bool | None) -> Row | None:
+    """The row with most of the `wanted` names, or else the first with words over numbers.
 
-    text: bytes
-    file: str
-    encoding: str
-    separator: str
-
-    def rows(self, after: int = 0, strict: bool = True) -> Iterator[Row]:
-        """The rows past line `after`, without those that are empty."""
-        stream = io.TextIOWrapper(io.BytesIO(self.text), self.encoding, "replace")
-        lines: Iterator[str] = itertools.islice(stream, after, None)
-        if self.separator == " ":
-            lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
-        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=strict)
-        line = after
-        try:
-            for cells in reader:
-                line = after + reader.line_num
-                if any(map(str.strip, cells)):
-                    yield line, cells
-        except csv.Error as error:
-            if strict:
-                cause = f"a quotation mark is unmatched or misplaced ({error})"
-                raise InputError(cause, self.file, line + 1) from None
-
-    def sample(self) -> list[Row]:
-        """The first rows, which are enough to tell the layout from."""
-        rows, cells = [], 0
-        for row in itertools.islice(self.rows(strict=False), _SAMPLE_ROWS):
-            rows.append(row)
-            cells += len(row[1])
-            if cells > _SAMPLE_CELLS and len(rows) > 20:
-                break
-        return rows
-
-
-def open_table(text: bytes, file: str) -> Source:
-    """Take the separator that lays bare the most numbers."""
-    source = Source(text, file, _encoding(text), ",")
-    if (hint := _EXCEL_HINT.match(text)) and hint[1].decode("latin-1") in _SEPARATORS:
-        return source._replace(separator=hint[1].decode())
-
-    def merit(separator: str) -> int:
-        rows = source._replace(separator=separator).sample()
-        return sum(sum(map(is_number, cells)) for _, cells in rows if len(cells) > 1)
-
-    merits = {separator: merit(separator) for separator in _SEPARATORS}
-    best = max(merits, key=merits.__getitem__)
-    if not merits[best]:
-        used = [mark for mark in _SEPARATORS if mark.encode() in text[:100_000]]
-        best = " " if merit(" ") else used[0] if used else ","
-    return source._replace(separator=best)
-
-
-def find_header(source: Source, expected: Sequence[str]) -> Row | None:
-    """The row that names the columns: the one with most of the `expected` names, if any has some.
-
-    It may follow titles and notes, but no data. Without `expected`, it is the last row of words.
+    It may follow titles and notes, but no data. The less `likely` it is, the plainer it must be.
     """
-    rows = source.sample()
-    if not rows:
-        raise InputError("holds no data", source.file)
-    width = Counter(_filled(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
-
-    def is_data(cells: list[str]) -> bool:
-        return _filled(cells) >= width and sum(map(is_number, cells)) >= max(1, width - 2)
-
+    plain = [row for row in sample if not row.may_be_remark] or sample
+    if not plain:
+        return None
+    shapes = [tuple(map(is_number, row.cells)) for row in plain]
+    shape = Counter(reversed(shapes)).most_common(1)[0][0]
+    data = plain[shapes.index(shape)]
+    width = _filled(data.cells)
     # A narrow table's data looks like a note above it, such as "Rows,150".
-    last = next((k for k, row in enumerate(rows) if is_data(row[1]) and width > 3), len(rows) - 1)
-    above = [(line, _names(cells)) for line, cells in rows[: last + 1]]
-    wanted = set(map(key, expected))
+    last = data if width > 3 and any(shape) else sample[-1]
+    above = [row._replace(cells=_names(row)) for row in sample if row.line <= last.line]
+
+    def below(row: Row) -> list[str]:
+        return next((each.cells for each in plain if each.line > row.line), [])
 
     def fit(row: Row) -> tuple[int, bool]:
-        return len(wanted.intersection(map(key, row[1]))), _filled(row[1]) >= width - 1
+        return len(wanted.intersection(map(key, row.cells))), abs(_filled(row.cells) - width) <= 1
 
     best = max(above, key=fit)
-    if fit(best)[0]:
-        below = next((cells for line, cells in rows if line > best[0]), [])
-        found = [name for name in best[1] if key(name) in wanted]
-        if not all(map(is_number, found)) or _heads(best[1], below):
-            return best
-    for row, (_, below) in zip(above, rows[1:], strict=False):
-        if _filled(row[1]) >= width - 1 and _filled(below) >= width and _heads(row[1], below):
+    found = {key(name) for name in best.cells} & wanted
+    positions = {str(k + 1) for k in range(len(best.cells))}  # as --no-header would name columns
+    if len(found) > 1 or found - positions or (found and _heads(best.cells, below(best), True)):
+        return best
+    for row in above:
+        if row.line > data.line:
+            break
+        excess = extent(under := below(row)) - extent(row.cells)
+        fits = excess == 0 or len(under) == len(row.cells) or (excess == 1 and row.text[0] != "#")
+        plausible = likely is not False or not any(map(is_number, row.cells))
+        if (
+            fits
+            and plausible
+            and _filled(row.cells) >= width - 1
+            and _heads(row.cells, under, likely)
+        ):
             return row
-    return None if any(map(is_number, above[-1][1])) else above[-1]
+    return data._replace(cells=_names(data)) if likely and not any(shape) else None
 
 
-def _heads(names: list[str], below: list[str]) -> bool:
-    """Whether `names` has a word over a number, or counts the columns as pandas does."""
+def _heads(names: list[str], below: list[str], likely: bool | None) -> bool:
+    """Whether `names` has a word over a number, or is written as pandas writes a header."""
     counted = [name for name in names if name]
-    if len(counted) > 2 and counted == list(map(str, range(len(counted)))):
+    if counted == list(map(str, range(len(counted)))):
+        unlike = not all(cell.strip().lstrip("-").isdigit() for cell in below)
+        if not names[0] or (len(counted) > 1 and unlike) or (len(counted) > 2 and likely):
+            return bool(below and below[0].strip())
+    if not names[0] and below and is_number(below[0]) and all(map(is_word, counted)):
         return True
     pairs = zip(names, below, strict=False)
-    return any(name and not is_number(name) and is_number(cell) for name, cell in pairs)
+    return any(is_word(name) and is_number(cell) for name, cell in pairs)
 
 
-def _names(cells: list[str]) -> list[str]:
-    names = [" ".join(cell.split()) for cell in cells]
-    return [names[0].removeprefix("# "), *names[1:]]  # NumPy writes a header as a comment.
+def _names(row: Row) -> list[str]:
+    """NumPy writes a header as a comment, and with whatever separator its author typed."""
+    names = [" ".join(cell.split()) for cell in row.cells]
+    if row.text.startswith("# ") and (len(names) == 1 or row.separator == " "):
+        line = row.text[2:].strip()
+        if marks := [mark for mark in SEPARATORS if mark in line]:
+            return [name.strip() for name in line.split(marks[0].strip(" ") or None)]
+        return [line]
+    return [names[0].removeprefix("# "), *names[1:]]
 
 
 def _filled(cells: list[str]) -> int:
     return sum(1 for cell in cells if cell.strip())
-
-
-def _encoding(text: bytes) -> str:
-    """UTF-8, or else the code page in which Western spreadsheets are saved."""
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for start in range(0, len(text), 2**24):
-            decoder.decode(text[start : start + 2**24])
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"

@@ -18,6 +18,17 @@ _COMPLEX = 0x800
 _VERSION_4_WIDTHS = (8, 4, 4, 2, 2, 1)
 
 
+def is_version_4(data: bytes, named: bool) -> bool:
+    """Such a file has no signature. Unless it is `named` as one, all of it must fit the form."""
+    if len(data) < 4 or min(int.from_bytes(data[:4], end) for end in ("little", "big")) > 5000:
+        return False
+    try:
+        check_version_4(data)
+    except (ValueError, IndexError, struct.error):
+        return named
+    return True
+
+
 def check_version_4(data: bytes) -> None:
     """Each variable must lie within the file. SciPy would follow a negative size backwards."""
     order = "<" if 0 <= struct.unpack_from("<i", data)[0] <= 5000 else ">"

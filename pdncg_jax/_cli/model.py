@@ -1,28 +1,28 @@
-"""A fitted model: its coefficient file, and its predictions and score on a data set."""
+"""A fitted model: its fields, and its predictions and scores on a data set."""
 
-import json
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 
 from pdncg_jax._cli import scores
-from pdncg_jax._cli.cells import key
+from pdncg_jax._cli.categories import feature_names
+from pdncg_jax._cli.cells import spellings
 from pdncg_jax._cli.dataset import Dataset, show_label
 from pdncg_jax._cli.errors import InputError, quote
-from pdncg_jax._cli.text import read_text
+from pdncg_jax._cli.request import Category, Dialect, Training
 
-FORMAT = "pdncg-coefficients"
-VERSION = 3
 CLASSIFIERS = ("logistic", "squared_hinge", "multinomial", "hinge")
-_FIRST_VERSION = {
-    **dict.fromkeys(("least_squares", "huber", "poisson", *CLASSIFIERS[:3]), 1),
-    **dict.fromkeys(("binomial", "tweedie", "cox"), 2),
-    **dict.fromkeys(("quantile", "hinge"), 3),
-}
-LOSSES = tuple(_FIRST_VERSION)
-_OPTIONAL = ("power", "event", "trials", "lower", "upper", "q")  # written only where they apply
+LOSSES = (
+    "least_squares",
+    "huber",
+    "poisson",
+    *CLASSIFIERS,
+    "binomial",
+    "tweedie",
+    "cox",
+    "quantile",
+)
 _NOT_NEGATIVE = {"poisson": "counts", "binomial": "successes", "tweedie": "amounts", "cox": "times"}
 
 
@@ -50,50 +50,23 @@ class FittedModel(NamedTuple):
     lower: float | None = None
     upper: float | None = None
     q: float | None = None
+    dialect: Dialect | None = None
+    categorical: list[Category] | None = None
+
+    @property
+    def parameter(self) -> float:
+        """The loss's own number. Poisson's loss is Tweedie's with a power of 1."""
+        return {"huber": self.delta, "tweedie": self.power, "quantile": self.q}.get(self.loss) or 1
+
+    @property
+    def training(self) -> Training:
+        words = has_words(self.classes)
+        return Training(self.columns, self.names, self.dialect, self.categorical, words)
 
     @property
     def paired(self) -> str | None:
         """The name of the response's second column, if it has one."""
         return self.event if self.loss == "cox" else self.trials
-
-
-def format_model(model: FittedModel) -> str:
-    """The text of the coefficient file: JSON, with one field on each line.
-
-    It has the first version that can hold the model, so that earlier releases still read it.
-    """
-    named = model.target is not None or model.names is not None or has_words(model.classes)
-    version = max(_FIRST_VERSION[model.loss], 2 if named else 1)
-    fields = {"format": FORMAT, "version": version, **model._asdict()}
-    fields = {n: value for n, value in fields.items() if value is not None or n not in _OPTIONAL}
-    if version == 1:
-        del fields["target"], fields["names"]
-    lines = (f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def read_model(file: str) -> FittedModel:
-    """Read a coefficient file of this or an earlier version."""
-    try:
-        fields = json.loads(read_text(file).decode(errors="replace"))
-    except json.JSONDecodeError as error:
-        cause = "is not a coefficient file: " + re.sub("( starting)? at$", "", error.msg)
-        raise InputError(cause, file, error.lineno) from None
-    except (ValueError, RecursionError):
-        cause = "is not a coefficient file: a number is too long, or the lists too deep"
-        raise InputError(cause, file) from None
-    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-        raise InputError(f'is not a coefficient file: "format" is not "{FORMAT}"', file)
-    if fields.get("version") not in range(1, VERSION + 1):
-        cause = f"has version {fields.get('version')!r:.40}, not 1 to {VERSION}; upgrade pdncg-jax"
-        raise InputError(cause, file)
-    fields = FittedModel._field_defaults | fields
-    if missing := [name for name in FittedModel._fields if name not in fields]:
-        raise InputError(f'lacks the field "{missing[0]}"', file)
-    model = FittedModel(*(fields[name] for name in FittedModel._fields))
-    if name := _invalid_field(model):
-        raise InputError(f'the field "{name}" is invalid, or does not match the others', file)
-    return model
 
 
 def has_words(values: Any) -> bool:
@@ -112,10 +85,8 @@ def check_labels(
     if classes is not None:
         known = set(classes)
         if has_words(classes) and data.labels.dtype == object:
-            spellings = {key(word): word for word in classes}
-            spellings = spellings if len(spellings) == len(classes) else {}
-            found = {word: spellings.get(key(word), word) for word in set(data.labels)}
-            data = data._replace(labels=np.array([found[word] for word in data.labels], object))
+            found = spellings(set(data.labels), classes)
+            data = data._replace(labels=np.array([found[w] or w for w in data.labels], object))
         wrong = np.array([label not in known for label in data.labels.tolist()])
         shown = ", ".join(map(show_label, classes[:10]))
         cause = f"is not among the training labels ({shown}{', ...' * (len(classes) > 10)})"
@@ -169,37 +140,51 @@ def predict(model: FittedModel, data: Dataset) -> np.ndarray:
 
 def score(model: FittedModel, data: Dataset) -> dict[str, float]:
     """Measure the model on `data`."""
-    labels = data.labels
-    if model.classes is not None:
-        return {"accuracy": np.mean(predict(model, data) == labels)}
-    z = _linear_scores(model, data)
-    if model.loss in ("poisson", "tweedie"):
-        return {"mean_deviance": scores.tweedie_deviance(labels, z, model.power or 1)}
-    if model.loss == "binomial":
-        return {"mean_deviance": scores.binomial_deviance(labels, _paired_values(data), z)}
+    y, z, second = data.labels, _linear_scores(model, data), _paired_values(data)
     if model.loss == "cox":
-        return {"concordance": scores.concordance(labels, _paired_values(data), z)}
-    if model.q is not None:
-        constant = np.quantile(labels, model.q, method="inverted_cdf")  # which has the least loss
-        loss, base = (scores.pinball_loss(labels - fit, model.q) for fit in (z, constant))
-        return {"mean_pinball_loss": loss, "d_squared": 1 - loss / base if base else np.nan}
-    error = np.mean((labels - z) ** 2)
-    spread = np.var(labels)
-    return {"mean_squared_error": error, "r_squared": 1 - error / spread if spread else np.nan}
+        return {"concordance": scores.concordance(y, second, z)}
+    figures = {}
+    if model.classes is not None:
+        figures["accuracy"] = np.mean(predict(model, data) == y)
+        places = {label: k for k, label in enumerate(model.classes)}
+        y = np.array([places[label] for label in y.tolist()])
+
+    def mean(fit: Any, loss: str = model.loss) -> float:
+        return float(scores.row_losses(loss, y, fit, second, model.parameter).mean())
+
+    figures |= named_loss(model, data, mean(z))
+    if model.loss == "quantile":
+        base = mean(np.quantile(y, model.parameter, method="inverted_cdf"))  # the best constant
+        figures["d_squared"] = 1 - mean(z) / base if base else np.nan
+    elif model.loss in ("least_squares", "huber"):
+        figures["mean_squared_error"] = error = 2 * mean(z, "least_squares")
+        figures["r_squared"] = 1 - error / np.var(y) if np.var(y) else np.nan
+    return figures
 
 
-def largest(model: FittedModel, count: int) -> list[dict[str, Any]]:
-    """The columns with the largest coefficients; for many classes, each with its largest."""
+def named_loss(model: FittedModel, data: Dataset, mean: float) -> dict[str, float]:
+    """A mean loss over the rows of `data`, as the summary gives it."""
+    return scores.named(model.loss, mean, data.labels, _paired_values(data), model.parameter)
+
+
+def largest(model: FittedModel, count: int, scales: np.ndarray | None) -> list[dict[str, Any]]:
+    """The columns with the largest coefficients; for many classes, each with its largest.
+
+    Given the `scales` of their columns, they are ranked as if those were standardised.
+    """
     outputs = np.size(model.intercept)
     table = np.reshape(model.coefficients, (len(model.indices), outputs))
+    sizes = table if scales is None else table * scales[:, None]
+    names = dict(enumerate(model.names or (), start=model.index_base))
+    for category in model.categorical or ():
+        names |= enumerate(feature_names(category), start=category.first)
     entries = []
-    for row in np.argsort(-abs(table).max(axis=1), kind="stable")[:count]:
+    for row in np.argsort(-abs(sizes).max(axis=1), kind="stable")[:count]:
         index, output = model.indices[row], abs(table[row]).argmax()
-        name = str(index) if model.names is None else model.names[index - model.index_base]
-        entry = {"name": name, "coefficient": table[row, output]}
-        entries.append(
-            entry | ({"class": model.classes[output]} if model.classes and outputs > 1 else {})
-        )
+        entry = {"name": names.get(index, str(index)), "coefficient": table[row, output]}
+        entry |= {} if scales is None else {"standardised": sizes[row, output]}
+        entry |= {"class": model.classes[output]} if model.classes and outputs > 1 else {}
+        entries.append(entry)
     return entries
 
 
@@ -209,49 +194,3 @@ def _linear_scores(model: FittedModel, data: Dataset) -> np.ndarray:
     shared = (positions >= 0) & (positions < data.matrix.shape[1])
     weights = np.reshape(model.coefficients, (len(positions), *np.shape(model.intercept)))
     return data.matrix[:, positions[shared]] @ weights[shared] + np.asarray(model.intercept)
-
-
-def _invalid_field(model: FittedModel) -> str | None:
-    if model.loss not in LOSSES:
-        return "loss"
-    count = len(model.classes) if isinstance(model.classes, list) else 0
-    size = len(model.indices) if isinstance(model.indices, list) else 0
-    outputs = (count,) if model.loss == "multinomial" else ()
-    if model.loss in CLASSIFIERS:
-        classes = count >= 2 and (count,) == (outputs or (2,))
-        classes &= has_words(model.classes) or _is_numbers(model.classes, (count,))
-    else:
-        classes = model.classes is None
-    valid = {
-        "tau": _is_numbers(model.tau, ()),
-        "classes": classes,
-        "columns": _is_numbers(model.columns, (), kinds="i"),
-        "index_base": _is_numbers(model.index_base, (), kinds="i") and model.index_base in (0, 1),
-        "intercept": _is_numbers(model.intercept, outputs),
-        "indices": _is_numbers(model.indices, (size,), kinds="i"),
-        "coefficients": _is_numbers(model.coefficients, (size, *outputs)),
-        "base_known": isinstance(model.base_known, bool),
-        "target": isinstance(model.target, str | None),
-        "names": model.names is None
-        or (has_words(model.names) and len(model.names) == model.columns),
-        "power": (_is_numbers(model.power, ()) and 1 <= (model.power or 0) <= 2)
-        if model.loss == "tweedie"
-        else model.power is None,
-        "q": (_is_numbers(model.q, ()) and 0 < (model.q or 0) < 1)
-        if model.loss == "quantile"
-        else model.q is None,
-        "event": isinstance(model.event, str) if model.loss == "cox" else model.event is None,
-        "trials": model.trials is None
-        or (isinstance(model.trials, str) and model.loss == "binomial"),
-    }
-    return next((name for name, holds in valid.items() if not holds), None)
-
-
-def _is_numbers(value: Any, shape: tuple[int, ...], kinds: str = "if") -> bool:
-    if 0 in shape:
-        return value == []
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        return False
-    return array.shape == shape and array.dtype.kind in kinds and bool(np.isfinite(array).all())

@@ -9,7 +9,9 @@ from typing import Any, NoReturn
 
 from pdncg_jax._cli.errors import InputError
 from pdncg_jax._cli.model import LOSSES
-from pdncg_jax._cli.request import Request
+from pdncg_jax._cli.request import Dialect, Request
+from pdncg_jax._cli.rows import SEPARATORS, is_separator
+from pdncg_jax._cli.text import encoding_named
 
 _DESCRIPTION = """\
 Fit a sparse linear model to FILE by minimising loss(A x) + tau |x|_1.
@@ -18,6 +20,7 @@ _EPILOGUE = """\
 examples:
   pdncg
   pdncg train.csv --target price --intercept --standardise --output model.json
+  pdncg train.csv --target price --categorical town style --intercept
   pdncg new.csv --model model.json --predict prices.csv
   pdncg trial.csv --loss cox --target days --event died --standardise
   pdncg trips.csv --loss quantile --q 0.9 --target minutes --intercept
@@ -28,7 +31,8 @@ examples:
 exit status: 0 converged, 1 not converged, 2 a fault in a file or an option"""
 
 _GENERATED = ("columns", "kappa")
-_READING = ("rhs", "index_base", "target", "ignore", "no_header", "decimal", "matrix")
+_WRITING = ("format", "encoding", "separator", "decimal", "no_header", "index_base")
+_READING = (*_WRITING, "rhs", "target", "ignore", "categorical", "matrix")
 _PAIRED = {"event": "cox", "trials": "binomial"}
 _PARAMETERS = {"delta": ("huber", 1.0), "power": ("tweedie", 1.5), "q": ("quantile", 0.5)}
 _GRID = ("folds", "n_taus", "min_ratio", "rule")
@@ -120,9 +124,30 @@ def check_paired(options: argparse.Namespace, loss: str | None, source: str) -> 
 
 def request_of(options: argparse.Namespace) -> Request:
     """How the options ask for a table or a file of arrays to be read."""
-    ignore, header = tuple(options.ignore or ()), not options.no_header
-    paired = options.trials if options.event is None else options.event
-    return Request(options.target, ignore, header, options.decimal, options.matrix, paired)
+    header = False if options.no_header else None
+    return Request(
+        target=options.target,
+        paired=options.trials if options.event is None else options.event,
+        ignore=tuple(options.ignore or ()),
+        categorical=tuple(options.categorical or ()),
+        matrix=options.matrix,
+        format=options.format,
+        stated=Dialect(options.separator, options.decimal, options.encoding, header),
+    )
+
+
+def _separator(text: str) -> str:
+    marks = {name: mark for mark, name in SEPARATORS.items()} | {"\\t": "\t"}
+    if not is_separator(mark := marks.get(text, text)):
+        names = ", ".join(SEPARATORS.values())
+        raise argparse.ArgumentTypeError(f"must be {names} or a sign, but was {text!r}")
+    return mark
+
+
+def _encoding(text: str) -> str:
+    if (name := encoding_named(text)) is None:
+        raise argparse.ArgumentTypeError(f"must be a name such as cp1251, but was {text!r}")
+    return name
 
 
 def _version() -> str:
@@ -179,11 +204,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--test", metavar="FILE", help="data to score the fit on")
     add("--test-rhs", metavar="FILE", help="the right-hand side of the --test matrix")
     add("--model", metavar="FILE", help="apply this coefficient file to FILE, without fitting")
-    add("--index-base", type=int, choices=(0, 1), help="svmlight's first index (default: detect)")
-    add("--ignore", action="append", metavar="NAME", help="leave out this column; may be repeated")
-    add("--no-header", action="store_true", help="a table's columns have only numbers, from 1")
-    add("--decimal", choices=("point", "comma"), help="a table's decimal mark (default: detect)")
     add("--matrix", metavar="NAME", help="the array that holds the features (default: detect)")
+    add("--ignore", action="append", metavar="NAME", help="leave out this column; may be repeated")
+    levels = "give these columns an indicator for each of their levels"
+    add("--categorical", action="extend", nargs="+", metavar="NAME", help=levels)
+
+    add = parser.add_argument_group("how the input is written (default: detect)").add_argument
+    add("--format", choices=("table", "svmlight"), help="of a file of text")
+    add("--encoding", type=_encoding, metavar="NAME", help="such as utf-8, cp1251 or shift_jis")
+    add("--separator", type=_separator, metavar="S", help=", ".join(SEPARATORS.values()))
+    add("--index-base", type=int, choices=(0, 1), help="svmlight's first index")
+    add("--no-header", action="store_true", help="a table's columns have only numbers, from 1")
+    add("--decimal", choices=("point", "comma"), help="a table's decimal mark")
 
     group = parser.add_argument_group("model")
     add = group.add_argument

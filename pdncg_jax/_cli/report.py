@@ -37,7 +37,8 @@ def as_text(report: Report) -> str:
         if isinstance(value, list):
             lines += [_coefficient_line(entry) for entry in value]
         elif isinstance(value, dict):
-            lines += [_line(f"{name} {inner}", each) for inner, each in value.items()]
+            shown = {inner: each for inner, each in value.items() if inner != "loss"}  # it is named
+            lines += [_line(f"{name} {inner}", each) for inner, each in shown.items()]
         elif not (name == "status" and report["converged"]):
             lines.append(_line(name, value))
     width = max(len(name) for name, _ in lines) + 2
@@ -50,6 +51,7 @@ def _line(name: str, value: Any) -> tuple[str, str]:
 
 def _coefficient_line(entry: dict[str, Any]) -> tuple[str, str]:
     label = f" for class {show_label(entry['class'])}" if "class" in entry else ""
+    label += f" (standardised {entry['standardised']:.6g})" if "standardised" in entry else ""
     return f"coefficient {quote(entry['name'])}", f"{entry['coefficient']:.6g}{label}"
 
 

@@ -1,31 +1,51 @@
 """Measures of how well linear scores predict a response."""
 
 import numpy as np
-from scipy.special import log_expit, xlogy
+from scipy.special import huber, log_expit, logsumexp, xlogy
 
 
-def tweedie_deviance(y: np.ndarray, z: np.ndarray, power: float) -> float:
-    """The mean deviance of the expected values `exp(z)`. A power of 1 is Poisson's."""
-    if power == 1:
-        half = xlogy(y, y) - y * z - y + np.exp(z)
-    elif power == 2:
-        half = z - np.log(y) + y * np.exp(-z) - 1
+def row_losses(
+    loss: str, y: np.ndarray, z: np.ndarray, trials: np.ndarray, parameter: float
+) -> np.ndarray:
+    """Each row's loss, as the library counts it. Classes are numbered from 0.
+
+    The `parameter` is the loss's own delta, power or q.
+    """
+    if loss == "multinomial":
+        return logsumexp(z, axis=1) - z[np.arange(len(y)), y]
+    if loss in ("logistic", "binomial"):
+        return -y * log_expit(z) - (trials - y) * log_expit(-z)
+    if loss in ("hinge", "squared_hinge"):
+        return np.maximum(0, 1 - (2 * y - 1) * z) ** (1 if loss == "hinge" else 2)
+    if loss in ("poisson", "tweedie"):
+        return _integral(2 - parameter, z) - y * _integral(1 - parameter, z)
+    if loss == "quantile":
+        return np.maximum(parameter * (y - z), (parameter - 1) * (y - z))
+    return huber(parameter, y - z) if loss == "huber" else (y - z) ** 2 / 2
+
+
+def named(
+    loss: str, mean: float, y: np.ndarray, trials: np.ndarray, parameter: float
+) -> dict[str, float]:
+    """The `mean` loss of the rows, as the figure that is usual for it, under that figure's name.
+
+    A deviance is twice the excess over the loss of a perfect fit.
+    """
+    if loss == "least_squares":
+        return {"mean_squared_error": 2 * mean}
+    if loss == "binomial":
+        perfect = xlogy(trials, trials) - xlogy(y, y) - xlogy(trials - y, trials - y)
+    elif loss in ("poisson", "tweedie"):
+        z = np.log(np.where(y > 0, y, 1))
+        perfect = np.where(y > 0, row_losses(loss, y, z, trials, parameter), 0)
     else:
-        a, b = 1 - power, 2 - power
-        half = y**b / (a * b) - y * np.exp(a * z) / a + np.exp(b * z) / b
-    return float(2 * half.mean())
+        names = {"logistic": "log", "multinomial": "log", "quantile": "pinball"}
+        return {f"mean_{names.get(loss, loss)}_loss": mean}
+    return {"mean_deviance": 2 * (mean - float(perfect.mean()))}
 
 
-def binomial_deviance(successes: np.ndarray, trials: np.ndarray, z: np.ndarray) -> float:
-    """The mean deviance of the log odds `z`."""
-    failures = trials - successes
-    best = xlogy(successes, successes) + xlogy(failures, failures) - xlogy(trials, trials)
-    return float(2 * np.mean(best - successes * log_expit(z) - failures * log_expit(-z)))
-
-
-def pinball_loss(residuals: np.ndarray, q: float) -> float:
-    """The mean loss of the quantile `q`, for responses that exceed their predictions by these."""
-    return float(np.mean(np.maximum(q * residuals, (q - 1) * residuals)))
+def _integral(rate: float, z: np.ndarray) -> np.ndarray:
+    return np.exp(rate * z) / rate if rate else z
 
 
 def concordance(time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> float:

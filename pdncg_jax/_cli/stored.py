@@ -6,8 +6,10 @@ import unicodedata
 import numpy as np
 
 from pdncg_jax._cli import model
+from pdncg_jax._cli.cells import key
 from pdncg_jax._cli.dataset import align, notes_on, read_dataset
-from pdncg_jax._cli.errors import InputError
+from pdncg_jax._cli.errors import InputError, quote
+from pdncg_jax._cli.model_file import read_model
 from pdncg_jax._cli.options import check_paired, request_of
 from pdncg_jax._cli.output import check_destination, write_whole
 from pdncg_jax._cli.report import Report
@@ -20,18 +22,16 @@ def apply_model(options: argparse.Namespace) -> Report:
     predicting = options.predict is not None
     if predicting:
         check_destination(options.predict, (options.file, options.rhs, options.model), "--predict")
-    stored = model.read_model(options.model)
+    stored = read_model(options.model)
     check_paired(options, stored.loss, "a model whose loss is")
-    request = request_of(options)._replace(
-        names=stored.names, words=model.has_words(stored.classes)
-    )
+    request = request_of(options)._replace(training=stored.training, categorical=())
+    known = {key(category.name) for category in stored.categorical or ()}
+    if new := [name for name in options.categorical or () if key(name) not in known]:
+        raise InputError(f"was not fitted with --categorical {quote(new[0])}", options.model)
     paired = stored.paired if request.paired is None else request.paired
-    # Without a header a response is a position, which a file with no response gives another.
-    bare = predicting and options.no_header and options.target is None
-    request = request if bare else request._replace(paired=paired)
+    request = request._replace(paired=paired)
     if options.target is None:
-        named = options.rhs is None and not bare
-        request = request._replace(target=stored.target if named else None, unlabelled=predicting)
+        request = request._replace(target=stored.target, unlabelled=predicting)
     data = read_dataset(options.file, options.rhs, options.index_base, request=request)
     stated = options.index_base is not None
     data = align(data, stored.index_base, stored.columns, stated, stored.base_known)

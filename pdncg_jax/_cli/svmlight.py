@@ -13,18 +13,6 @@ from pdncg_jax._cli.text import line_at, number_fault
 
 _ROW = re.compile(rb"^[^\S\n]*[^\s#]", re.MULTILINE)
 _DATA = re.compile(rb"^[^\S\n]*([^\s#][^#\n]{0,200})", re.MULTILINE)
-_PAIRS = re.compile(
-    rb"(?:(?:[-+]?[\d.,]+(?:[eE][-+]?\d+)?|\w+)\s+)?(?:qid|[-+]?\d+):[^\s;]*(?:\s|$)"
-)
-_TIME_IN_CSV = re.compile(rb"\d\d:\d\d\S*,\S*,")
-
-
-def is_svmlight(text: bytes) -> bool:
-    """Whether, of the first lines that are more than a label, at least half have index:value."""
-    lines = [found[1].strip() for found in itertools.islice(_DATA.finditer(text), 50)]
-    lines = [line for line in lines if number_fault(line)]
-    pairs = sum(1 for line in lines if _PAIRS.match(line) and not _TIME_IN_CSV.search(line))
-    return 2 * pairs >= len(lines)
 
 
 def with_labels(text: bytes) -> bytes | None:

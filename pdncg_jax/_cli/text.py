@@ -2,23 +2,27 @@
 
 import bz2
 import codecs
+import contextlib
 import copy
 import gzip
 import io
 import lzma
 import math
 import re
+import tarfile
+import unicodedata
 import zipfile
 from collections.abc import Callable
-from typing import Any
+from pathlib import PurePath
+from typing import Any, NamedTuple
 
 from pdncg_jax._cli import limits
 from pdncg_jax._cli.errors import InputError, brief, quote
 
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
 }
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -30,11 +34,20 @@ _MARKS = {
 # Marks left inside joined files, and the spaces and minus signs of word processors.
 _PLAIN_FORMS = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
 _DOS_END_OF_FILE = b"\x1a"
+_WESTERN = ["cp1252", "iso8859-1"]  # The second has a letter for every byte, so it loses nothing.
 
 
-def read_text(file: str) -> bytes:
-    """The contents of `file` as UTF-8, with every line ended by a line feed."""
-    return as_text(read_bytes(file), file)
+class Text(NamedTuple):
+    """A file's contents in UTF-8, with every line ended by a line feed, and its own encoding."""
+
+    data: bytes
+    encoding: str
+    notes: tuple[str, ...]
+
+
+def extension(file: str) -> str:
+    """The end of a file's name, before that of any compression."""
+    return PurePath(re.sub(r"\.(gz|bz2|xz|zip)$", "", file.lower())).suffix
 
 
 def read_bytes(file: str) -> bytes:
@@ -51,19 +64,40 @@ def read_bytes(file: str) -> bytes:
     except Exception as error:  # The decompressors raise errors of many kinds at a damaged file.
         cause = f"cannot be decompressed; is it cut short? ({brief(error)})"
         raise InputError(cause, file) from None
-    if data[257:262] == b"ustar":
+    with contextlib.suppress(tarfile.HeaderError):  # A tar header has a checksum.
+        tarfile.TarInfo.frombuf(data[: tarfile.BLOCKSIZE], "utf-8", "replace")
         raise InputError("is a tar archive; unpack it and name the file inside", file)
     if data.startswith(b"\x28\xb5\x2f\xfd"):
         raise InputError("is compressed with zstd; use gzip, bzip2, xz or zip", file)
     return data
 
 
-def as_text(data: bytes, file: str) -> bytes:
-    text = _recode(data, file).replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
-    text = text.replace(b"\r", b"\n").rstrip(_DOS_END_OF_FILE)
-    if b"\0" in text:
-        raise InputError("holds binary data, not text", file, line_at(text, text.index(b"\0")))
-    return text if text.endswith(b"\n") else text + b"\n"
+def as_text(data: bytes, file: str, stated: str | None = None, likely: str | None = None) -> Text:
+    """Decode with the `stated` encoding. Else Unicode shows itself, and a code page is guessed."""
+    encoding, notes = stated or _wide_encoding(data), tuple[str, ...]()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if encoding is not None or not data.isascii():
+        pages = [likely] * (likely is not None and not likely.startswith("utf")) + _WESTERN
+        encoding, text = _decode(data, file, [encoding] if encoding else ["utf-8", *pages])
+        if not stated and encoding in _WESTERN and encoding != likely:
+            notes = (f"{file} is not UTF-8, and was read as {encoding} (see --encoding)",)
+        for fancy, plain in _PLAIN_FORMS.items():
+            text = text.replace(fancy, plain)
+        data = unicodedata.normalize("NFC", text).encode(errors="replace")
+    data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
+    data = data.replace(b"\r", b"\n").rstrip(_DOS_END_OF_FILE)
+    if b"\0" in data:
+        raise InputError("holds binary data, not text", file, line_at(data, data.index(b"\0")))
+    return Text(data if data.endswith(b"\n") else data + b"\n", encoding or "utf-8", notes)
+
+
+def encoding_named(name: Any) -> str | None:
+    """Python's own name for an encoding of text, or None if it has none."""
+    try:
+        "a".encode(name).decode(name, "replace")
+        return codecs.lookup(name).name
+    except (LookupError, TypeError, ValueError):
+        return None
 
 
 def line_at(text: bytes, position: int) -> int:
@@ -95,7 +129,7 @@ def _read_within_limit(stream: Any, file: str) -> bytes:
 def _decompress(data: bytes, file: str) -> bytes:
     """Go by the first bytes, not the name: browsers unpack files without renaming them."""
     for magic, decompressor in _DECOMPRESSORS.items():
-        if data.startswith(magic):
+        if re.match(magic, data):
             with decompressor(io.BytesIO(data)) as stream:
                 return _read_within_limit(stream, file)
     if not data.startswith(b"PK\x03\x04"):
@@ -133,19 +167,15 @@ def _check_unbounded_members(archive: zipfile.ZipFile, file: str) -> None:
                 raise limits.too_large("the bytes that it holds", limit, file)
 
 
-def _recode(data: bytes, file: str) -> bytes:
-    """Numbers are ASCII in every code page, so only the wide encodings need decoding."""
-    encoding = _wide_encoding(data)
-    if encoding:
+def _decode(data: bytes, file: str, encodings: list[Any]) -> tuple[str, str]:
+    """The first of `encodings` that fits, and the text."""
+    for encoding in encodings:
         try:
-            data = data.decode(encoding).encode()
+            return encoding, data.decode(encoding)
         except UnicodeDecodeError as error:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise InputError(f"is broken {encoding.upper()}: {error.reason}", file, line) from None
-    if not data.isascii():
-        for fancy, plain in _PLAIN_FORMS.items():
-            data = data.replace(fancy.encode(), plain.encode())
-    return data
+            start, reason = error.start, error.reason
+    line = data[:start].decode(encoding, "replace").count("\n") + 1
+    raise InputError(f"is broken {encoding.upper()}: {reason} (see --encoding)", file, line)
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -17,7 +17,7 @@ from benchmarks.fuzz import parsers
 from pdncg_jax._cli import limits
 from pdncg_jax._cli.dataset import read_dataset
 from pdncg_jax._cli.errors import InputError
-from pdncg_jax._cli.model import read_model
+from pdncg_jax._cli.model_file import read_model
 from pdncg_jax._cli.request import Request
 
 A, y = np.eye(3), np.arange(3.0)

@@ -13,6 +13,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 from sklearn import linear_model, metrics
 
+import pdncg_jax
 from pdncg_jax import cross_validate, quantile
 from pdncg_jax._cli import scores
 from pdncg_jax._cli.main import main
@@ -116,7 +117,7 @@ def test_a_coefficient_file_of_version_3_is_still_read_and_written(run):
     report = run("train --target y --loss quantile --q 0.75 --tau 1.5 --intercept -o model")
     assert run("train --model old")["test"] == pytest.approx({"rows": 30, **report["train"]})
     fresh = json.loads(Path("model").read_text())
-    assert list(fresh) == list(sample)
+    assert list(fresh) == [*sample, "dialect"]
     assert all(fresh[name] == pytest.approx(value) for name, value in sample.items())
     for change in ({"q": 1}, {"q": None}, {"q": "0.5"}, {"loss": "huber"}):
         Path("old").write_text(json.dumps(sample | change))
@@ -168,7 +169,8 @@ def test_scores_at_ties_and_at_the_ends_of_the_power():
     assert np.isnan(scores.concordance(time, 0 * EVENT, risk))
     for power in (1, 2):
         expected = metrics.mean_tweedie_deviance(TIME, np.exp(b), power=power)
-        assert_allclose(scores.tweedie_deviance(TIME, b, power), expected)
+        loss = scores.row_losses("tweedie", TIME, b, None, power).mean()
+        assert_allclose(scores.named("tweedie", loss, TIME, None, power)["mean_deviance"], expected)
 
 
 @pytest.mark.parametrize(
@@ -203,3 +205,44 @@ def test_faults_get_one_line(options, rows, cause, run):
     Path("f").write_text("x,y,k\n" + "".join(f"1,{row}\n" for row in rows.split()))
     Path("g").write_text("1 1:1\n")
     assert cause in run(f"f --target y {options}", 2)
+
+
+@pytest.mark.parametrize(
+    ("loss", "name", "measure"),
+    [
+        ("least_squares", "mean_squared_error", metrics.mean_squared_error),
+        ("poisson", "mean_deviance", lambda y, z: metrics.mean_poisson_deviance(y, np.exp(z))),
+        ("logistic", "mean_log_loss", lambda y, z: metrics.log_loss(y, 1 / (1 + np.exp(-z)))),
+    ],
+)
+def test_the_held_out_figure_is_on_the_scale_of_the_training_one(loss, name, measure, run):
+    """At tau_max a fold's model is a constant, and its rows are dealt out unevenly."""
+    y = {"least_squares": b, "poisson": 1000 * np.arange(30.0), "logistic": 1 * (b > 0)}[loss]
+    FRAME.assign(y=y).to_csv("train", index=False)
+    report = run(f"train --target y --loss {loss} --intercept --n-taus 1 --folds 4 -o model")
+    held_out = []
+    cross_validate(
+        getattr(pdncg_jax, loss),
+        A,
+        y,
+        [report["tau"]],
+        folds=4,
+        intercept=True,
+        score=lambda *pair: held_out.append(pair) or 0,
+    )
+    expected = measure(*map(np.concatenate, zip(*held_out, strict=True)))
+    assert_allclose(report["validation"][name], expected, rtol=1e-6)
+    intercept = json.loads(Path("model").read_text())["intercept"]
+    assert_allclose(report["train"][name], measure(y, A @ coefficients() + intercept))
+
+
+def test_standardised_coefficients_are_ranked_without_their_units(run):
+    units = np.array([1e6, 1e-6, 1e3, 1, 1, 1])
+    (FRAME * units).assign(y=b).to_csv("train", index=False)
+    largest = run("train --target y --intercept --standardise --tau 0.3")["largest"]
+    peer = linear_model.Lasso(0.01, tol=1e-14).fit(A / A.std(axis=0), b).coef_
+    order = np.argsort(-abs(peer))[: len(largest)]
+    assert [entry["name"] for entry in largest] == list(FRAME.columns[order])
+    assert_allclose([entry["standardised"] for entry in largest], peer[order], rtol=1e-5)
+    raw = peer / A.std(axis=0) / units
+    assert_allclose([entry["coefficient"] for entry in largest], raw[order], rtol=1e-5)

@@ -189,8 +189,8 @@ def test_right_hand_sides(save):
     assert_array_equal(read_dataset(str(MATRIX), save(as_row)).labels, b)
     with pytest.raises(InputError, match=r"has 31 values, but .* has 30 rows"):
         read_dataset(str(MATRIX), save(plain + "1\n"))
-    with pytest.raises(InputError, match="line 1: 'b' is not a number"):
-        read_dataset(str(MATRIX), save("b\n" + plain))
+    with pytest.raises(InputError, match="line 2, column 1: 'b' is not a number"):
+        read_dataset(str(MATRIX), save("1\nb\n" + plain))
     with pytest.raises(InputError, match="has one column"):
         read_dataset(str(MATRIX), str(MATRIX))
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from pdncg_jax._cli import limits
 from pdncg_jax._cli.dataset import read_dataset
 from pdncg_jax._cli.errors import InputError
-from pdncg_jax._cli.request import Request
+from pdncg_jax._cli.request import Dialect, Request, Training
 
 HEAD = "age,dose µg,weight,outcome\n"
 BODY = "31,1.5,-1200.25,yes\n45,0.25,3400.5,no\n52,2.125,1800,yes\n"
@@ -30,6 +30,9 @@ def read(tmp_path):
         if rhs is not None:
             (tmp_path / "rhs").write_bytes(rhs)
             rhs = str(tmp_path / "rhs")
+        stated = Dialect(**{n: request.pop(n) for n in Dialect._fields if n in request})
+        known = request.pop("names", None)
+        request |= {"stated": stated, "training": known and Training(len(known), known)}
         return read_dataset(str(tmp_path / name), rhs, request=Request(target, **request))
 
     return call

@@ -1,0 +1,104 @@
+"""Text as rows of cells. Python's `csv` splits them: it pads no row, and knows the line of each."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+from pdncg_jax._cli.cells import is_missing
+from pdncg_jax._cli.errors import InputError
+
+SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 50_000
+_COMMENT = re.compile(r"(?<=\d)\s*+#|\s#\s")
+
+
+def is_separator(mark: object) -> bool:
+    """Whether `mark` is one character that has no other part in a table."""
+    return isinstance(mark, str) and re.fullmatch(r"[\t !$%&*,/:;=?@^_|~]", mark) is not None
+
+
+class Row(NamedTuple):
+    """`text` is the row's first line, which shows whether its first cell was quoted."""
+
+    line: int
+    end: int
+    cells: list[str]
+    text: str
+    separator: str
+
+    @property
+    def may_be_remark(self) -> bool:
+        """An empty row, a comment, or the fence of a table pasted from Markdown. #N/A is none."""
+        if not self.text.startswith(("#", "```")):
+            return not any(map(str.strip, self.cells)) and self.text.strip() != '""'
+        alone = self.separator == " " or extent(self.cells) == 1
+        return (alone or self.text.startswith(("# ", "##"))) and not is_missing(self.cells[0])
+
+
+def extent(cells: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return next((k for k in range(len(cells), 0, -1) if cells[k - 1].strip()), 0)
+
+
+class Source(NamedTuple):
+    """The text of a table in UTF-8, and its separator. A space stands for any run of blanks."""
+
+    text: bytes
+    file: str
+    separator: str
+
+    def rows(
+        self,
+        after: int = 0,
+        faults: Literal["raise", "stop", "pass"] = "raise",
+        empty: bool = False,
+    ) -> Iterator[Row]:
+        """The rows past line `after`, with those that are `empty` or without."""
+        csv.field_size_limit(2**31 - 1)
+        style: dict[str, Any] = {"delimiter": self.separator, "skipinitialspace": True}
+        taken: list[str] = []
+
+        def lines() -> Iterator[str]:
+            for line in itertools.islice(
+                io.TextIOWrapper(io.BytesIO(self.text), "utf-8"), after, None
+            ):
+                taken.append(line.lstrip(" "))
+                # A quotation mark in a comment must not open a cell.
+                yield "\n" if taken[0].startswith("#") else self._plain(line)
+
+        line = after + 1
+        try:
+            for cells in csv.reader(lines(), strict=faults != "pass", **style):
+                if taken[0].startswith("#"):
+                    cells = next(csv.reader([self._plain(taken[0])], **style))
+                if empty or any(map(str.strip, cells)):
+                    yield Row(line, line + len(taken) - 1, cells, taken[0], self.separator)
+                line += len(taken)
+                taken.clear()
+        except csv.Error as error:
+            if faults == "raise":
+                cause = f"a quotation mark is unmatched or misplaced ({error})"
+                raise InputError(cause, self.file, line) from None
+
+    def sample(self) -> list[Row]:
+        """The first rows, among which the header must be."""
+        rows, cells = [], 0
+        for row in itertools.islice(self.rows(faults="pass"), _SAMPLE_ROWS):
+            rows.append(row)
+            cells += len(row.cells)
+            if cells > _SAMPLE_CELLS and len(rows) > 20:
+                break
+        return rows
+
+    def _plain(self, line: str) -> str:
+        if self.separator in " \t":
+            line = line.replace('\\"', '""')  # as R's write.table escapes them
+        if self.separator != " ":
+            return line
+        if "#" in line:
+            head, mark, tail = line.rpartition('"')
+            line = head + mark + _COMMENT.split(tail, maxsplit=1)[0]
+        return line.strip().replace("\t", " ") + "\n"
