@@ -99,7 +99,9 @@ def read_dataset(
         if kind == "svmlight" and rhs is not None:
             raise InputError(f"is in svmlight format, with labels; leave {rhs_option} out", file)
         if kind == "svmlight":
-            return _from_svmlight(text.data, file, index_base, request.unlabelled)
+            found = _from_svmlight(text.data, file, index_base, request.unlabelled)
+            note = f"{file} was read as svmlight, unlike the training table (see --format)"
+            return found._replace(notes=found.notes + (note,) * bool(request.remembered.separator))
         if kind == "table":
             contents = parse_table(text, file, request, bare=rhs is not None)
         else:

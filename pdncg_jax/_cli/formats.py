@@ -11,6 +11,7 @@ _EXTENSIONS = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".psv"), "table"),
     **dict.fromkeys((".svm", ".svmlight", ".libsvm"), "svmlight"),
 }
+_START = 2**20
 _NUMBER = rb"[-+]?+[\d.]++(?:[eE][-+]?+\d++)?+"
 _PAIR = rb"(?:qid|\d++):" + _NUMBER
 _ROUGH_PAIR = rb"(?:qid|[-+]?\d++):[-+\w.]*+(?:,\d++)?+"
@@ -37,7 +38,9 @@ def text_format(text: bytes, file: str, request: Request, bare: bool) -> str:
     # A table has no header only if the user says so, now or in training.
     nameless = False in (request.stated.header, request.remembered.header)
     pairs = b":" in text and _ANY_PAIR.search(text) is not None
-    if _OTHER_LINE.search(text) is None:
+    # A table that must have a header shows it long before the end of a large file.
+    end = len(text) if nameless or bare else text.find(b"\n", _START) + 1 or len(text)
+    if _OTHER_LINE.search(text, 0, end) is None:
         if pairs:
             tabular = nameless and (named == "table" or request.remembered.header is False)
             return "table" if tabular and named != "svmlight" else "svmlight"

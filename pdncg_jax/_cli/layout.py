@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import string
 from collections.abc import Iterator, Sequence
 
 from pdncg_jax._cli.cells import is_number, is_word, key
@@ -10,6 +11,7 @@ from pdncg_jax._cli.header import find_header
 from pdncg_jax._cli.request import Dialect
 from pdncg_jax._cli.rows import SEPARATORS, Row, Source, extent
 
+_ORDINARY = frozenset(string.ascii_letters + string.digits + "+-")  # A remark starts otherwise.
 _EXCEL_HINT = re.compile(rb'\s*"?sep=([\t;|,])"?[,;\t]*\n', re.IGNORECASE)
 
 
@@ -52,6 +54,11 @@ class Layout:
         """The rows of data, each with a cell for every name."""
         width, skipped, blank, last = len(self.names), [], [], 0
         for row in self.source.rows(self.end, empty=True):
+            line, end, cells, text, _ = row
+            if len(cells) == width == self.length and text[0] in _ORDINARY and line == end:
+                last = line
+                yield row
+                continue
             if self._is_remark(row):
                 if row.text.strip():
                     skipped.append(row.line)

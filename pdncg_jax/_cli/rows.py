@@ -59,25 +59,26 @@ class Source(NamedTuple):
         """The rows past line `after`, with those that are `empty` or without."""
         csv.field_size_limit(2**31 - 1)
         style: dict[str, Any] = {"delimiter": self.separator, "skipinitialspace": True}
-        taken: list[str] = []
+        stream = itertools.islice(io.TextIOWrapper(io.BytesIO(self.text), "utf-8"), after, None)
+        separator, texts = self.separator, list[str]()
+        plain = separator != " " and b'\\"' not in self.text
 
         def lines() -> Iterator[str]:
-            for line in itertools.islice(
-                io.TextIOWrapper(io.BytesIO(self.text), "utf-8"), after, None
-            ):
-                taken.append(line.lstrip(" "))
+            for line in stream:
+                texts.append(line.lstrip(" "))
                 # A quotation mark in a comment must not open a cell.
-                yield "\n" if taken[0].startswith("#") else self._plain(line)
+                yield "\n" if texts[0][:1] == "#" else line if plain else self._plain(line)
 
         line = after + 1
         try:
             for cells in csv.reader(lines(), strict=faults != "pass", **style):
-                if taken[0].startswith("#"):
-                    cells = next(csv.reader([self._plain(taken[0])], **style))
+                if not cells:
+                    cells = next(csv.reader([self._plain(texts[0])], **style))
+                end = line + len(texts) - 1
                 if empty or any(map(str.strip, cells)):
-                    yield Row(line, line + len(taken) - 1, cells, taken[0], self.separator)
-                line += len(taken)
-                taken.clear()
+                    yield tuple.__new__(Row, (line, end, cells, texts[0], separator))
+                line = end + 1
+                texts.clear()
         except csv.Error as error:
             if faults == "raise":
                 cause = f"a quotation mark is unmatched or misplaced ({error})"

@@ -17,7 +17,7 @@ from pdncg_jax._cli.numbers import Numbers
 from pdncg_jax._cli.request import Category, Column, Contents, Dialect, Matrix, Request
 from pdncg_jax._cli.text import Text
 
-_CHUNK = 100_000  # cells that are held as text at once
+_CHUNK = 2_000  # cells that are held as text at once
 _TOTAL = re.compile(r"(grand )?(totals?|sum|all):?", re.IGNORECASE)
 
 
@@ -210,10 +210,11 @@ class _Table:
                 raise limits.too_large("its rows", longest, self.file, lines[longest])
             if len(lines) * width > most:
                 raise limits.too_large("its entries", most, self.file, lines[most // width])
-            flat = [row.cells[k] for row in chunk for k in numeric]
+            split = [row.cells for row in chunk]
+            flat = [own[k] for own in split for k in numeric]
             blocks.append(numbers.block(flat, np.array(lines[-len(chunk) :]), numeric))
             for place in textual:
-                texts[place] += [row.cells[place].strip() for row in chunk]
+                texts[place] += [own[place].strip() for own in split]
         return np.concatenate(blocks), np.array(lines), texts
 
     def refuse_totals(self, matrix: np.ndarray, line: int) -> None:
