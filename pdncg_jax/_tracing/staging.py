@@ -4,6 +4,7 @@ Calls are inlined, every constant at any depth becomes a leaf, and custom deriva
 JAX keeps as Python closures, are traced at once. What is left refers to nothing of the user's.
 """
 
+import logging
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
@@ -37,6 +38,7 @@ RULE_DEPTH = 3
 CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
 
 Value = Var | Literal  # A literal becomes a leaf or a `Constant` where it is used.
+_log = logging.getLogger("pdncg_jax.tracing")
 
 
 def stage(
@@ -228,7 +230,8 @@ class _Stager:
         )
         try:
             hash(key)
-        except TypeError:
+        except TypeError as error:
+            _log.debug("%s has no key, so it compiles at every solve: %r", name, error)
             key = (("unique", object()),)
         params = eqn.params
         if self.outer_axes:
@@ -272,6 +275,7 @@ class _Stager:
                 with self.setting(rule_depth=self.rule_depth + 1), eqn.ctx.manager:
                     operation, blocks = rule(eqn, active)
             except Exception as error:  # As in JAX, a broken rule matters only once it is used.
+                _log.debug("A custom derivative rule could not be traced.", exc_info=True)
                 operation = construct("broken_rule", error=f"{type(error).__name__}: {error}")
                 blocks = []
         return self.emit(eqn, operation, args[known:], [primal, *blocks])

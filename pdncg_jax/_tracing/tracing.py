@@ -1,7 +1,7 @@
 """Splitting a user's function into structure, which keys compilation, and data, which does not."""
 
+import logging
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -17,6 +17,8 @@ from pdncg_jax._tracing.evaluation import run
 from pdncg_jax._tracing.fingerprint import Program, has_ordered_effect
 from pdncg_jax._tracing.manual_axes import on_each_device
 from pdncg_jax._tracing.staging import stage, stage_whole
+
+_log = logging.getLogger("pdncg_jax.tracing")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -87,8 +89,8 @@ def trace(fn: Callable[..., Any], x: Any, *args: Any) -> Traced:
     if data:
         try:
             return _traced(_jaxpr(with_data, x, *data), data)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            pass
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            _log.debug("The function needs the values of its arguments: %r", error)
     return _traced(_jaxpr(lambda x: fn(x, *args), x), [])
 
 
@@ -110,13 +112,16 @@ def _traced(closed: ClosedJaxpr, data: Sequence[Any]) -> Traced:
             "The function writes to a jax.Ref from outside it, but a solve needs a function that "
             "is the same at every call. It may only read such a Ref."
         )
-    with suppress(NotImplementedError):  # JAX cannot take a `Ref` out of every primitive.
+    try:
         closed = without_refs(closed)
+    except NotImplementedError as error:  # JAX cannot take a `Ref` out of every primitive.
+        _log.debug("The function keeps its Refs: %r", error)
     evaluated = evaluated_outside(closed, data)
     try:
         body, leaves = stage(closed, data, evaluated)
         _rehearse(program := Program(body))
     except Exception:  # Reading a function only changes speed, so it must never stop a solve.
+        _log.debug("The function could not be read, so it is taken whole.", exc_info=True)
         body, leaves = stage_whole(closed, data)
         program = Program(body)
     return Traced(program, leaves)

@@ -1,5 +1,6 @@
 """Finding the linear maps in a user's function, from its structure and never from its values."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from pdncg_jax._tracing.tracing import Traced
 __all__ = ["Recognised", "recognise"]
 
 _BASE = 4096  # positions are read as two digits, each of which float32 holds with room to spare
+_log = logging.getLogger("pdncg_jax.tracing")
 
 
 class Recognised(NamedTuple):
@@ -60,6 +62,7 @@ def recognise(traced: Traced, assemble: bool = True) -> Recognised | str:
             return "the data is sharded, and x does not simply multiply one matrix"
         return _fill(plan, traced)
     except Exception as error:  # Recognition only changes speed, so it must never stop a solve.
+        _log.debug("The loss could not be analysed.", exc_info=True)
         return f"the loss could not be analysed ({type(error).__name__}: {error})"
 
 

@@ -1,5 +1,6 @@
 """All that recognition learns from a program's structure, which is worked out once."""
 
+import logging
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from pdncg_jax._tracing.recognition.flow import Flow, Part, QuadraticForm
 from pdncg_jax._tracing.recognition.forms import Term
 from pdncg_jax._tracing.recognition.positions import Refusal
 from pdncg_jax._tracing.recognition.separable import is_separable
+
+_log = logging.getLogger("pdncg_jax.tracing")
 
 
 class Placed(NamedTuple):
@@ -53,6 +56,7 @@ def make_plan(program: Program) -> Recipe | str:
     try:
         return _plan(program.body)
     except Refusal as refusal:
+        _log.debug("No matrix was found in the loss: %s", refusal)
         return str(refusal)
 
 

@@ -4,6 +4,7 @@ An array is labelled with the row on which each entry depends, or -1 for a const
 rows have been added together it is a `SUM`, and only linear steps may follow.
 """
 
+import logging
 from collections.abc import Sequence
 from functools import reduce
 
@@ -15,6 +16,7 @@ from pdncg_jax._tracing.recognition.positions import move, others, spread
 
 SUM = "sum"
 Label = np.ndarray | str | None  # None for an array that is constant throughout.
+_log = logging.getLogger("pdncg_jax.tracing")
 
 _ENTRYWISE = frozenset(
     {"add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"}
@@ -44,6 +46,7 @@ def is_separable(body: Block) -> bool:
     try:
         _block(body, {}, [spread(np.arange(shape[0]), [0], shape)])
     except _Coupled:
+        _log.debug("The loss is not provably a sum over its rows.")
         return False
     return True
 
