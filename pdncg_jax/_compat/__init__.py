@@ -1,23 +1,31 @@
 """The only package that touches JAX's less stable interfaces."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax._src import config as _config
-from jax._src.array import ArrayImpl as ConcreteArray
-from jax._src.core import trace_state_clean as is_top_level
-from jax._src.interpreters import pxla as _pxla
-from jax._src.sharding_impls import SingleDeviceSharding
 from jax.core import ShapedArray, eval_jaxpr
-from jax.experimental import serialize_executable as _serialization
 from jax.experimental.sparse import BCOO, BCSR
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from pdncg_jax._compat.caching import (
+    LOST,
+    ConcreteArray,
+    SingleDeviceSharding,
+    contents,
+    is_self_contained,
+    is_top_level,
+    load_executable,
+    serialize_executable,
+    trace_context,
+    trace_settings,
+    xla_options,
+)
 from pdncg_jax._compat.cpu import (
     jit_for_cpu,
     one_kernel,
@@ -29,6 +37,7 @@ from pdncg_jax._compat.cpu import (
 __all__ = [
     "BCOO",
     "BCSR",
+    "LOST",
     "ClosedJaxpr",
     "ConcreteArray",
     "Jaxpr",
@@ -39,19 +48,27 @@ __all__ = [
     "SingleDeviceSharding",
     "ad",
     "batching",
+    "contents",
     "eval_jaxpr",
+    "is_self_contained",
     "is_top_level",
     "is_tracer",
     "jit_for_cpu",
+    "load_executable",
     "mlir",
     "one_kernel",
     "quick_compile_flags",
+    "serialize_executable",
+    "trace_context",
+    "trace_settings",
     "unwritten",
     "upper_cholesky",
+    "xla_options",
 ]
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_log = logging.getLogger("pdncg_jax")
 
 # JAX's strict modes, and the values that turn them off. The guard on transfers to the host is not
 # among them. The solver meets NaN and infinity on purpose, as in a trial step that it then rejects.
@@ -234,53 +251,22 @@ def vjp_rule(eqn: JaxprEqn, active: Sequence[bool]) -> tuple[ClosedJaxpr, Closed
     return forward, jax.make_jaxpr(backward)(forward.in_avals, residuals, cotangents)
 
 
-trace_context = _config.trace_context  # a tuple of all the settings on which `jit` keys a trace
-serialize_executable = _serialization.serialize
-
-
-def trace_settings() -> list[str]:
-    """`trace_context`, outside any transformation, in words that every process would use."""
-    return [repr(each) for each in trace_context() if type(each).__name__ != "AxisEnv"]
-
-
-def contents(value: Any) -> list[Any] | None:
-    """All that defines an array's type, unless it lies on a mesh, or an equation's context."""
-    if type(value) is ShapedArray and value.sharding.mesh.empty:
-        placing = value.memory_space, getattr(value, "layout", None)
-        return [value.shape, value.dtype, value.weak_type, repr(placing)]
-    if type(value).__name__ == "JaxprEqnContext":
-        return [repr(getattr(value, slot, None)) for slot in value.__slots__ if slot[0] != "_"]
-    return None
-
-
-def is_self_contained(compiled: Any) -> bool:
-    """Whether a compiled program runs on one device and needs no Python object of this process."""
-    program = compiled._executable._unloaded_executable
-    needs = program.host_callbacks, program.keepalive, program.ordered_effects
-    return len(program.device_list) == 1 and not any(needs) and not program.unordered_effects
-
-
-def load_executable(code: bytes, in_tree: Any, out_tree: Any) -> Callable[..., Any]:
-    """The inverse of `serialize_executable`, on the default device."""
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":  # Lowering would have done this. Without it, a Cholesky crashes.
-        from jax._src.lax.linalg import initialize_lapack
-
-        initialize_lapack()
-    return _serialization.deserialize_and_load(code, in_tree, out_tree, device.client, [device])
-
-
 def to_default_device(arrays: list[Any]) -> list[jax.Array]:
     """`jax.device_put` of NumPy arrays, which takes as long as a small solve's Newton steps."""
-    plain = jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty  # type: ignore[attr-defined]
-    if plain and is_top_level():
-        with suppress(AttributeError, TypeError):
-            device, put = jax.local_devices()[0], _pxla.batched_device_put
+    config: Any = jax.config
+    try:
+        plain = config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty
+        if plain and is_top_level():
+            from jax._src.interpreters.pxla import batched_device_put as put
+
+            device = jax.local_devices()[0]
             sharding = SingleDeviceSharding(device)
             return [
                 put(_array_type(a.shape, a.dtype), sharding, [a], [device], committed=False)
                 for a in arrays
             ]
+    except Exception as error:
+        _log.debug("The quick way to the device failed: %r", error)
     return jax.device_put(arrays)
 
 

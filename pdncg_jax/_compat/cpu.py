@@ -1,5 +1,6 @@
 """What is asked of XLA's CPU back end by its private names: options, kernels and LAPACK."""
 
+import logging
 import os
 from collections.abc import Callable
 from functools import cache, partial
@@ -11,6 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxlib.lapack import prepare_lapack_call
 
 T = TypeVar("T")
+_log = logging.getLogger("pdncg_jax")
 
 
 def jit_for_cpu(function: Callable[..., Any], narrow: bool, level: int = 1) -> Callable[..., Any]:
@@ -91,7 +93,8 @@ def _leaves_room() -> bool:
     try:
         with jax.core.eval_context():
             jax.jit(room)(one).block_until_ready()
-    except (jax.errors.JaxRuntimeError, ValueError):
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        _log.debug("LAPACK leaves no room unwritten: %r", error)
         return False
     return True
 
@@ -113,6 +116,7 @@ def _accepts(option: str, value: Any) -> bool:
         return False
     try:
         jax.jit(lambda: ()).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
+    except jax.errors.JaxRuntimeError as error:
+        _log.debug("XLA refuses the option %s: %r", option, error)
         return False
     return True

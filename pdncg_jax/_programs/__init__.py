@@ -8,19 +8,21 @@ A program that is not in memory is looked for on disk before anything is traced:
 """
 
 import inspect
+import logging
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, partial, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any
 
 import jax
 import numpy as np
 
-from pdncg_jax._compat import ConcreteArray, SingleDeviceSharding, is_top_level, trace_context
-from pdncg_jax._programs import executables
+from pdncg_jax._compat import LOST, ConcreteArray, SingleDeviceSharding, is_top_level, trace_context
+from pdncg_jax._programs.executables import Executable
 from pdncg_jax._programs.packing import Packing, call_packed, packed, with_known_scalars
 
 KEPT = 96  # a solve uses three to ten
+_log = logging.getLogger("pdncg_jax.cache")
 
 
 def bounded_jit(jit: Callable[..., Any] = jax.jit, **options: Any) -> Callable[..., Any]:
@@ -57,11 +59,11 @@ def bounded_jit(jit: Callable[..., Any] = jax.jit, **options: Any) -> Callable[.
             types, local = _types(leaves)
             kept = _run if (eager := is_top_level()) else _traced
             program = kept(source, structure, tuple(fixed), types, trace_context())
-            plain = eager and local and _runs_plainly()
-            result = program.run(leaves) if plain else program.jitted(*leaves)
-            return (
-                with_known_scalars(result) if packs and not (plain and program.packing) else result
-            )
+            obstacle = _obstacle(eager, local)
+            result = program.run_jitted(leaves, obstacle) if obstacle else program.run(leaves)
+            if packs and (obstacle or not program.packing):
+                return with_known_scalars(result)
+            return result
 
         return call
 
@@ -78,49 +80,54 @@ class _Source:
     donated: tuple[int | str, ...]
     packs: bool
 
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", "program")
+
 
 class _Program:
     """A function of the leaves of its arguments, for one structure, set of types and context."""
 
     def __init__(self, source: _Source, structure: Any, fixed: tuple, *_: Hashable) -> None:
         self._recipe = source, structure, fixed
-        self._executable: Callable[..., Any] | None = None
+        self._executable: Executable | None = None
+        self._jitted: Any = None
         self.packing: Packing | None = None
-
-    @cached_property
-    def jitted(self) -> Any:
-        return self._jit()
-
-    def _jit(self, packing: Packing | None = None) -> Any:
-        source, structure, fixed = self._recipe
-
-        # JAX's caches hold a program for as long as the function that it came from lives.
-        def flat(*leaves: Any) -> Any:
-            args, named = structure.unflatten(leaves)
-            for place, _, value in fixed:
-                (args if isinstance(place, int) else named)[place] = value
-            return source.function(*args, **named)
-
-        flat.__name__ = flat.__qualname__ = getattr(source.function, "__name__", "program")
-        donated = _leaf_numbers(structure, source.donated)
-        options = source.options | ({"donate_argnums": donated} if donated else {})
-        return source.jit(packed(flat, packing) if packing else flat, **options)
 
     def run(self, leaves: list[Any]) -> Any:
         """Call the program on arrays that are on the host or the default device."""
-        if self._executable is None and self._recipe[0].packs and jax.default_backend() == "cpu":
-            self.packing = Packing.of(jax.tree.structure([0] * len(leaves)), leaves)
-        packing = self.packing
-        arrays = packing.pack(leaves, np) if packing else leaves
         if self._executable is None:
-            jit = partial(self._jit, packing)
-            self._executable = executables.obtain((self._recipe, packing), arrays, jit) or jit()
-        try:
-            return call_packed(self._executable, arrays) if packing else self._executable(*arrays)
-        except (TypeError, ValueError):  # An executable refuses layouts that `jit` adapts to.
-            if not isinstance(self._executable, jax.stages.Compiled):
-                raise
-        return with_known_scalars(self.jitted(*leaves)) if packing else self.jitted(*leaves)
+            source, structure, _ = self._recipe
+            if source.packs and jax.default_backend() == "cpu":
+                self.packing = Packing.of(jax.tree.structure([0] * len(leaves)), leaves)
+            self._executable = Executable(
+                (self._recipe, self.packing),
+                partial(_jit, *self._recipe, self.packing),
+                call_packed if self.packing else lambda program, arrays: program(*arrays),
+                _leaf_numbers(structure, source.donated),
+            )
+        return self._executable(self.packing.pack(leaves, np) if self.packing else leaves)
+
+    def run_jitted(self, leaves: list[Any], obstacle: str) -> Any:
+        """Leave the call to `jit`, since there is an `obstacle` to `run`."""
+        if self._jitted is None:
+            self._jitted = _jit(*self._recipe)
+            _log.debug("%s stays off the disk: %s", self._recipe[0].name, obstacle)
+        return self._jitted(*leaves)
+
+
+def _jit(source: _Source, structure: Any, fixed: tuple, packing: Packing | None = None) -> Any:
+    # JAX's caches hold a program for as long as the function that it came from lives.
+    def flat(*leaves: Any) -> Any:
+        args, named = structure.unflatten(leaves)
+        for place, _, value in fixed:
+            (args if isinstance(place, int) else named)[place] = value
+        return source.function(*args, **named)
+
+    flat.__name__ = flat.__qualname__ = source.name
+    donated = _leaf_numbers(structure, source.donated)
+    options = source.options | ({"donate_argnums": donated} if donated else {})
+    return source.jit(packed(flat, packing) if packing else flat, **options)
 
 
 # Tracing one program calls many small ones, which must not push out those that are compiled.
@@ -154,11 +161,19 @@ def _several_devices() -> bool:
     return jax.device_count() > 1
 
 
-def _runs_plainly() -> bool:
-    """Whether `jit` would do no more than run a program on the default device."""
+def _obstacle(eager: bool, local: bool) -> str | None:
+    """Why `jit` may have more to do than run a program on the default device, if it may."""
+    if not eager:
+        return LOST or "It is called under a transformation."
+    if not local:
+        return "Its arrays are not all on the default device."
     config: Any = jax.config
-    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    return not debugging and config.jax_default_device is None
+    try:
+        if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+            return "One of jax_disable_jit, jax_debug_nans and jax_debug_infs is set."
+        return None if config.jax_default_device is None else "jax_default_device is set."
+    except AttributeError as error:
+        return f"JAX's options have changed: {error!r}"
 
 
 def _arguments(function: Callable[..., Any], numbers: Any, names: Any) -> tuple[int | str, ...]:

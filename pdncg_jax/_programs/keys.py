@@ -9,6 +9,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import logging
 import os
 import platform
 import sys
@@ -27,6 +28,7 @@ _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range)
 _PRIMITIVE_HOMES = ("jax._src.lax.", "jax._src.ad_util", "jax.experimental.sparse.", "pdncg_jax.")
 _VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "NPROC", "PJRT_NPROC")
 _PROCESSOR_FIELDS = ("vendor_id", "model", "cpu family", "flags", "Features", "CPU ", "isa")
+_log = logging.getLogger("pdncg_jax.cache")
 
 
 class Unnameable(Exception):
@@ -125,14 +127,16 @@ def _settings() -> str:
     """The options of JAX and XLA now in force, but for those of JAX's own cache and log."""
     options = sorted(jax.config.values.items())
     kept = [item for item in options if "cache" not in item[0] and "_log" not in item[0]]
-    return repr([kept, _compat.trace_settings(), [os.environ.get(name) for name in _VARIABLES]])
+    # The variables count beside XLA's own account: `jit_for_cpu` and the back ends read them.
+    variables = [os.environ.get(name) for name in _VARIABLES]
+    return repr([kept, _compat.trace_settings(), _compat.xla_options(), variables])
 
 
 @functools.cache
 def _installation() -> str:
     """The code and the machine."""
     if _SOURCE is None:
-        raise Unnameable("the package's source")
+        raise Unnameable("The package's source could not be read.")
     from importlib.metadata import version
 
     versions = [version(name) for name in ("optax", "chex")]
@@ -148,7 +152,8 @@ def _processor() -> list[str]:
     try:
         with open("/proc/cpuinfo") as details:
             lines = {line for line in details if line.startswith(_PROCESSOR_FIELDS)}
-    except OSError:
+    except OSError as error:
+        _log.debug("Programs are kept for this host alone: %r", error)
         lines = set()
     return [platform.machine(), *(sorted(lines) or platform.uname()[:4])]
 
@@ -161,7 +166,8 @@ def _source() -> str | None:
         for file in files:
             text = file.read_bytes()
             digest.update(f"{file.relative_to(root)} {len(text)} ".encode() + text)
-    except OSError:
+    except OSError as error:
+        _log.debug("The package's source cannot be read: %r", error)
         return None
     return digest.hexdigest() if files else None
 

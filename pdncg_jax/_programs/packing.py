@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdncg_jax._compat import ConcreteArray
+from pdncg_jax._compat import is_tracer
 
 SMALL = 2048  # entries, which are copied in less time than it takes to pass them alone
 
@@ -89,6 +89,7 @@ def call_packed(program: Callable[..., Any], arrays: list[Any]) -> Any:
 def with_known_scalars(result: Any) -> Any:
     """The result of a call that was not packed, with its scalars fetched all at once."""
     leaves, structure = jax.tree.flatten(result)
-    wanted = {k: a for k, a in enumerate(leaves) if type(a) is ConcreteArray and not a.ndim}
+    arrays = ((k, a) for k, a in enumerate(leaves) if isinstance(a, jax.Array))
+    wanted = {k: a for k, a in arrays if not (a.ndim or is_tracer(a))}
     fetched = jax.device_get(wanted)
     return jax.tree.unflatten(structure, [fetched.get(k, leaf) for k, leaf in enumerate(leaves)])
