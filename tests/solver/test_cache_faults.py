@@ -253,9 +253,11 @@ def test_results_reach_the_device_without_the_quick_way(cache, monkeypatch, capl
     assert "quick way" in caplog.text
 
 
-# JAX itself needs the names of `AT_IMPORT`, so they come back once the package has looked for them.
+# JAX's own modules need these names, so they are imported first. Those of `AT_IMPORT` come back
+# once the package has looked for them.
 IMPORT = f"""
-import importlib, logging, sys, jax, jax.experimental.sparse, numpy as np, pytest
+import importlib, logging, sys, numpy as np, pytest
+import jax.experimental.sparse, jax.experimental.xla_metadata, jax.extend
 {SPOIL}
 logging.basicConfig(stream=sys.stdout)
 logging.getLogger("pdncg_jax.cache").setLevel("DEBUG")
