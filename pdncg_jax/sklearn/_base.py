@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -10,8 +10,15 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 SPARSE = ("csr", "csc")
+# The best intercept of a class without weight, or of counts that are all zero, is minus infinity.
+# This one's exp is 0 too.
+ABSENT = -1e3
+
+
+class ParameterError(ValueError, TypeError):
+    """A bad parameter. Like scikit-learn's error, it is caught as either kind."""
 
 
 class LinearEstimator(BaseEstimator):
@@ -22,6 +29,8 @@ class LinearEstimator(BaseEstimator):
     fit_intercept: bool
     max_iter: int
     tol: float
+    # The parameters that formats 1 and 2 lack, with the values that held for those models.
+    _since_format_3: ClassVar[dict[str, Any]] = {}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -42,7 +51,7 @@ class LinearEstimator(BaseEstimator):
         # In format 1 these penalties, the first of them the default, followed the l1 ratio.
         if version == 1 and state.get("penalty") in ("l1", "deprecated"):
             state["penalty"] = "auto"
-        super().__setstate__(state)
+        super().__setstate__(self._since_format_3 | state if version < 3 else state)
 
     def _check_flags(self, *names: str) -> None:
         for name in ("fit_intercept", *names):
@@ -60,6 +69,7 @@ class LinearEstimator(BaseEstimator):
             if np.atleast_2d(coef).shape == (outputs, columns):
                 start[:, :-1] = coef
                 start[:, -1] = np.ravel(intercept) if np.size(intercept) in (1, outputs) else 0.0
+        start[abs(start[:, -1]) == -ABSENT, -1] = 0.0
         return start
 
     def _scores(self, X: Any) -> np.ndarray:
@@ -71,7 +81,7 @@ class LinearEstimator(BaseEstimator):
 
 def check_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, but was {value!r}.")
+        raise ParameterError(f"{name} must be True or False, but was {value!r}.")
 
 
 def check_number(
@@ -82,9 +92,9 @@ def check_number(
     wanted += f" of at least {least}" if most == math.inf else f" from {least} to {most}"
     message = f"{name} must be {wanted}, but was {value!r}."
     if not isinstance(value, numbers.Integral if whole else numbers.Real):
-        raise TypeError(message)
+        raise ParameterError(message)
     if not (least <= float(value) <= most and math.isfinite(value)):
-        raise ValueError(message)
+        raise ParameterError(message)
 
 
 def check_grid(name: str, values: Any, most: float = math.inf) -> np.ndarray:
@@ -93,9 +103,9 @@ def check_grid(name: str, values: Any, most: float = math.inf) -> np.ndarray:
     try:
         grid = np.array(values, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(message) from None
+        raise ParameterError(message) from None
     if grid.ndim != 1 or not grid.size or not ((grid >= 0) & (grid <= most)).all():
-        raise ValueError(message)
+        raise ParameterError(message)
     return grid
 
 

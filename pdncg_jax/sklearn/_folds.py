@@ -8,13 +8,16 @@ from sklearn import get_config
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from pdncg_jax.sklearn._base import LinearEstimator
+from pdncg_jax import CrossValidation
+from pdncg_jax.sklearn._base import LinearEstimator, ParameterError
 
 
 class CrossValidating(LinearEstimator):
-    """An estimator with a parameter `cv`."""
+    """An estimator with the parameters `cv` and `rule`."""
 
     cv: Any
+    rule: str
+    _since_format_3: ClassVar = {"rule": "min"}
     # It is the splitter that asks for groups, if it needs them.
     __metadata_request__fit: ClassVar = {"groups": False}
 
@@ -23,6 +26,10 @@ class CrossValidating(LinearEstimator):
         mapping = MethodMapping().add(caller="fit", callee="split")
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(splitter=self.cv, method_mapping=mapping)
+
+    def _check_rule(self) -> None:
+        if not isinstance(self.rule, str) or self.rule not in ("min", "1se"):
+            raise ParameterError(f"rule must be 'min' or '1se', but was {self.rule!r}.")
 
     def _routed(self, caller: str, metadata: dict[str, Any], to: str, callee: str) -> dict:
         """The part of `metadata` that the method `callee` of `to` asks for."""
@@ -56,3 +63,15 @@ class CrossValidating(LinearEstimator):
             yield kept, rows[test]
         if kept is None:
             raise ValueError("cv must give at least one split, but gave none.")
+
+
+def within_one_error(strengths: np.ndarray, losses: np.ndarray) -> int:
+    """The place of the penalty that `cross_validate` takes under the rule "1se".
+
+    `losses` has a row for each of `strengths`, and a column for each fold.
+    """
+    if losses.shape[1] < 2:
+        raise ValueError("rule='1se' needs at least 2 folds for a standard error, but cv gave 1.")
+    unsolved: Any = None
+    chosen = CrossValidation(np.nan, strengths, losses, unsolved).tau_1se
+    return int(np.argmax(strengths == chosen))

@@ -1,17 +1,18 @@
 """Least squares with a penalty that keeps or drops coefficients in groups."""
 
 import numbers
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils import Tags
 
 from pdncg_jax import group_norm
 from pdncg_jax.sklearn._base import check_number
-from pdncg_jax.sklearn._regression import LinearRegressor
+from pdncg_jax.sklearn._paths import enet_path
+from pdncg_jax.sklearn._regression import SparseRegressor
 
 
-class GroupLasso(LinearRegressor):
+class GroupLasso(SparseRegressor):
     """Linear regression in which whole groups of columns are kept or dropped.
 
     Minimises `|y - Xw - c|^2 / (2 n) + alpha * sum(weights[g] * |w_g|_2)`.
@@ -22,7 +23,7 @@ class GroupLasso(LinearRegressor):
         alpha: The strength of the penalty.
         weights: One for each group, in the order of the lists or of the sorted labels. The
             default is 1.
-        fit_intercept, max_iter, tol, warm_start: As for `Lasso`.
+        fit_intercept, max_iter, tol, warm_start, positive: As for `Lasso`.
 
     Attributes:
         coef_, intercept_, dual_gap_, n_iter_: As for `Lasso`.
@@ -32,6 +33,8 @@ class GroupLasso(LinearRegressor):
     >>> model.fit([[1, 0, 0], [0, 1, 0], [0, 0, 1]], [3, 4, 0.5]).coef_.round(3).tolist()
     [2.4, 3.2, 0.0]
     """
+
+    _since_format_3: ClassVar = {"positive": False}
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class GroupLasso(LinearRegressor):
         max_iter: int = 1000,
         tol: float = 1e-4,
         warm_start: bool = False,
+        positive: bool = False,
     ) -> None:
         self.groups = groups
         self.alpha = alpha
@@ -51,19 +55,20 @@ class GroupLasso(LinearRegressor):
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start
+        self.positive = positive
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the rows of `X` to the targets `y`."""
-        self._check_flags("warm_start")
+        self._check_flags("positive", "warm_start")
         check_number("alpha", self.alpha, 0)
-        problem = self._pose(X, y, sample_weight)
+        problem = self._pose(X, y, sample_weight, positive=self.positive)
         columns = problem.X.shape[1]
         problem = problem._replace(penalty=group_norm(_labels(self.groups, columns), self.weights))
         self._keep(problem.fit([self.alpha], self._start(1, columns)[0]))
         return self
 
 
-class MultiTaskLasso(LinearRegressor):
+class MultiTaskLasso(SparseRegressor):
     """Linear regression of several targets on the same few columns, as in scikit-learn.
 
     Minimises `|Y - XW - c|^2 / (2 n) + alpha * sum(|W_j|_2)`, where `W_j` holds the coefficients
@@ -71,18 +76,23 @@ class MultiTaskLasso(LinearRegressor):
 
     Args:
         alpha: The strength of the penalty.
-        fit_intercept, max_iter, tol, warm_start: As for `Lasso`.
+        fit_intercept, max_iter, tol, warm_start, positive: As for `Lasso`.
         copy_X, random_state, selection: Accepted, and without effect.
 
     Attributes:
         coef_, intercept_: A row and an entry for each target.
         dual_gap_, n_iter_: As for `Lasso`.
+        eps_: `tol` times the sum of the squares of `y`, centred if there is an intercept.
 
     >>> from pdncg_jax.sklearn import MultiTaskLasso
     >>> model = MultiTaskLasso(alpha=0.5, fit_intercept=False)
     >>> model.fit([[1, 0], [0, 1]], [[3, 4], [0.5, 0.5]]).coef_.round(3).tolist()
     [[2.4, 0.0], [3.2, 0.0]]
     """
+
+    l1_ratio = 1.0
+    path = staticmethod(enet_path)
+    _since_format_3: ClassVar = {"positive": False}
 
     def __init__(
         self,
@@ -95,6 +105,7 @@ class MultiTaskLasso(LinearRegressor):
         warm_start: bool = False,
         random_state: Any = None,
         selection: str = "cyclic",
+        positive: bool = False,
     ) -> None:
         self.alpha = alpha
         self.fit_intercept = fit_intercept
@@ -104,6 +115,7 @@ class MultiTaskLasso(LinearRegressor):
         self.warm_start = warm_start
         self.random_state = random_state
         self.selection = selection
+        self.positive = positive
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -112,14 +124,17 @@ class MultiTaskLasso(LinearRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the rows of `X` to `y`, which has a column for each target."""
-        self._check_flags("warm_start")
+        self._check_flags("positive", "warm_start")
         check_number("alpha", self.alpha, 0)
-        problem = self._pose(X, y, sample_weight)
+        problem = self._pose(X, y, sample_weight, positive=self.positive)
         if problem.y.ndim == 1:
             raise ValueError("y must have a column for each target. For one target, use Lasso.")
         tasks, columns = problem.y.shape[1], problem.X.shape[1]
         problem = problem._replace(penalty=group_norm(np.arange(columns)[:, None]))
         self._keep(problem.fit([self.alpha], self._start(tasks, columns).T))
+        y, shares = problem.y, problem.weights / problem.weights.sum()
+        squares = (y - shares @ y if self.fit_intercept else y) ** 2
+        self.eps_ = float(self.tol * len(y) * (shares @ squares).sum())
         return self
 
 

@@ -3,15 +3,14 @@
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import MultiOutputMixin
 
 from pdncg_jax.sklearn._base import check_number
 from pdncg_jax.sklearn._paths import enet_path
-from pdncg_jax.sklearn._regression import LinearRegressor
+from pdncg_jax.sklearn._regression import SparseRegressor
 
 
-class ElasticNet(MultiOutputMixin, LinearRegressor):
+class ElasticNet(MultiOutputMixin, SparseRegressor):
     """Linear regression with l1 and l2 penalties, as `sklearn.linear_model.ElasticNet`.
 
     Minimises `|y - Xw - c|^2 / (2 n) + alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * |w|^2 / 2)`.
@@ -87,11 +86,6 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         self.dual_gap_ = gaps[which]
         self.n_iter_ = iterations[which].tolist()
         return self
-
-    @property
-    def sparse_coef_(self) -> scipy.sparse.csr_matrix:
-        """`coef_` as a sparse matrix."""
-        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
 
 
 class Lasso(ElasticNet):

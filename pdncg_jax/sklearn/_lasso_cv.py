@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from pdncg_jax.sklearn._base import check_grid
-from pdncg_jax.sklearn._folds import CrossValidating
+from pdncg_jax.sklearn._folds import CrossValidating, within_one_error
 from pdncg_jax.sklearn._paths import enet_path, lasso_path
 from pdncg_jax.sklearn._regression import LinearRegressor
 
@@ -23,6 +23,7 @@ class RegressorCV(LinearRegressor, CrossValidating):
     ) -> Self:
         """Choose the penalty, then fit all the rows. `groups` goes to the splitter."""
         self._check_flags("positive")
+        self._check_rule()
         ratios = check_grid("l1_ratio", np.atleast_1d(getattr(self, "l1_ratio", 1.0)).tolist(), 1)
         whole = self._pose(X, y, sample_weight, positive=self.positive)
         X, y, weights = whole[:3]
@@ -40,6 +41,8 @@ class RegressorCV(LinearRegressor, CrossValidating):
 
         table = np.moveaxis(np.reshape(errors, (-1, *grids.shape)), 0, -1)
         ratio, place = np.unravel_index(table.mean(axis=-1).argmin(), grids.shape)
+        if self.rule == "1se":
+            place = np.intp(within_one_error(grids[ratio], table[ratio]))
         self.alpha_ = grids[ratio, place]
         self.mse_path_ = table[0] if len(ratios) == 1 else table
         several = len(ratios) > 1 and isinstance(self.alphas, numbers.Number)
@@ -58,6 +61,8 @@ class LassoCV(RegressorCV):
         alphas: The length of the automatic grid, or the values to try.
         cv: A number of folds (default 5), a splitter, or pairs of training and test rows.
         verbose: Whether to show the progress of each path.
+        rule: "min" takes the alpha of least mean error, and "1se" the largest alpha within one
+            standard error of that.
         fit_intercept, max_iter, tol, positive: As for `Lasso`.
         precompute, copy_X, n_jobs, random_state, selection: Accepted, and without effect.
 
@@ -91,6 +96,7 @@ class LassoCV(RegressorCV):
         positive: bool = False,
         random_state: Any = None,
         selection: str = "cyclic",
+        rule: str = "min",
     ) -> None:
         self.eps = eps
         self.alphas = alphas
@@ -105,6 +111,7 @@ class LassoCV(RegressorCV):
         self.positive = positive
         self.random_state = random_state
         self.selection = selection
+        self.rule = rule
 
 
 class ElasticNetCV(RegressorCV):
@@ -114,6 +121,7 @@ class ElasticNetCV(RegressorCV):
 
     Args:
         l1_ratio: The l1 norm's share of the penalty, or a list of shares to try.
+        rule: As for `LassoCV`. Under either rule, the share is the one with the least error.
         eps, alphas, cv, verbose, fit_intercept, max_iter, tol, positive: As for `LassoCV`.
         precompute, copy_X, n_jobs, random_state, selection: Accepted, and without effect.
 
@@ -146,9 +154,10 @@ class ElasticNetCV(RegressorCV):
         positive: bool = False,
         random_state: Any = None,
         selection: str = "cyclic",
+        rule: str = "min",
     ) -> None:
         self.l1_ratio, self.eps, self.alphas, self.cv = l1_ratio, eps, alphas, cv
         self.fit_intercept, self.positive = fit_intercept, positive
         self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
         self.precompute, self.copy_X, self.n_jobs = precompute, copy_X, n_jobs
-        self.random_state, self.selection = random_state, selection
+        self.random_state, self.selection, self.rule = random_state, selection, rule

@@ -14,11 +14,16 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pdncg_jax import logistic, multinomial
-from pdncg_jax.sklearn._base import SPARSE, LinearEstimator, check_number, check_weights
+from pdncg_jax.sklearn._base import (
+    ABSENT,
+    SPARSE,
+    LinearEstimator,
+    ParameterError,
+    check_number,
+    check_weights,
+)
 from pdncg_jax.sklearn._fitting import Fits, solve, solver_options
 
-# The best intercept of a class without weight is minus infinity. This one's exp is 0 too.
-ABSENT = -1e3
 _PENALTIES = ("auto", "l1", "l2", "elasticnet", "deprecated", None)
 
 
@@ -67,7 +72,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     def _l1_share(self, l1_ratio: float | None) -> float:
         """The l1 norm's share of the penalty. "deprecated" is scikit-learn's default."""
         if self.penalty not in _PENALTIES:
-            raise ValueError(
+            raise ParameterError(
                 "penalty must be 'auto', 'l1', 'l2', 'elasticnet' or None, but was "
                 f"{self.penalty!r}."
             )
@@ -89,13 +94,23 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         check_classification_targets(y)
         weights = check_weights(sample_weight, len(y))
         self.classes_, labels = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError(
+                f"y must hold at least 2 classes, but has only one class: {self.classes_.tolist()}."
+            )
         if self.class_weight is None:
             return X, labels, weights, np.ones(len(y))
         with np.errstate(divide="ignore"):  # "balanced", for a class without weight.
             factors = compute_class_weight(
                 self.class_weight, classes=self.classes_, y=y, sample_weight=weights
             )
-        return X, labels, weights, np.where(weights > 0, factors[labels], 0.0)
+        factors = np.where(weights > 0, factors[labels], 0.0)
+        if not (np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
+            raise ValueError(
+                "class_weight must be finite, not negative, and leave some row with weight, but "
+                f"was {self.class_weight!r}."
+            )
+        return X, labels, weights, factors
 
     def _solve(
         self,
@@ -109,13 +124,15 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         """Fit each of `Cs`. A solution has the rows of `coef_`, each ending in its intercept."""
         count, columns, intercept = len(self.classes_), X.shape[1], bool(self.fit_intercept)
         present = np.flatnonzero(np.bincount(labels, weights))
-        if len(present) < 2:
-            raise ValueError(
-                "The data must have weight in at least 2 classes, but has only one class: "
-                f"{self.classes_[present].tolist()}."
-            )
         strengths = np.zeros(len(Cs)) if self.penalty is None else 1 / Cs
         x = np.zeros((len(Cs), 1 if count == 2 else count, columns + 1))
+        if intercept and len(present) == 1:  # The intercepts alone take the loss to zero.
+            x[:, :, -1] = ABSENT
+            if count > 2:
+                x[:, present, -1] = 0.0
+            elif present[0] == 1:
+                x[:, 0, -1] = -ABSENT
+            return Fits(x, np.zeros(len(Cs)), np.zeros(len(Cs), int))
         start = x[0] if start is None else start
         width = columns + intercept
         constructor: Any
@@ -230,11 +247,10 @@ class LogisticRegression(LinearClassifier):
         """Fit the rows of `X` to the labels `y`, which may be numbers or strings."""
         self._check_flags("warm_start")
         if not (isinstance(self.C, numbers.Real) and self.C > 0):
-            raise ValueError(f"C must be a number over 0, but was {self.C!r}.")
+            raise ParameterError(f"C must be a number over 0, but was {self.C!r}.")
         l1_share = self._l1_share(vars(self)["l1_ratio"])
         X, labels, weights, factors = self._prepare(X, y, sample_weight)
         start = self._start(1 if len(self.classes_) == 2 else len(self.classes_), X.shape[1])
-        start[start[:, -1] == ABSENT, -1] = 0.0
         fits = self._solve(X, labels, weights * factors, np.array([float(self.C)]), l1_share, start)
         self._keep(fits.x[0])
         self.n_iter_ = fits.iterations

@@ -10,9 +10,9 @@ from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
-from pdncg_jax.sklearn._base import check_grid, check_number
-from pdncg_jax.sklearn._folds import CrossValidating
-from pdncg_jax.sklearn._logistic import ABSENT, LinearClassifier
+from pdncg_jax.sklearn._base import ABSENT, ParameterError, check_grid, check_number
+from pdncg_jax.sklearn._folds import CrossValidating, within_one_error
+from pdncg_jax.sklearn._logistic import LinearClassifier
 from pdncg_jax.sklearn._scoring import knowing, score_path, scorer_of, takes_weights
 
 
@@ -27,6 +27,8 @@ class LogisticRegressionCV(LinearClassifier, CrossValidating):
         refit: Whether to fit all the rows at the end, or average each fold's best fit.
         use_legacy_attributes: Whether the attributes have the shapes of scikit-learn 1.7, with
             an entry for each class. The default follows the installed scikit-learn's.
+        rule: "min" takes the best mean score. "1se" takes, at that score's l1 ratio, the least C
+            within one standard error of it. Without `refit` it averages the folds' fits at that C.
         penalty, fit_intercept, tol, max_iter, class_weight, verbose: As for `LogisticRegression`.
         dual, solver, n_jobs, intercept_scaling, random_state: Accepted, and without effect.
 
@@ -63,6 +65,7 @@ class LogisticRegressionCV(LinearClassifier, CrossValidating):
         intercept_scaling: float = 1.0,
         random_state: Any = None,
         use_legacy_attributes: bool | None = None,
+        rule: str = "min",
     ) -> None:
         self.Cs = Cs
         self.l1_ratios = l1_ratios
@@ -81,12 +84,14 @@ class LogisticRegressionCV(LinearClassifier, CrossValidating):
         self.intercept_scaling = intercept_scaling
         self.random_state = random_state
         self.use_legacy_attributes = use_legacy_attributes
+        self.rule = rule
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **metadata: Any
     ) -> Self:
         """Choose C and the l1 ratio, then fit with them. `groups` goes to the splitter."""
         self._check_flags("refit")
+        self._check_rule()
         Cs = self._grid()
         given = check_grid("l1_ratios", self.l1_ratios, 1) if self._has_ratios() else [None]
         shares = np.array([self._l1_share(ratio) for ratio in given])
@@ -105,12 +110,7 @@ class LogisticRegressionCV(LinearClassifier, CrossValidating):
 
         axes = (-1, len(shares), len(Cs))
         table, x = np.reshape(scores, axes), np.reshape(paths, axes + paths[0].shape[1:])
-        # Of equal scores the first C wins, then the first ratio. A NaN never does.
-        ranked = (
-            np.nan_to_num(table, nan=-np.inf, neginf=-np.inf).swapaxes(1, 2).reshape(len(table), -1)
-        )
-        best = ranked.sum(axis=0, keepdims=True) if self.refit else ranked
-        c, share = np.divmod(best.argmax(axis=1), len(shares))
+        c, share = self._choose(Cs, table)
         C, l1_ratio = float(Cs[c].mean()), float(shares[share].mean())
         if self.refit:
             self._keep(self._solve(X, labels, weights * factors, Cs[c], l1_ratio).x[0])
@@ -142,6 +142,18 @@ class LogisticRegressionCV(LinearClassifier, CrossValidating):
         router = super().get_metadata_routing()
         return router.add(scorer=scorer_of(self.scoring), method_mapping=mapping)
 
+    def _choose(self, Cs: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the chosen C and l1 ratio: one for each fold, or one for all of them."""
+        # Of equal scores the first C wins, then the first ratio. A NaN never does.
+        table = np.nan_to_num(table, nan=-np.inf, neginf=-np.inf)
+        ranked = table.swapaxes(1, 2).reshape(len(table), -1)
+        if self.refit or self.rule == "1se":
+            ranked = ranked.sum(axis=0, keepdims=True)
+        c, share = np.divmod(ranked.argmax(axis=1), table.shape[1])
+        if self.rule == "1se":
+            c[0] = within_one_error(1 / Cs, -table[:, share[0]].T)
+        return c, share
+
     def _for_scorer(self, caller: str, weights: Any, metadata: dict[str, Any]) -> dict[str, Any]:
         routed = self._routed(caller, metadata, "scorer", "score")
         if weights is None or not takes_weights(scorer_of(self.scoring)):
@@ -160,7 +172,7 @@ class LogisticRegressionCV(LinearClassifier, CrossValidating):
             return np.logspace(-4, 4, count)
         Cs = check_grid("Cs", self.Cs)
         if not Cs.all():
-            raise ValueError(f"Cs must all be over 0, but were {self.Cs!r}.")
+            raise ParameterError(f"Cs must all be over 0, but were {self.Cs!r}.")
         return Cs
 
     def _is_legacy(self) -> bool:
@@ -195,8 +207,11 @@ def _of_rows(metadata: dict[str, Any], rows: np.ndarray, count: int) -> dict[str
 
 def _average(fits: np.ndarray) -> np.ndarray:
     """The mean of the folds' fits, where each class counts only the folds that trained on it."""
-    seen = fits[:, :, -1] != ABSENT
-    if seen.all():
+    seen = abs(fits[:, :, -1]) != -ABSENT
+    # A fold that saw a single class says nothing of how classes differ.
+    if (telling := seen.sum(axis=1) >= min(2, seen.shape[1])).any():
+        fits, seen = fits[telling], seen[telling]
+    if seen.all() or seen.shape[1] == 1:
         return fits.mean(axis=0)
     # Intercepts are fixed only up to a shift, so line them up on the classes that all folds saw.
     fits, shared, known = fits.copy(), seen.all(axis=0), seen.any(axis=0)

@@ -81,3 +81,12 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         """Set the fitted attributes from a single solve."""
         (x,), (self.dual_gap_,), (iterations,) = fits
         self.coef_, self.intercept_, self.n_iter_ = x[:-1].T.copy(), x[-1].copy(), int(iterations)
+
+
+class SparseRegressor(LinearRegressor):
+    """A regressor that also offers its coefficients as a sparse matrix."""
+
+    @property
+    def sparse_coef_(self) -> scipy.sparse.csr_matrix:
+        """`coef_` as a sparse matrix."""
+        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))

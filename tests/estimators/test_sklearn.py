@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model as theirs
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
@@ -173,10 +174,15 @@ def test_running_out_of_iterations_warns_as_scikit_learn_does():
         (ours.LogisticRegression(C=0), "C must be"),
         (ours.LogisticRegression("l0"), "penalty must be"),
         (ours.LogisticRegressionCV(Cs=[0, 1]), "Cs must"),
+        (ours.LassoCV(rule="best"), "rule must be"),
+        (ours.LogisticRegressionCV(rule=None), "rule must be"),
+        (ours.GroupLasso(positive="yes"), "positive must be"),
+        (ours.LogisticRegression(class_weight={False: 0, True: 0}), "class_weight must"),
+        (ours.LogisticRegression(class_weight={False: -1, True: 1}), "class_weight must"),
     ],
 )
 def test_bad_parameters(model, cause):
-    with pytest.raises((TypeError, ValueError), match=cause):
+    with pytest.raises(ValueError, match=cause):
         model.fit(X, y > 4)
 
 
@@ -197,6 +203,15 @@ def fit_each(version):
             (ours.MultiTaskLasso(0.1), np.column_stack([y, X[:, 4]])),
             (ours.PoissonRegressor(0.1), y**2),
         ]
+    if version > 2:
+        pairs += [
+            (ours.LassoCV(alphas=9, cv=2, rule="1se"), y),
+            (ours.ElasticNetCV(alphas=9, cv=2, rule="1se"), y),
+            (ours.LogisticRegressionCV(Cs=[0.3, 1.0], cv=2, rule="1se"), TWO),
+            (ours.GroupLasso(3, 0.1, positive=True), y),
+            (ours.MultiTaskLasso(0.1, positive=True), np.column_stack([y, X[:, 4]])),
+            (ours.QuantileRegressor(alpha=0.05), y),
+        ]
     return [model.fit(X, target) for model, target in pairs], [target for _, target in pairs]
 
 
@@ -206,7 +221,7 @@ class PlainUnpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_pickles_are_plain_and_those_of_every_version_still_load(version):
     """Users keep these files. Never regenerate a sample: add one for each new version."""
     models, targets = fit_each(version)
@@ -214,7 +229,10 @@ def test_pickles_are_plain_and_those_of_every_version_still_load(version):
     sample = SAMPLES / f"estimators_v{version}.pickle"
     stored = PlainUnpickler(io.BytesIO(sample.read_bytes())).load()
     for old, new, target in zip(stored, fresh, targets, strict=True):
-        assert old.get_params() == new.get_params()
+        assert old.get_params() == clone(old).get_params() == new.get_params()
+        assert repr(old) == repr(new)
+        assert set(vars(new)) - set(vars(old)) <= {"eps_", "_had_offset"}
+        assert_allclose(*(getattr(m, "predict_proba", m.predict)(X) for m in (old, new)), atol=1e-4)
         assert_allclose(old.score(X, target), new.score(X, target))
         assert_same(old, new, "coef_ intercept_", atol=1e-6)
         assert_same(old.fit(X, target), new, "coef_", atol=1e-6)

@@ -140,7 +140,6 @@ def test_quantile_regression_is_scikit_learns(options, stored, sample_weight):
         (lambda: ours.GroupLasso(0).fit(X, y), "groups must be"),
         (lambda: ours.GroupLasso(4, weights=[1]).fit(X, y), "weights has 1 entries"),
         (lambda: ours.PoissonRegressor().fit(X, -COUNTS), "must not be negative"),
-        (lambda: ours.PoissonRegressor().fit(X, 0 * y), "all zero"),
         (lambda: ours.QuantileRegressor(quantile=1).fit(X, y), "quantile must be strictly"),
         (lambda: ours.QuantileRegressor(quantile=90).fit(X, y), "quantile must be a finite"),
         (lambda: ours.QuantileRegressor(alpha=-1).fit(X, y), "alpha must be"),
