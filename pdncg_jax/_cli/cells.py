@@ -54,7 +54,7 @@ def numbers(cells: list[str], decimal: str) -> np.ndarray:
 def key(name: str) -> str:
     """A name or a label, without the case, spacing and typography that editors change."""
     name = " ".join(unicodedata.normalize("NFKC", name).translate(_STRAIGHT).split()).casefold()
-    return whole[1] if (whole := _WHOLE.fullmatch(name)) else name
+    return whole[1] if (whole := _WHOLE.fullmatch(name)) else name.removeprefix("# ")
 
 
 def spellings(found: Iterable[str], known: list[str]) -> dict[str, str | None]:

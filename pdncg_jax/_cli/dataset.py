@@ -86,6 +86,7 @@ def read_dataset(
 ) -> Dataset:
     """Read a file. A matrix without a response of its own takes the right-hand side in `rhs`."""
     request, data = request or Request(), read_bytes(file)
+    twice = rhs is not None and request.target is not None and request.training is None
     request = request if rhs is None else request._replace(target=None)
     if request.format is None and holds_arrays(data, file):
         if rhs is None and request.target is None and not request.unlabelled:
@@ -102,6 +103,8 @@ def read_dataset(
             found = _from_svmlight(text.data, file, index_base, request.unlabelled)
             note = f"{file} was read as svmlight, unlike the training table (see --format)"
             return found._replace(notes=found.notes + (note,) * bool(request.remembered.separator))
+        if kind == "table" and twice:
+            raise InputError(f"is a table; give either --target or {rhs_option}, not both", file)
         if kind == "table":
             contents = parse_table(text, file, request, bare=rhs is not None)
         else:

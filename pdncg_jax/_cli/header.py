@@ -25,8 +25,12 @@ def find_header(sample: list[Row], wanted: set[str], likely: bool | None) -> Row
     def below(row: Row) -> list[str]:
         return next((each.cells for each in plain if each.line > row.line), [])
 
-    def fit(row: Row) -> tuple[int, bool]:
-        return len(wanted.intersection(map(key, row.cells))), abs(_filled(row.cells) - width) <= 1
+    def fit(row: Row) -> tuple[int, ...]:
+        """A title may hold a name too. Of comments, the last above the data is the header."""
+        found = len(wanted.intersection(map(key, row.cells)))
+        place = row.line * (row.line < data.line) if row.may_be_remark else -row.line
+        wide = abs(_filled(row.cells) - width) <= 1
+        return found, wide, _heads(row.cells, below(row), likely), not row.may_be_remark, place
 
     best = max(above, key=fit)
     found = {key(name) for name in best.cells} & wanted

@@ -11,6 +11,7 @@ from pdncg_jax._cli.header import find_header
 from pdncg_jax._cli.request import Dialect
 from pdncg_jax._cli.rows import SEPARATORS, Row, Source, extent
 
+ROW_NAMES = "the first column has no name, and was taken to name the rows"
 _ORDINARY = frozenset(string.ascii_letters + string.digits + "+-")  # A remark starts otherwise.
 _EXCEL_HINT = re.compile(rb'\s*"?sep=([\t;|,])"?[,;\t]*\n', re.IGNORECASE)
 
@@ -47,6 +48,7 @@ class Layout:
             self.length = width
         elif self.length == width + 1 and self._has_row_names(rows):
             self.names = ["", *self.names]
+            self.notes["index"] = ROW_NAMES
         elif self.length < extent(self.names) or extent(self.first.cells) > width:
             self.length = width
 
@@ -98,13 +100,13 @@ class Layout:
         if not row.text.startswith("#") or len(row.cells) != self.length or any(self.typical[:1]):
             return True
         if not self.typical:
-            return not any(map(is_number, row.cells))
+            return row.text.startswith("# ") and not any(map(is_number, row.cells))
         return any(map(is_word, itertools.compress(row.cells, self.typical)))
 
     def _has_row_names(self, rows: list[Row]) -> bool:
         """Whether the header is one cell short because the rows have names, as R writes them.
 
-        A bare number before a comma is no such name: it may be the start of 1,200.
+        Bare numbers must count the rows, and not stand before a comma as the start of 1,200 does.
         """
         names = [row.cells[0].strip() for row in rows]
         if self.first.text.startswith('"'):
@@ -112,7 +114,8 @@ class Layout:
         elif self.source.separator == ",":
             plausible = all(map(is_word, names))
         else:
-            plausible = all(name.isdigit() or is_word(name) for name in names)
+            counts = ([str(k + start) for k in range(max(2, len(names)))] for start in (0, 1))
+            plausible = all(map(is_word, names)) or names in counts
         filled = any(row.cells[-1].strip() for row in rows)
         return plausible and filled and len(set(names)) == len(names)
 
@@ -139,6 +142,8 @@ def find_layout(
     """
     marks = [mark for mark in SEPARATORS if mark.encode() in text]
     absent = [mark for mark in (likely.separator, *SEPARATORS) if mark and mark not in marks]
+    if likely.separator in marks and stated.decimal != "comma":
+        absent = []  # Else a row that is too long could pass for one number with a decimal comma.
     forced = stated.separator or _hint(text)
     wanted, candidates = set(map(key, expected)), []
     for mark in [forced] if forced else marks + absent[:1]:
@@ -168,7 +173,7 @@ def find_layout(
     rivals = {
         tuple(filter(None, (cell.strip(", ") for cell in each.first.cells)))
         for (_, each, _), other in zip(candidates, merits, strict=True)
-        if other[0] == max(merits)[0] > 0 and len(each.names) > 1
+        if other[0] == max(merits)[0] > 0 and (len(each.names) > 1 or not (width or likely.header))
     }
     if len(rivals) > 1 and (mark := layout.source.separator) != likely.separator:
         layout.notes["separator"] = f"{file} was split at {mark!r} (see --separator)"

@@ -12,7 +12,7 @@ import scipy.sparse
 from pdncg_jax._cli import categories, cells, limits
 from pdncg_jax._cli.cells import key
 from pdncg_jax._cli.errors import InputError, listing, quote
-from pdncg_jax._cli.layout import Layout, find_layout
+from pdncg_jax._cli.layout import ROW_NAMES, Layout, find_layout
 from pdncg_jax._cli.numbers import Numbers
 from pdncg_jax._cli.request import Category, Column, Contents, Dialect, Matrix, Request
 from pdncg_jax._cli.text import Text
@@ -86,7 +86,7 @@ def row_name_columns(layout: Layout) -> list[int]:
     nameless = itertools.takewhile(re.compile(r"(Unnamed: [\d.]+)?").fullmatch, layout.names)
     places = list(range(len(list(nameless))))
     if any(cell.strip() for cell in layout.first.cells[: len(places)]):
-        layout.notes["index"] = "the first column has no name, and was taken to name the rows"
+        layout.notes["index"] = ROW_NAMES
     return places
 
 

@@ -75,7 +75,7 @@ WRITTEN = {
     "numpy, commas": savetxt(FRAME, header="a,b,y", delimiter=","),
     "numpy, commas above": savetxt(FRAME, header="a, b, y"),
     "numpy, commas below": savetxt(FRAME, header="a b y", delimiter=","),
-    "numpy, notes": savetxt(FRAME, header="y by a and b\na b y", footer='the "end, 1 2'),
+    "numpy, notes": savetxt(FRAME, header="y by b\na b y", footer='the "end, 1 2'),
     "pandas": FRAME.to_csv(),
     "pandas, times": FRAME.set_axis([0.5, -1, 2]).to_csv(),
     "pandas, two levels": FRAME.set_axis(pd.MultiIndex.from_arrays([["p", "q", "r"], y])).to_csv(),
@@ -91,6 +91,7 @@ WRITTEN = {
     "comments": "# run 2, of 3/a b y/1.5 -2 0.5 # odd, this/# 1 2/3 4.25 7#ok/5 600 2",
     "gnuplot": "#a b y/1.5 -2 0.5/3 4.25 7/5 600 2",
     "a date as title": "Measured May 3, 2024/a b y/1.5 -2 0.5/3 4.25 7/5 600 2",
+    "a title with a name": "Yield of y/a b y/# y is yield/1.5 -2 0.5/3 4.25 7/5 600 2",
     "a title of numbers": "Run 3 of 5; 1,2,3/a b y/1,5 -2 0,5/3 4,25 7/5 600 2",
     "separators at the ends": "a,b,y/1.5,-2,0.5,/3,4.25,7,/5,600,2,",
 }
@@ -127,6 +128,8 @@ def test_the_count_of_rows_shows_a_header_over_words():
     for text in ("no/no/yes/no", "0/1/2/3"):
         with pytest.raises(InputError, match="has 4 values, but data has 3 rows"):
             read("0 1/2 3/4 5", rhs=text)
+    with pytest.raises(InputError, match="either --target or --rhs"):
+        read("a,y/1,2", rhs="2", target="y")
     with pytest.raises(InputError, match="has 2 columns"):
         read("0 1/2 3/4 5", rhs="0,5/1,3/2,7")
 
@@ -253,6 +256,8 @@ def test_a_file_that_plainly_differs_is_read_in_its_own_way(predict):
         ("a,b,y/1,2,3", "a,b,y,/900,2,,/1,200,3,,", "line 3: has 5 cells"),
         ("a,b,y/1,2,3", "a,b,y/900,2,/1,2", "line 3, column 'y': the row ends"),
         ("a,y/1,2", 'a/1/""/3', "line 3, column 'a': the value is missing"),
+        ("a,y/1,2", "a/1,2/3,4", "line 2: has 2 cells"),
+        ("a;b;y/1;2;3", "a;b/1;2;3", "line 2: has 3 cells"),
         ("a,y/1,2", "1/2/3", "--no-header"),
     ],
 )
@@ -281,6 +286,7 @@ def test_a_column_that_is_ignored_still_shows_the_decimal_mark():
         ("a/1//3", [1, 3], "line 3 was skipped"),
         ("a,b/1,1//3,1//", [1, 3], ""),
         ('a,b/1,"/2,"/3,x', [1, 3], "quotation marks join the lines 2 to 3"),
+        ("a;b/1;1;0/2;3;0", [1, 3], "was taken to name the rows"),
         ("Rows,2/a,b/1,1/3,1", [1, 3], "above line 2 was taken for a title"),
     ],
 )
