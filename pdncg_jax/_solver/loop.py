@@ -137,7 +137,7 @@ def iterate(task: Task, state: LoopState) -> LoopState:
         solved=solved,
         iterations=jnp.where(solved, _iterations(solver, step, system, stage), control.limit),
         finite=jnp.isfinite(objective) & jnp.all(jnp.isfinite(phi.gradient + diagonal + corrected)),
-        concave=concave,
+        concave=jnp.bool_(False) if task.model.conjugate else concave,  # then it is rounding
         drifted=phi.drifted(scale),
     )
     following, decided = constraints.advanced(stage, seen) if task.equality else stage.advance(seen)
