@@ -4,6 +4,7 @@ from pdncg_jax._api.cross_validation import CrossValidation, cross_validate
 from pdncg_jax._api.explain import explain
 from pdncg_jax._api.generate import generate
 from pdncg_jax._api.iteration import init, primal_dual_hvp, smoothed_objective, step
+from pdncg_jax._api.naming import named_coefficients
 from pdncg_jax._api.optimiser import as_optax
 from pdncg_jax._api.path import path, tau_grid, tau_max
 from pdncg_jax._api.pursuit import basis_pursuit
@@ -11,7 +12,6 @@ from pdncg_jax._api.solve import ConvergenceWarning, Result, pdncg
 from pdncg_jax._compat import entry_point as _entry_point
 from pdncg_jax._losses.builtin import (
     binomial,
-    cox,
     huber,
     least_squares,
     linear_model,
@@ -21,6 +21,8 @@ from pdncg_jax._losses.builtin import (
     squared_hinge,
     tweedie,
 )
+from pdncg_jax._losses.cox import cox
+from pdncg_jax._losses.hazards import baseline_hazard, survival_curves
 from pdncg_jax._losses.matrix_free import operator
 from pdncg_jax._losses.pinball import hinge, quantile
 from pdncg_jax._matrices.sharded import shard_rows
@@ -50,6 +52,7 @@ __all__ = [
     "Status",
     "analysis",
     "as_optax",
+    "baseline_hazard",
     "basis_pursuit",
     "binomial",
     "cox",
@@ -65,6 +68,7 @@ __all__ = [
     "logistic",
     "mcp",
     "multinomial",
+    "named_coefficients",
     "operator",
     "path",
     "pdncg",
@@ -77,6 +81,7 @@ __all__ = [
     "sparse_group",
     "squared_hinge",
     "step",
+    "survival_curves",
     "tau_grid",
     "tau_max",
     "total_variation",

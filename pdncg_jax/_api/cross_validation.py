@@ -3,7 +3,6 @@
 import inspect
 import itertools
 import math
-import numbers
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -16,8 +15,11 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from pdncg_jax._api.arguments import require_integer
+from pdncg_jax._api.folds import check_classes, held_out_rows
 from pdncg_jax._api.path import checked_taus, path, tau_grid
 from pdncg_jax._api.solve import Result, pdncg
+from pdncg_jax._api.standardising import Units, check_standardise
+from pdncg_jax._compat import to_default_device
 from pdncg_jax._losses.builtin import logistic, multinomial, squared_hinge
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
@@ -78,6 +80,7 @@ def cross_validate(
     sample_weight: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     rule: str = "min",
+    standardise: bool = False,
     **loss_options: Any,
 ) -> CrossValidation:
     """Choose tau by K-fold cross-validation, and solve on all the rows with it.
@@ -88,7 +91,7 @@ def cross_validate(
 
     Args:
         loss: A loss constructor, such as `least_squares` or `logistic`.
-        A: The matrix, dense or sparse.
+        A: The matrix: dense, sparse or a data frame.
         y: The targets or labels, one for each row. For `cox`, the times, beside `event=`.
         taus: The values to try. The default is `tau_grid` with `n_taus` and `min_ratio`.
         n_taus: The length of the automatic grid.
@@ -108,6 +111,9 @@ def cross_validate(
         weights: Each coordinate's multiple of tau, as for `path`.
         rule: "min" takes the tau of least mean score, and "1se" the largest tau within one
             standard error of that score.
+        standardise: Whether to penalise each column as if it had unit variance in the rows being
+            fitted. `tau`, `weights`, `l2` and `penalty` then act on the coefficients of the scaled
+            columns. `bounds` and the solution stay in the units of `A`.
         **loss_options: Passed to `loss`, such as `intercept=True` or `l2=0.1`.
 
     >>> import numpy as np
@@ -130,9 +136,12 @@ def cross_validate(
     require_integer(seed, "seed", least=0)
     if weights is not None and "weights" in inspect.signature(loss).parameters:
         loss_options, weights = loss_options | {"weights": weights}, None  # The loss's own.
+    if standardise is not False and "standardise" in inspect.signature(loss).parameters:
+        loss_options, standardise = loss_options | {"standardise": standardise}, False
     phi = loss(A, y, sample_weight=sample_weight, **loss_options)
     if not isinstance(phi, LinearLoss):
         raise TypeError(f"loss must return a built-in loss or a linear_model, but gave {phi!r}.")
+    check_standardise(standardise, phi)
     labels, counts = np.asarray(y), np.asarray(1.0 if sample_weight is None else sample_weight)
     if isinstance(A, LinearMap):
         labels, counts = phi.matrix.by_row(labels), phi.matrix.by_row(counts)
@@ -140,27 +149,33 @@ def cross_validate(
     if isinstance(A, ShardedMatrix):
         counts = counts * np.asarray(A.weights)  # padding is in no fold
     survival = isinstance(phi.rows, Cox)
-    held_out = _split(
-        folds, np.asarray(phi.rows.events) > 0 if survival else labels, counts > 0, seed
-    )
+    rows_as_given, classes, strata = phi.rows, labels, None
+    if survival:
+        rows_as_given, classes = phi.cohort, np.asarray(phi.rows.events) > 0
+        if phi.rows.strata is not None:
+            strata = np.asarray(phi.rows.strata)[phi.rows.cells]
+    held_out = held_out_rows(folds, classes, counts > 0, seed, strata)
     if getattr(loss, "func", loss) in (logistic, hinge, squared_hinge, multinomial):
-        _check_classes(labels, counts > 0, held_out)
+        check_classes(labels, counts > 0, held_out)
 
     values = phi.matrix.values if isinstance(phi.matrix, Sparse) else phi.matrix
     real = jnp.result_type(np.float32 if values.dtype in (np.float32, np.complex64) else float)
     x0 = np.zeros(phi.shape, np.result_type(real, np.complex64) if phi.complex else real)
     predictions = _predictor(phi, x0.dtype)
-    offset = np.asarray(getattr(phi.rows, "offset", 0.0), real)
+    offset = getattr(rows_as_given, "offset", None)
+    offset = np.asarray(0.0 if offset is None else offset, real)
     weights = 1.0 if weights is None else weights
+    whole = Units(phi, x0, bounds, counts, standardise)
+    final = whole.loss(phi)
     if taus is None:
-        taus = tau_grid(phi, x0, n_taus, min_ratio, weights=weights, penalty=penalty, bounds=bounds)
+        terms: dict[str, Any] = {"weights": weights, "penalty": penalty, "bounds": whole.bounds}
+        taus = tau_grid(final, x0, n_taus, min_ratio, **terms)
     grid = np.asarray(checked_taus(taus, float))
 
     options: dict[str, Any] = {
         "tol": tol,
         "max_steps": max_steps,
         "penalty": penalty,
-        "bounds": bounds,
         "progress": progress,
     }
     scores = np.empty((len(grid), len(held_out)))
@@ -169,7 +184,11 @@ def cross_validate(
             print(f"fold {fold + 1} of {len(held_out)}", file=sys.stderr)
         raised = np.where(rows, 0.0, counts * (counts.sum() / counts[~rows].sum()))
         training = loss(A, y, sample_weight=raised, **loss_options)
-        solutions = np.asarray(path(training, x0, grid, weights=weights, **options).x)
+        units = Units(phi, x0, bounds, raised, standardise)
+        options["bounds"] = units.bounds
+        solutions = units.restored(
+            path(units.loss(training), x0, grid, weights=weights, **options).x
+        )
         if not getattr(loss, "__module__", "").startswith("pdncg_jax."):
             _check_held_out(training, rows, next(predictions(solutions[[0, -1]])))
         blocks = predictions(solutions)
@@ -190,12 +209,17 @@ def cross_validate(
                 _number(score(labels[rows], (z + offset)[rows], **given)) for z in each
             ]
 
-    tau = _choose(grid, scores, rule)
+    tau, options["bounds"] = _choose(grid, scores, rule), whole.bounds
     if isinstance(penalty, Concave):  # reach the answer as the folds did
-        x0 = np.asarray(path(phi, x0, np.sort(grid[grid >= tau]), weights=weights, **options).x)[0]
+        x0 = np.asarray(path(final, x0, np.sort(grid[grid >= tau]), weights=weights, **options).x)[
+            0
+        ]
     with np.errstate(invalid="ignore"):
         scaled = np.where(np.isinf(weights), weights, np.multiply(tau, weights))
-    return CrossValidation(tau, grid, scores, pdncg(phi, x0, scaled, **options))
+    result = pdncg(final, x0, scaled, **options)
+    if standardise:
+        result = result._replace(x=to_default_device([whole.restored(result.x)])[0])
+    return CrossValidation(tau, grid, scores, result)
 
 
 def _predictor(phi: LinearLoss, dtype: Any) -> Callable[[np.ndarray], Iterator[np.ndarray]]:
@@ -261,46 +285,6 @@ def _number(score: Any) -> float:
         what = f"shape {array.shape}" if array.ndim else repr(score)
         raise TypeError(f"score must return one number, but returned {what}.")
     return array.item()
-
-
-def _split(folds: Any, labels: np.ndarray, used: np.ndarray, seed: int) -> list[np.ndarray]:
-    """A mask of the held-out rows for each fold. Rows that are not `used` are in none."""
-    if np.asarray(folds, object).ndim:
-        names = np.asarray(folds, object)
-        if names.shape != used.shape:
-            raise ValueError(
-                f"folds must name a fold for each of {len(used)} rows, but had shape {names.shape}."
-            )
-        if any(name is None or name != name for name in names[used]):
-            raise ValueError("folds must name a fold for each row, but held None or NaN.")
-        names = np.asarray(folds)
-        if len(np.unique(names[used])) < 2:
-            raise ValueError("folds must name at least 2 folds that have weight, but named 1.")
-        return [used & (names == name) for name in np.unique(names[used])]
-
-    if not isinstance(folds, numbers.Integral):
-        raise TypeError(f"folds must be an integer or an array, but was {folds!r}.")
-    count = int(folds)
-    order = np.random.default_rng(seed).permutation(np.flatnonzero(used))
-    if not 2 <= count <= len(order):
-        raise ValueError(
-            f"folds must be from 2 to the number of rows, {len(order)}, but was {count}."
-        )
-    if labels.ndim == 1 and 2 * len(np.unique(labels[used])) <= len(order):
-        order = order[np.argsort(labels[order], kind="stable")]  # Deal out class after class.
-    names = np.full(len(used), -1)
-    names[order] = np.arange(len(order)) % count
-    return [names == name for name in range(count)]
-
-
-def _check_classes(labels: np.ndarray, used: np.ndarray, held_out: list[np.ndarray]) -> None:
-    for rows in held_out:
-        missing = np.setdiff1d(labels[rows], labels[used & ~rows])
-        if missing.size:
-            raise ValueError(
-                f"Every row of class {missing[0]} is in one fold, so the other folds cannot learn "
-                "it. Cross-validation needs each class in at least 2 folds."
-            )
 
 
 def _choose(taus: np.ndarray, scores: np.ndarray, rule: str) -> float:

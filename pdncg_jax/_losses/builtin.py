@@ -16,7 +16,6 @@ from pdncg_jax._losses import rows as kinds
 from pdncg_jax._losses.data import Data, as_scalar, numbered
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
-from pdncg_jax._losses.survival import Cox
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.sharded import distinct
 from pdncg_jax._tracing.advice import advising
@@ -30,8 +29,8 @@ def least_squares(
     """The loss `0.5 * |A @ x - b|^2`.
 
     Args:
-        A: A NumPy or JAX array, a BCOO or BCSR matrix, or any SciPy sparse matrix. It is not
-            copied, so do not change it while the loss is in use. Or an `operator`.
+        A: A NumPy or JAX array, a data frame, a BCOO or BCSR matrix, or any SciPy sparse matrix.
+            It is not copied, so do not change it while the loss is in use. Or an `operator`.
         b: One target for each row, or one column of targets for each task. In this loss alone,
             `A` and `b` may be complex. `x` is complex if `x0` is.
         sample_weight: A weight for each row. Whole numbers act like repeating the rows.
@@ -40,8 +39,8 @@ def least_squares(
             never penalised.
 
     Returns:
-        A callable pytree to pass as `phi`. Its `shape` is that of `x`, and `predict(x)` gives
-        the scores.
+        A callable pytree to pass as `phi`. Its `shape` is that of `x`, and `predict(x, A=None)`
+        gives the scores of its own rows or of others.
 
     >>> float(least_squares([[1.0], [2.0]], [1.0, 2.0])(jnp.zeros(1)))
     2.5
@@ -172,48 +171,6 @@ def tweedie(
 
 
 @entry_point
-def cox(
-    A: Any, time: Any, event: Any, ties: str = "efron", *, sample_weight: Any = None, l2: Any = 0.0
-) -> LinearLoss:
-    """The negative log partial likelihood of Cox's model, with `z = A @ x`.
-
-    Without ties it is the sum over the events `i` of `log(sum(exp(z[time >= time[i]]))) - z[i]`.
-    Adding a number to every score changes nothing, so there is no intercept.
-
-    Args:
-        A: As for `least_squares`.
-        time: When each row had its event or was censored. It must not be negative.
-        event: 1 or True for an event, and 0 or False for a censored row.
-        ties: With "breslow", `d` events at one time each meet the whole risk set. With "efron",
-            the k-th of them, counting from 0, meets it less `k / d` of their own total risk.
-        sample_weight: Multiplies each row's risk and its event's term. With "efron", tied events
-            take their mean weight, so only with "breslow" do whole numbers act like repeats.
-        l2: As for `least_squares`.
-
-    >>> phi = cox([[1.0], [2.0], [3.0]], time=[5, 7, 9], event=[1, 1, 0])
-    >>> round(float(phi(jnp.zeros(1))), 3)  # log 3 + log 2
-    1.792
-    """
-    if not isinstance(ties, str) or ties not in ("efron", "breslow"):
-        raise ValueError(f"ties must be 'efron' or 'breslow', but it is {ties!r}.")
-    data = Data(A, sample_weight)
-    time, event = data.per_row(time, "time"), data.per_row(event, "event")
-    time, event, weights = (_on_host(array) for array in (time, event, data.weights))
-    data.require(lambda: (time >= 0).all(), time, "time must not be negative.")
-    message = "event must be 1 for an event and 0 for a censored row, and nothing else."
-    data.require(lambda: ((event == 0) | (event == 1)).all(), event, message)
-    message = "event marks no event in any row of positive weight, so there is nothing to fit."
-    data.require(lambda: ((event == 1) & (weights > 0)).any(), (event, weights), message)
-    return data.loss(Cox.of(time, event, weights, ties == "efron"), l2, False)
-
-
-def _on_host(array: Array) -> Array:
-    """NumPy sorts a known vector without compiling anything."""
-    local = is_concrete(array) and getattr(array, "is_fully_addressable", True)
-    return jax.device_get(array) if local else array
-
-
-@entry_point
 def huber(
     A: Any,
     b: Any,
@@ -338,5 +295,6 @@ def linear_model(
     phi = data.loss(trace(total, jax.ShapeDtypeStruct((count,), dtype)), l2, intercept)
     if dtype != widest:  # `x0` may yet be wider than `A`
         with suppress(TypeError, ValueError):  # `loss` may take float32 alone
-            return replace(phi, wide_rows=trace(total, jax.ShapeDtypeStruct((count,), widest)))
+            wide_rows = trace(total, jax.ShapeDtypeStruct((count,), widest))
+            return replace(phi, wide_rows=wide_rows).named(data.names)
     return phi

@@ -8,6 +8,7 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, Flag, along_rows, is_concrete, namespace
 from pdncg_jax._losses import rows as kinds
+from pdncg_jax._losses.frames import Names, column_names
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._losses.model import is_coupled
@@ -44,6 +45,7 @@ class Data:
         """Unless they must be `real`, the matrix and the targets may be complex."""
         A, counted = (A.matrix, A.weights) if isinstance(A, ShardedMatrix) else (A, None)
         self.matrix: Any = A
+        self.names = Names(column_names(A))
         self.valid: Flag
         self.valid, self.real = np.True_, real
         self.weighted = sample_weight is not None or counted is not None
@@ -118,4 +120,5 @@ class Data:
             ridge = xp.pad(xp.broadcast_to(ridge, columns), margins)
             ridge = along_rows(ridge, np.empty((0, *shape[1:])))
         known = isinstance(rows, kinds.Rows) and not is_coupled(rows)
-        return LinearLoss(self.matrix, rows, ridge, self.valid, outputs, bool(intercept), known)
+        phi = LinearLoss(self.matrix, rows, ridge, self.valid, outputs, bool(intercept), known)
+        return phi.named(self.names)

@@ -2,19 +2,21 @@
 
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, Flag, namespace, pytree, static
 from pdncg_jax._compat import entry_point
+from pdncg_jax._losses.frames import Names, aligned
 from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._losses.model import Model
+from pdncg_jax._losses.prediction import other_rows, scores
 from pdncg_jax._losses.rows import Rows, Squares
 from pdncg_jax._matrices.inputs import Matrix, as_operator
 from pdncg_jax._matrices.operators import Operator, WithIntercept
-from pdncg_jax._matrices.pairs import is_complex, joined, paired, real_matrix, split
+from pdncg_jax._matrices.pairs import is_complex, paired, real_matrix, split
 
 
 @pytree
@@ -35,6 +37,15 @@ class LinearLoss:
     wide_rows: Any = None  # a user's `rows` traced in float64, if `rows` takes float32
     absorbed: int = static(0)  # intercepts that have become the last columns of the matrix
     linear_term: Array | None = None  # the flat coefficients of a user's linear term
+    cohort: Any = None  # what Cox's baseline hazard needs, and the solver does not
+
+    # No part of the pytree, or `jit` would compile for each set of names. A copy has None.
+    names: ClassVar[Names | None] = None
+
+    def named(self, names: Names) -> "LinearLoss":
+        """Give a loss that has just been made its names."""
+        vars(self)["names"] = names
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,14 +71,27 @@ class LinearLoss:
         return self.for_type(x.dtype).model(flat.dtype)(flat)
 
     @entry_point
-    def predict(self, x: Array) -> Array:
-        """The scores `A @ x`, plus the intercept."""
-        x, flat = self._checked(x)
-        if isinstance(self.matrix, LinearMap):
-            return self.matrix.scores(x, self.intercept)
-        z = self.for_type(x.dtype).model(flat.dtype).matvec(flat)
-        pairs = self.complex or is_complex(x)
-        return joined(z.ravel(), (self.matrix.shape[0], *self.outputs)) if pairs else z
+    def predict(self, x: Array, A: Any = None) -> Array:
+        """The scores `A @ x`, plus the intercept. They never include an offset.
+
+        Args:
+            x: A solution, or a stack of them such as `path` gives, whose axes then come first.
+            A: The rows to score, in any form that a loss takes. By default, the loss's own. If
+                both this and the loss's own are data frames, columns are matched by name.
+        """
+        if hasattr(x, "_fields"):
+            raise TypeError(f"x must be an array, such as result.x, not a {type(x).__name__}.")
+        x = jnp.asarray(x)
+        depth = max(x.ndim - len(self.shape), 0)
+        if x.shape[depth:] != self.shape:
+            self.require_shape(x.shape, "x")
+        x, matrix = x.reshape(x.shape[:depth] + self.shape), self.matrix
+        if A is not None:
+            slopes = self.shape[0] - self.intercept, *self.shape[1:]
+            real = not isinstance(self.rows, Squares)
+            matrix = other_rows(aligned(A, self.names), slopes, self.outputs, self.intercept, real)
+        kind = complex if self.complex and not isinstance(matrix, LinearMap) else float
+        return scores(matrix, x.astype(jnp.result_type(x, kind)), self.intercept, depth)
 
     def for_type(self, dtype: Any, axes: frozenset[Any] = frozenset()) -> "LinearLoss":
         """The real loss of the flat form of an `x` of this type, which varies over `axes`.
@@ -75,6 +99,8 @@ class LinearLoss:
         It has only those `rows` that take its scores without rounding them.
         """
         loss, complex_x = self, np.dtype(dtype).kind == "c"
+        if self.cohort is not None:
+            loss = replace(self, cohort=None)
         if self.wide_rows is not None:
             rows = self.wide_rows if np.finfo(dtype).bits == 64 else self.rows
             loss = replace(self, rows=rows, wide_rows=None)

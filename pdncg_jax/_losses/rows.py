@@ -27,7 +27,7 @@ class Rows:
         raise NotImplementedError
 
     def astype(self, dtype: Any) -> "Rows":
-        attributes = vars(self).items()
+        attributes = ((k, v) for k, v in vars(self).items() if v is not None)
         cast = {k: namespace(v).asarray(v, dtype) for k, v in attributes if k not in self.indices}
         return type(self)(**vars(self) | cast)
 
@@ -41,7 +41,8 @@ class Rows:
 
     def _scores(self, z: Array) -> Array:
         """What `losses` and `divergences` are given: `z` plus the `offset`, if there is one."""
-        return self._counted(z + self.offset if hasattr(self, "offset") else z)
+        offset = getattr(self, "offset", None)
+        return self._counted(z if offset is None else z + offset)
 
     def _counted(self, z: Array) -> Array:
         return jnp.where(along_rows(self.weights, z) > 0, z, 0)  # an ignored row must not overflow

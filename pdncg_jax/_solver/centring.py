@@ -18,6 +18,7 @@ from pdncg_jax._matrices.inputs import Matrix, Sparse, as_matrix, as_operator
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.placing import host_can_slice
 from pdncg_jax._solver.problem import Problem
+from pdncg_jax._solver.stratum_levels import levelled
 from pdncg_jax._staging import known
 
 NEAR = 0.25  # a column is shifted if all of its entries are within this share of its first
@@ -33,6 +34,7 @@ def centred(loss: LinearLoss, problem: Problem) -> tuple[LinearLoss, Array | Non
     if not ((loss.intercept and movable) or invariant):
         return loss, None
     dtype, free = problem.x0.dtype, _has_free_intercept(loss, problem)
+    loss = levelled(loss, dtype)
     weights = loss.rows.weights if isinstance(loss.rows, Rows) else np.ones(())
     shift: Array
     if is_concrete((loss, free)) and host_can_slice(loss):
