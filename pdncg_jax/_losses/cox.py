@@ -55,7 +55,7 @@ def cox(
         offset: Added to the scores. A scalar, or one entry for each row.
 
     >>> phi = cox([[1.0], [2.0], [3.0]], time=[5, 7, 9], event=[1, 1, 0])
-    >>> round(float(phi(jnp.zeros(1))), 3)  # log 3 + log 2
+    >>> round(float(phi([0.0])), 3)  # log 3 + log 2
     1.792
     """
     if not isinstance(ties, str) or ties not in ("efron", "breslow"):

@@ -110,7 +110,7 @@ class Cox(Rows):
         """
         flow, cells, limits = self._flow(z), self.cells, jnp.finfo(z.dtype)
         gains = sums(shift, cells)
-        more, left, noise, depth = self._balance(self._scores(z), shift, flow, gains)
+        more, balanced, noise, depth = self._balance(self._scores(z), shift, flow, gains)
 
         def each(a: Array) -> Array:
             """For each of the streams whose cost is added up below."""
@@ -135,7 +135,7 @@ class Cox(Rows):
             jnp.concatenate([taken, passed, flow.kept, flow.sent, flow.parts * absorbed]),
             jnp.concatenate([through, -through, drawn, -drawn, shift - flow.parts * gains[cells]]),
         )
-        feasible = jnp.all(flow.arriving + more >= -noise) & jnp.all(abs(left) <= noise)
+        feasible = jnp.all(flow.arriving + more >= -noise) & balanced
         return jnp.where(feasible, total, jnp.inf)
 
     def log_hazards(self, z: Array) -> Array:
@@ -145,27 +145,29 @@ class Cox(Rows):
         lowest = jnp.finfo(z.dtype).min / 4
         return jnp.where(self.events > 0, jnp.log(nonzero(self.events)) - risks, lowest)
 
-    def _balance(self, z: Array, shift: Array, flow: _Flow, gains: Array) -> tuple[Array, ...]:
-        """What more arrives at each cell if they absorb these `gains`, and the excess of them.
+    def _balance(self, z: Array, shift: Array, flow: _Flow, gains: Array) -> tuple[Any, ...]:
+        """What more arrives at each cell if they absorb these `gains`, and whether they cancel.
 
-        Also the rounding of those, and the range of the scores. With strata, these three are
-        given for each cell, and are those of its stratum.
+        Also the rounding of both, and the range of the scores. With strata, those two are given
+        for each cell, and are its stratum's.
         """
         size: Array
+        noise: Array
         limits = jnp.finfo(z.dtype)
         if self.strata is None:
             size = jnp.sum(jnp.abs(shift)) + jnp.sum(flow.sent) + self.tied @ self.events
-            more = jnp.cumsum(gains)
-            return more, more[-1], 64 * limits.eps * size, jnp.ptp(z)
+            more, noise = jnp.cumsum(gains), 64 * limits.eps * size
+            return more, abs(more[-1]) <= noise, noise, jnp.ptp(z)
         strata, counted = self.strata[self.cells], self.weights > 0
         size = sums(jnp.abs(shift) + flow.sent + self.tied * self.events, strata)
+        noise = jnp.asarray(64 * limits.eps * size + limits.tiny**0.5)
         high, low = (s * largest(jnp.where(counted, s * z, -jnp.inf), strata) for s in (1, -1))
-        each = (
-            sums(shift, strata),
-            64 * limits.eps * size + limits.tiny**0.5,
-            jnp.maximum(high - low, 0),
+        return (
+            running(jnp.add, gains, firsts(self.strata)),
+            jnp.all(jnp.abs(sums(shift, strata)) <= noise),
+            noise[self.strata],
+            jnp.maximum(high - low, 0)[self.strata],
         )
-        return running(jnp.add, gains, firsts(self.strata)), *(a[self.strata] for a in each)
 
     def _risks(self, z: Array) -> _Risks:
         counted, lowest = self.weights > 0, jnp.finfo(z.dtype).min / 4

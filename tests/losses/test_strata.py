@@ -130,10 +130,11 @@ def test_the_levels_of_strata_do_not_matter():
 
 def test_offsets_that_saturate_the_start():
     """Its Hessian is then rounding alone, which must not be taken for negative curvature."""
-    for seed in range(12):
-        offset = 100 * np.random.default_rng(seed).normal(size=ROWS)
-        phi = build(strata=np.arange(ROWS) // 6, offset=offset)
-        assert pdncg(phi, X0, 1.0).converged
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        wide, offset = random.normal(size=(8, 30)), 100 * random.normal(size=8)
+        phi = cox(wide, TIME[:8], EVENT[:8], strata=SITE[:8], offset=offset)
+        assert pdncg(phi, np.zeros(30), 0.01).converged
 
 
 @pytest.mark.thorough
@@ -194,7 +195,7 @@ def test_the_figures_of_lifelines():
     assert_allclose(x, [1.12860147, 0.21543678, 0.15991305, -0.00307277], atol=1e-7)
     assert_allclose(baseline_hazard(phi, x, [2, 5], stratum="ely"), [0.0, 0.04228892], atol=1e-7)
     assert_allclose(
-        survival_curves(phi, x, 5, NEW, strata=NAMES),
+        survival_curves(phi, x, 5, NEW, strata=NAMES, offset=0),
         [0.10373606, 0.03541607, 0.97698793],
         atol=1e-7,
     )
