@@ -202,6 +202,8 @@ def _inverse(point: tuple[Problem, Array, Array, Array], free: Array) -> Any:
     linear, order, _ = find_structure(problem, assemble=False)
     ordered = problem.reordered(order)
     linear, shift = (None, None) if linear is None else centred(linear, ordered)
+    if linear is not None and getattr(linear.rows, "strata", None) is not None:
+        problem = replace(problem, loss=linear)  # the same function, less the levels of its strata
     if linear is None or shift is None:
         return _plain_inverse(Local(plain_model(problem), x), problem, y, mu, free)
 
