@@ -211,9 +211,8 @@ def cross_validate(
 
     tau, options["bounds"] = _choose(grid, scores, rule), whole.bounds
     if isinstance(penalty, Concave):  # reach the answer as the folds did
-        x0 = np.asarray(path(final, x0, np.sort(grid[grid >= tau]), weights=weights, **options).x)[
-            0
-        ]
+        above = np.sort(grid[grid >= tau])
+        x0 = np.asarray(path(final, x0, above, weights=weights, **options).x)[0]
     with np.errstate(invalid="ignore"):
         scaled = np.where(np.isinf(weights), weights, np.multiply(tau, weights))
     result = pdncg(final, x0, scaled, **options)

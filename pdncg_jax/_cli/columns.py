@@ -1,4 +1,4 @@
-"""The columns that are handed to the solver, and their scales."""
+"""The columns that are handed to the solver, and how much their sizes differ."""
 
 import numpy as np
 import scipy.sparse
@@ -18,25 +18,6 @@ def without_empty_columns(data: Dataset) -> tuple[Matrix, np.ndarray]:
     kept, indices = np.unique(matrix.indices, return_inverse=True)
     parts = (matrix.data, indices.astype(matrix.indices.dtype), matrix.indptr)
     return scipy.sparse.csr_array(parts, shape=(matrix.shape[0], len(kept))), kept
-
-
-def standardise(matrix: Matrix, centred: bool) -> tuple[Matrix, np.ndarray]:
-    """Scale each column to a root mean square of 1, about its mean if `centred`.
-
-    The means are not subtracted, which would fill a sparse matrix: an intercept absorbs them.
-    Returns the matrix and the factors, which also take a solution back to the file's units.
-    """
-    rows, width = matrix.shape
-    means = matrix.mean(axis=0) if centred else np.zeros(width)
-    if isinstance(matrix, np.ndarray):
-        squares = ((matrix - means) ** 2).sum(axis=0)
-    else:
-        stored = np.bincount(matrix.indices, (matrix.data - means[matrix.indices]) ** 2, width)
-        squares = stored + (rows - np.bincount(matrix.indices, minlength=width)) * means**2
-    sizes = np.sqrt(squares / rows)
-    constant = sizes <= rows * np.finfo(float).eps * np.abs(means)
-    factors = 1 / np.where(constant, 1.0, sizes)
-    return matrix @ scipy.sparse.diags_array(factors), factors
 
 
 def imbalance(matrix: Matrix) -> float:

@@ -9,9 +9,10 @@ import numpy as np
 
 import pdncg_jax
 from pdncg_jax import CrossValidation, Result, cross_validate, pdncg, tau_max
+from pdncg_jax._api.standardising import Scaling, Units
 from pdncg_jax._cli import limits, model
 from pdncg_jax._cli.cells import key
-from pdncg_jax._cli.columns import imbalance, standardise, without_empty_columns
+from pdncg_jax._cli.columns import imbalance, without_empty_columns
 from pdncg_jax._cli.dataset import Dataset, align, notes_on, read_dataset, show_label
 from pdncg_jax._cli.errors import InputError, quote
 from pdncg_jax._cli.model_file import format_model
@@ -19,6 +20,7 @@ from pdncg_jax._cli.options import request_of
 from pdncg_jax._cli.output import check_destination, write_whole
 from pdncg_jax._cli.report import Report, describe
 from pdncg_jax._cli.request import Matrix, Training
+from pdncg_jax._matrices.scales import column_scales
 
 _NAMED = 5  # the coefficients that the summary names
 _BALANCED = 100  # Past this, the automatic grid may end before typical columns enter the model.
@@ -52,9 +54,6 @@ def fit_file(options: argparse.Namespace) -> Report:
         matrix, kept = without_empty_columns(data)
     else:  # Even an empty column's coefficient is not zero.
         matrix, kept = data.matrix, np.arange(columns)
-    factors = np.ones(len(kept))
-    if options.standardise:
-        matrix, factors = standardise(matrix, centred=options.intercept or loss == "cox")
     _check_room(matrix.shape, len(classes or ()) if loss == "multinomial" else 1, options)
     labels = data.labels if classes is None else np.unique(data.labels, return_inverse=True)[1]
     validating = options.tau is None and options.tau_ratio is None
@@ -63,11 +62,11 @@ def fit_file(options: argparse.Namespace) -> Report:
     terms = _terms(data, loss, options, validating)
     bounds = None
     if options.lower is not None or options.upper is not None:
-        scales = (
-            factors[:, None].repeat(len(classes or ()), 1) if loss == "multinomial" else factors
-        )
-        bounds = (lower / scales, upper / scales)
-    tau, result, validation = _solve(loss, matrix, labels, terms, bounds, options)
+        shape = (len(kept), len(classes or ())) if loss == "multinomial" else (len(kept),)
+        bounds = (np.full(shape, lower), np.full(shape, upper))
+    centred = options.intercept or loss == "cox"  # Only these absorb a column's mean.
+    scaling = options.standardise and (centred or Scaling.UNCENTRED)
+    tau, result, validation = _solve(loss, matrix, labels, terms, bounds, scaling, options)
     x = np.asarray(result.x)
     seconds = time.perf_counter() - start
 
@@ -84,7 +83,7 @@ def fit_file(options: argparse.Namespace) -> Report:
         classes=classes,
         intercept=(x[-1] if options.intercept else np.zeros(x.shape[1:])).tolist(),
         indices=(kept[support] + data.index_base).tolist(),
-        coefficients=(x[support].T * factors[support]).T.clip(lower, upper).tolist(),
+        coefficients=x[support].tolist(),
         base_known=base_known,
         target=data.target,
         names=data.names,
@@ -109,9 +108,8 @@ def fit_file(options: argparse.Namespace) -> Report:
         }
     report |= describe(result)
     report |= {"nonzeros": np.count_nonzero(x[support]), "seconds": seconds}
-    report["largest"] = model.largest(
-        fitted, _NAMED, 1 / factors[support] if options.standardise else None
-    )
+    scales = column_scales(matrix, centred=centred)[support] if scaling else None
+    report["largest"] = model.largest(fitted, _NAMED, scales)
     report["train"] = model.score(fitted, data)
     if test is not None:
         report["test"] = {"rows": len(test.labels), **model.score(fitted, test)}
@@ -204,28 +202,31 @@ def _solve(
     labels: np.ndarray,
     terms: dict[str, Any],
     bounds: tuple[np.ndarray, np.ndarray] | None,
+    scaling: Any,
     options: argparse.Namespace,
 ) -> tuple[float, Result, CrossValidation | None]:
     """Tau, the solve with it, and the cross-validation that chose it, if any did."""
     loss = getattr(pdncg_jax, name)
     solver = {"tol": options.tol, "max_steps": options.max_steps, "progress": options.progress}
-    solver["bounds"] = bounds
 
     if options.tau is not None or options.tau_ratio is not None:
         phi = loss(matrix, labels, **terms)
         x0 = np.zeros(phi.shape)
-        tau = options.tau
+        units = Units(phi, x0, bounds, np.ones(len(labels)), scaling)
+        phi, tau = units.loss(phi), options.tau
         if tau is None:
-            tau = options.tau_ratio * tau_max(phi, x0, bounds=bounds)
+            tau = options.tau_ratio * tau_max(phi, x0, bounds=units.bounds)
         if np.isnan(tau):
             cause = "has no tau_max for --tau-ratio, since the intercept alone could not be fitted"
             raise InputError(cause, options.file)
-        return float(tau), pdncg(phi, x0, float(tau), **solver), None
+        result = pdncg(phi, x0, float(tau), bounds=units.bounds, **solver)
+        return float(tau), result._replace(x=units.restored(result.x)), None
 
     if options.folds > len(labels):
         cause = f"has {len(labels)} rows, too few for {options.folds} folds; give --tau or --folds"
         raise InputError(cause, options.file)
     names = ("folds", "n_taus", "min_ratio", "seed", "rule")
     grid = {name: getattr(options, name) for name in names}
+    solver |= {"bounds": bounds, "standardise": scaling}
     chosen = cross_validate(loss, matrix, labels, **grid, **solver, **terms)
     return chosen.tau, chosen.result, chosen

@@ -246,3 +246,12 @@ def test_standardised_coefficients_are_ranked_without_their_units(run):
     assert_allclose([entry["standardised"] for entry in largest], peer[order], rtol=1e-5)
     raw = peer / A.std(axis=0) / units
     assert_allclose([entry["coefficient"] for entry in largest], raw[order], rtol=1e-5)
+
+
+def test_each_fold_is_standardised_by_its_own_rows(run):
+    FRAME.assign(y=b).to_csv("train", index=False)
+    report = run("train --target y --intercept --standardise --n-taus 4 --folds 3 -o model")
+    options = {"n_taus": 4, "folds": 3, "intercept": True, "standardise": True}
+    chosen = cross_validate(pdncg_jax.least_squares, A, b, **options)
+    assert_allclose(report["validation"]["loss"], chosen.scores.mean(axis=1).min())
+    assert_allclose(coefficients(), chosen.result.x[:-1], atol=1e-9)
