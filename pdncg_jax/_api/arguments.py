@@ -13,6 +13,7 @@ from pdncg_jax._api.bounds import bounded
 from pdncg_jax._api.convexity import is_convex
 from pdncg_jax._api.equality import constrained
 from pdncg_jax._api.precision import warn_if_rounded
+from pdncg_jax._api.slopes import with_true_slopes
 from pdncg_jax._arrays import Array, Flag, is_concrete, namespace
 from pdncg_jax._compat import ShapedArray, with_varying_axes
 from pdncg_jax._losses.linear import LinearLoss
@@ -50,6 +51,7 @@ def pose(
     preconditioner: Callable[..., Any] | None = None,
     tau_name: str = "tau",
     x_name: str = "x0",
+    proves: bool = True,
 ) -> tuple[Problem, Layout]:
     if isinstance(phi, LinearLoss) and isinstance(x0, list | tuple):
         x0 = as_numbers(x0, x_name)
@@ -89,7 +91,8 @@ def pose(
             "or squared_hinge."
         )
     problem = constrained(problem, equality, layout)
-    return varying_alike(on_auto_axes(problem)), layout
+    problem = varying_alike(on_auto_axes(problem))
+    return with_true_slopes(problem) if proves else problem, layout
 
 
 def flat_loss(
@@ -113,7 +116,7 @@ def flat_loss(
 
     def flat(x: Array, *args: Any) -> Array:
         tree = layout.unflatten(x)
-        with advising("phi", tree):
+        with advising("phi", tree, layout.whole):
             value = phi(tree, *args)
         if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
             raise TypeError(f"phi must return a scalar, but it returned a {type(value).__name__}.")
@@ -149,7 +152,10 @@ def bind_penalty(
 
     def weigh(output: Layout | None) -> Array:
         nonlocal valid
-        weights = (output or layout).flatten(tau, name, like="operator(x0)" if output else "")
+        if output:
+            weights = output.flatten(tau, name, like="operator(x0)")
+        else:
+            weights = layout.coefficients(tau, name, intercepts)
         # Among the weights of a separable penalty, an infinite one holds its coordinate at zero.
         leaves = jax.tree.leaves(tau)
         pins = isinstance(spec, GroupNorm | Concave | None) and (leaves[1:] or np.ndim(leaves[0]))
@@ -158,7 +164,7 @@ def bind_penalty(
             rule = "be finite and not negative" + ", or +inf to hold a coordinate at 0" * bool(pins)
             raise ValueError(f"{name} must {rule}, but it holds {weights[~allowed][0]}.")
         if intercepts and not output:
-            weights = namespace(weights).pad(weights[:-intercepts], (0, intercepts))
+            weights = namespace(weights).pad(weights, (0, intercepts))
         return weights
 
     if spec is None:

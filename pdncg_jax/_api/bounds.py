@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from pdncg_jax._arrays import Array, Flag, is_concrete, namespace
-from pdncg_jax._matrices.inputs import as_real
 from pdncg_jax._penalties.bounds import Box
 from pdncg_jax._tracing.layout import Layout
 
@@ -45,8 +44,5 @@ def bounded(penalty: Any, bounds: Any, layout: Layout, intercepts: int) -> tuple
 def _side(given: Any, name: str, free: float, layout: Layout, intercepts: int) -> Array:
     """One side, flat. The bounds of a built-in intercept are ignored, and may be left out."""
     given = jax.tree.map(lambda a: free if a is None else a, given, is_leaf=lambda a: a is None)
-    shape: tuple[int, ...] = as_real(given, name).shape if intercepts else ()
-    short = intercepts and len(shape) == len(layout.shapes[0]) and shape[0] < layout.shapes[0][0]
-    given = (layout.without_intercepts(intercepts) if short else layout).flatten(given, name)
-    side = given[: layout.size - intercepts]
+    side = layout.coefficients(given, name, intercepts)
     return namespace(side).pad(side, (0, intercepts), constant_values=free)

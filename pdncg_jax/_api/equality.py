@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdncg_jax._arrays import is_concrete, namespace
+from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_operator, as_real, require_finite
 from pdncg_jax._penalties.equality import Equality
 from pdncg_jax._solver.costs import LARGEST
@@ -22,6 +23,11 @@ def constrained(problem: Problem, equality: Any, layout: Layout) -> Problem:
         raise TypeError(f"equality must be a pair (C, d), not a {type(equality).__name__}.")
     _require_support(problem, layout)
     C, d = equality
+    if isinstance(C, LinearMap) or callable(C):
+        raise TypeError(
+            f"{C_NAME} must be a dense or sparse matrix, not a function or an operator. "
+            "jax.jacobian gives the matrix of a linear function."
+        )
     if not hasattr(C, "todense") and (C := as_real(C, C_NAME)).ndim == 1:
         C = C[None]
     if not isinstance(C, Sparse) and C.ndim == 2 and not C.shape[0]:

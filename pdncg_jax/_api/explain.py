@@ -43,7 +43,7 @@ def explain(
     """
     if unknown := options.keys() - inspect.signature(pdncg).parameters:
         raise TypeError(f"explain takes the arguments of pdncg, which has no {min(unknown)!r}.")
-    problem = pose(phi, x0, tau, mu, **options)[0]
+    problem = pose(phi, x0, tau, mu, proves=False, **options)[0]
     with auto_context():
         route = find_structure(problem)
     return Explanation("general" if route.linear is None else "linear", route.reason)

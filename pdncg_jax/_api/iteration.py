@@ -157,7 +157,7 @@ def primal_dual_hvp(
 
 
 def _pose(phi: Any, x: Any, tau: Any, mu: Any, args: Any, name: str) -> tuple[Problem, Layout]:
-    problem, layout = pose(phi, x, tau, mu, args=args, x_name=name)
+    problem, layout = pose(phi, x, tau, mu, args=args, x_name=name, proves=False)
     if not problem.smoothed:
         raise ValueError(f"mu must be positive for the paper's iteration, but it is {mu}.")
     return problem, layout

@@ -11,8 +11,9 @@ import numpy as np
 from pdncg_jax._api.arguments import pose, require_count
 from pdncg_jax._api.convexity import top_of_grid
 from pdncg_jax._api.departure import departure_tau
+from pdncg_jax._api.failures import warn_of_failure
 from pdncg_jax._api.flattening import flattening_tau
-from pdncg_jax._api.solve import Result, blame_data, report, warn_of_failure
+from pdncg_jax._api.solve import Result, report
 from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._losses.model import Model
 from pdncg_jax._matrices.inputs import as_real
@@ -143,16 +144,12 @@ def _tau_max(problem: Problem) -> tuple[Array, Array]:
                 "total_variation and analysis have no tau_max with bounds. Pass taus instead."
             )
         top, status = flattening_tau(problem)
-        if is_concrete(status) and status == Status.NOT_FINITE:
-            blame_data(problem)
-        warn_of_failure(status, stacklevel=4)
+        warn_of_failure(status, problem, None, stacklevel=4)
         return top, status
     problem = replace(problem, concave=None)  # it has the l1 norm's corner
     if problem.cornered or problem.equality:
         top, status = departure_tau(problem, _steepest(problem))
-        if is_concrete(status) and status == Status.NOT_FINITE:
-            blame_data(problem)
-        warn_of_failure(status, stacklevel=4)
+        warn_of_failure(status, problem, None, stacklevel=4)
         return top, status
     # With all that is penalised held at zero, the dual variable is the force on it.
     penalty: Any = problem.penalty
@@ -167,9 +164,7 @@ def _tau_max(problem: Problem) -> tuple[Array, Array]:
     outcome = solve(replace(problem, penalty=held, mu=np.zeros((), dtype), smoothed=False))
     if is_concrete(outcome):
         outcome = jax.tree.map(np.asarray, outcome)
-        if outcome.status == Status.NOT_FINITE:
-            blame_data(problem)
-    warn_of_failure(outcome.status, stacklevel=4)
+    warn_of_failure(outcome.status, problem, outcome.x, stacklevel=4)
     force = outcome.y[0]
     if aloof:
         gradient = penalty.box.net_gradient(origin, plain_model(problem).gradient(outcome.x[0]))

@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 
 from pdncg_jax._api.arguments import pose
+from pdncg_jax._api.failures import warn_of_failure
 from pdncg_jax._api.pursuit_derivatives import differentiable
 from pdncg_jax._api.pursuit_series import Series
-from pdncg_jax._api.solve import Result, warn_of_failure
+from pdncg_jax._api.solve import Result
 from pdncg_jax._arrays import Array, Flag, is_concrete, namespace
 from pdncg_jax._compat import is_staging, to_default_device
 from pdncg_jax._losses.builtin import least_squares
@@ -28,7 +29,7 @@ from pdncg_jax._staging import known
 
 ADVICE = (
     "basis_pursuit could not show both that x meets the constraint and that its norm is the least. "
-    "Loosen tol, raise sigma or use float64."
+    "Loosen tol or raise sigma."
 )
 
 
@@ -83,7 +84,7 @@ def basis_pursuit(A: Any, b: Any, sigma: Any = 0.0, weights: Any = None, tol: An
         x, y, objective = differentiable(*given, x, y, objective, status)
 
     stalled = eager and status == Status.STALLED
-    warn_of_failure(status, stacklevel=3, advice=ADVICE if stalled else None)
+    warn_of_failure(status, problem, None, stacklevel=3, advice=ADVICE if stalled else None)
     converged = status == int(Status.CONVERGED)
     fields: tuple[Any, ...] = objective * unit, converged, status, gap, residual, steps, None
     result = Result(layout.unflatten(x * unit), layout.unflatten(y), *fields)

@@ -29,6 +29,5 @@ def rounding_advice(problem: Problem, outcome: Outcome) -> str | None:
         return None
     return (
         "At this tau, rounding x moves the penalty by more than tol allows. "
-        f"Pass tol={10 ** np.ceil(np.log10(3 * float(error.max()))):.0e}, which can be proved"
-        f"{', or use float64' * (outcome.x.dtype != np.float64)}."
+        f"Pass tol={10 ** np.ceil(np.log10(3 * float(error.max()))):.0e}, which can be proved."
     )

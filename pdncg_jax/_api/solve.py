@@ -1,18 +1,16 @@
 """`pdncg` and its result."""
 
-import warnings
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from pdncg_jax._api.arguments import pose
+from pdncg_jax._api.failures import QUIET, ConvergenceWarning, warn_of_failure
 from pdncg_jax._api.rounding import rounding_advice
 from pdncg_jax._arrays import is_concrete, namespace
 from pdncg_jax._compat import entry_point, to_default_device
-from pdncg_jax._matrices.inputs import require_finite
 from pdncg_jax._penalties.coupled import Coupled
 from pdncg_jax._penalties.groups import PenaltySpec
 from pdncg_jax._solver.primitive import solve
@@ -21,11 +19,7 @@ from pdncg_jax._solver.state import History, Outcome
 from pdncg_jax._solver.status import Status
 from pdncg_jax._tracing.layout import Layout
 
-QUIET = ContextVar("QUIET", default=False)  # set by callers that report failure in their own way
-
-
-class ConvergenceWarning(UserWarning):
-    """A solve ended without proving optimality."""
+__all__ = ["QUIET", "ConvergenceWarning", "Result", "pdncg", "report"]
 
 
 class Result(NamedTuple):
@@ -86,6 +80,7 @@ def pdncg(
             If it is complex, so is the solution, and the penalty is the sum of the moduli.
         tau: The penalty's weight: a scalar, an array that broadcasts to `x0`, or a pytree prefix
             of such. A weight of 0 leaves its coordinate free, and an infinite one holds it at 0.
+            An array may leave out a built-in intercept.
         mu: If positive, `|x|` is replaced by the paper's `sqrt(mu**2 + x**2) - mu`. By default
             the true l1 problem is solved, with exact zeros.
         args: Further arguments of `phi`.
@@ -157,30 +152,10 @@ def report(outcome: Outcome, problem: Problem, layout: Layout, single: bool = Fa
     if single:
         outcome = jax.tree.map(lambda stack: stack[0], outcome)
     x, y, objective, status, gap, residual, steps, history, _ = outcome
-    if known and np.any(status == Status.NOT_FINITE):
-        blame_data(problem)
-    warn_of_failure(status, stacklevel=4, advice=advice)
+    warn_of_failure(status, problem, x, stacklevel=4, advice=advice)
     y = (problem.penalty if isinstance(problem.penalty, Coupled) else layout).unflatten(y)
     converged = status == int(Status.CONVERGED)
     fields: tuple[Any, ...] = objective, converged, status, gap, residual, steps, history
     result = Result(layout.unflatten(x), y, *fields)
     leaves, structure = jax.tree.flatten(result)
     return jax.tree.unflatten(structure, to_default_device(leaves)) if known else result
-
-
-def blame_data(problem: Problem) -> None:
-    """Raise for NaN or inf in a user's function. It may mask them, so only a failure calls this."""
-    for leaf in jax.tree.leaves(problem.loss):
-        if np.ndim(leaf):
-            require_finite(leaf, f"The data of phi (an array of shape {leaf.shape})")
-
-
-def warn_of_failure(status: Any, stacklevel: int, advice: str | None = None) -> None:
-    if QUIET.get() or not is_concrete(status):
-        return
-    codes = np.asarray(status).ravel()
-    failed = codes[codes != Status.CONVERGED]
-    if failed.size:
-        which = "pdncg" if codes.size == 1 else f"{failed.size} of {codes.size} solves"
-        message = f"{which} did not converge. {advice or Status(int(failed[0])).message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)  # `entry_point`

@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from pdncg_jax._arrays import Array, Flag, is_concrete, namespace, pytree, static
+from pdncg_jax._arrays import Array, Flag, namespace, pytree, static
 from pdncg_jax._compat import ShapedArray, entry_point, with_varying_axes
+from pdncg_jax._losses.linearity import require_linear
 from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.pairs import joined, split
-from pdncg_jax._programs import bounded_jit
-from pdncg_jax._staging import known
 from pdncg_jax._tracing.advice import advising
-from pdncg_jax._tracing.degree import is_linear
 from pdncg_jax._tracing.tracing import trace
 
 Shape = tuple[int, ...]
@@ -87,26 +85,9 @@ class LinearMap:
             return (split(z) if pairs else z).astype(real)
 
         traced = trace(flat, with_varying_axes(ShapedArray((size,), real), axes))
-        function, body = Function(traced, size), traced.program.body
-        if is_linear(body, body.inputs):
-            return function, pairs, np.True_
-        if not function.transposable(real):
-            raise ValueError(
-                "matvec must be a linear function of x, but it could not be shown to be one. "
-                "Build it from sums, slices, reshapes, FFTs and products with fixed arrays."
-            )
-        valid = known(_keeps_zero(function, np.zeros(size, real)))
-        if is_concrete(valid) and not valid:
-            raise ValueError(
-                "matvec must be a linear function of x with finite values, but it is not zero at "
-                "zero. Move a constant term into the targets or the offset of the loss."
-            )
-        return function, pairs, valid
-
-
-@bounded_jit()
-def _keeps_zero(function: Function, zeros: Array) -> Array:
-    return jnp.all(function.matvec(zeros) == 0)
+        function = Function(traced, size)
+        cure = "Move a constant term into the targets or the offset of the loss."
+        return function, pairs, require_linear(function, real, "matvec", cure)
 
 
 @entry_point

@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse
 
 from pdncg_jax._arrays import Array, is_concrete, namespace, on_host, pytree, static, stretched
-from pdncg_jax._compat import BCOO, BCSR
+from pdncg_jax._compat import BCOO, BCSR, is_tracer
 from pdncg_jax._matrices.bands import Band
 from pdncg_jax._matrices.blocks import Blocks
 from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.operators import Dense, Operator, Triplets
+from pdncg_jax._matrices.tables import culprit, missing
 from pdncg_jax._threads import in_parts
 
 Matrix = Any  # a dense array, a `Sparse` or a `Function`
@@ -25,7 +26,8 @@ Matrix = Any  # a dense array, a `Sparse` or a `Function`
 class Sparse:
     """A sparse matrix in the format that it came in: "csr", "csc", "coo" or that of `Blocks`.
 
-    Its indices are signed and not negative. Repeats add up, and entries out of range are padding.
+    Its indices are signed and not negative. Repeats add up. Entries out of range are padding, and
+    `as_matrix` leaves no NaN or inf in those.
     """
 
     values: Array
@@ -115,14 +117,18 @@ def as_real(value: Any, name: str) -> Array:
 
 def as_numbers(value: Any, name: str, real: bool = False) -> Array:
     """An array of numbers, which may be complex unless they must be `real`."""
+    array = value
     if not isinstance(value, jax.Array):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Fill them or drop their rows.")
-        value = _as_numpy(value, name) if is_concrete(value) else jnp.asarray(value)
+        listed = isinstance(value, list | tuple) and not is_concrete(value)
+        array = jnp.asarray(value) if listed or is_tracer(value) else _as_numpy(value, name)
     kinds, hint = ("biuf", "") if real else ("biufc", " or complex ones")
-    if value.dtype.kind not in kinds and not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(f"{name} must hold real numbers{hint}, but its type is {value.dtype}.")
-    return value
+    kind = getattr(array.dtype, "kind", "?")  # a random key has none
+    if kind not in kinds and not jnp.issubdtype(array.dtype, jnp.floating):
+        cause = culprit(value, array) if kind in "OSUTMm" else f"its type is {array.dtype}"
+        raise TypeError(f"{name} must hold real numbers{hint}, but {cause}.")
+    return array
 
 
 def require_finite(value: Any, name: str) -> None:
@@ -153,8 +159,10 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} must be an array, but its rows differ in length.") from None
-    if array.dtype == object and all(isinstance(item, Real) for item in array.flat):
-        return array.astype(float)  # as a data frame of mixed column types gives
+    if array.dtype == object and all(isinstance(item, Real | np.bool_) for item in array.flat):
+        array = array.astype(float)  # as a data frame of mixed column types gives
+    if array is not value and (where := missing(value, array)):
+        raise ValueError(f"{name} must be finite, but {where}.")
     if array.dtype.kind == "f" and array.dtype.itemsize > 8:
         return array.astype(float)
     if array.dtype.kind == "c" and array.dtype.itemsize > 16:
@@ -181,14 +189,34 @@ def _as_sparse(A: Any, name: str, real: bool) -> Sparse:
         indices = _plain_indices(A.indices, limits, _index_type(*shape))
         if isinstance(A, BCSR):
             pointers = A.indptr.astype(_index_type(values.size))
-            return Sparse(values, indices, pointers, shape, "csr")
+            return _cleared(Sparse(values, indices, pointers, shape, "csr"))
         if A.n_sparse == 2:
-            return Sparse(values, indices, None, shape, "coo")
+            return _cleared(Sparse(values, indices, None, shape, "coo"))
         if (A.n_batch, A.n_sparse) == (1, 1):  # each row is a block
             values, indices = (stretched(a, (shape[0], *a.shape[1:])) for a in (values, indices))
-            return Sparse(values, indices, None, shape, "blocks")
+            return _cleared(Sparse(values, indices, None, shape, "blocks"))
         values, pairs = _listed(values, indices, shape, A.n_batch)
-        return Sparse(values, pairs, None, shape, "coo")
+        return _cleared(Sparse(values, pairs, None, shape, "coo"))
+
+
+def _cleared(A: Sparse) -> Sparse:
+    """With zeros in its padding, if that may hold NaN or inf, as it does after `log(A.data)`."""
+    values, indices = _readable(A.values), _readable(A.indices)
+    if isinstance(values, np.ndarray):
+        with np.errstate(all="ignore"):
+            if np.isfinite(_total(values)):
+                return A
+    if A.pointers is not None:
+        end = _readable(A.pointers)[-1]
+        stored = (indices < A.shape[1]) & (
+            namespace(end).arange(len(values), dtype=end.dtype) < end
+        )
+    else:
+        stored = indices[..., -1] < A.shape[1]
+        stored = stored & (indices[..., 0] < A.shape[0]) if A.format == "coo" else stored
+    if is_concrete(stored) and stored.all():
+        return A
+    return replace(A, values=namespace(values, stored).where(stored, values, values.dtype.type(0)))
 
 
 def _index_type(*sizes: int) -> Any:

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from pdncg_jax._arrays import Array, Flag, is_concrete, namespace, pytree, static
+from pdncg_jax._losses.linearity import require_linear
+from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._matrices.dissection import Dissection, dissect_grids, dissect_rows
 from pdncg_jax._matrices.functions import Function
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_operator, require_finite
@@ -18,8 +20,8 @@ from pdncg_jax._penalties.groups import PenaltySpec, Weigh
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.recovery import sparse_matrix
 from pdncg_jax._programs import bounded_jit
+from pdncg_jax._staging import known
 from pdncg_jax._tracing.advice import advising
-from pdncg_jax._tracing.degree import is_linear
 from pdncg_jax._tracing.layout import Layout
 from pdncg_jax._tracing.tracing import trace
 
@@ -88,18 +90,14 @@ class FunctionAnalysis(PenaltySpec):
             return jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in leaves])
 
         traced = trace(flat, jax.ShapeDtypeStruct((seen.size,), layout.dtype))
-        operator, body = Function(traced, seen.size), traced.program.body
-        if not is_linear(body, body.inputs) and not operator.transposable(layout.dtype):
+        operator, cure = Function(traced, seen.size), "Move a constant term into phi by shifting x."
+        valid = require_linear(operator, layout.dtype, "operator", cure)
+        lengths, finite = _measure(operator, np.ones(seen.size, layout.dtype))
+        if is_concrete(finite) and not finite:
             raise ValueError(
-                "operator must be a linear function of x, but it could not be shown to be one. "
-                "Build it from sums, slices, reshapes, FFTs and products with fixed arrays."
+                "operator must be a linear function of x with finite values, but it is not finite."
             )
-        lengths, valid = _measure(operator, np.ones(seen.size, layout.dtype))
-        if is_concrete(valid) and not valid:
-            raise ValueError(
-                "operator must be a linear function of x with finite values, but it is not zero at "
-                "zero, or not finite. Move a constant term into phi by shifting x."
-            )
+        valid = valid & known(finite)
         output, plan = outputs[-1], None
         if layout.size > WHOLE and is_concrete(operator):
             matrix = sparse_matrix(operator, layout.dtype)
@@ -147,6 +145,8 @@ def analysis(operator: Any) -> PenaltySpec:
     >>> pdncg(phi, jnp.zeros(3), 1.0, penalty=bends).x.round(2).tolist()
     [0.5, 2.0, 3.5]
     """
+    if isinstance(operator, LinearMap):
+        raise TypeError("analysis takes the function itself, not the result of operator.")
     if callable(operator):
         return FunctionAnalysis(operator)
     matrix = as_matrix(operator, "operator")
@@ -175,6 +175,6 @@ def _dissected(matrix: Any, copies: int, seen: Layout, size: int) -> Dissection 
 
 @bounded_jit()
 def _measure(operator: Function, ones: Array) -> tuple[Array, Array]:
-    """The squared length of each row, and whether the operator is finite and zero at zero."""
+    """The squared length of each row, and whether the operator is finite."""
     lengths = operator.squared().matvec(ones)
-    return lengths, jnp.all((operator.matvec(jnp.zeros_like(ones)) == 0) & (lengths < jnp.inf))
+    return lengths, jnp.all(lengths < jnp.inf)

@@ -11,7 +11,7 @@ import numpy as np
 from pdncg_jax._arrays import Array, Flag, is_concrete, namespace, pytree
 from pdncg_jax._matrices.inputs import as_real
 from pdncg_jax._penalties.norms import L1, Groups, Penalty, scaled_weights
-from pdncg_jax._tracing.layout import Layout
+from pdncg_jax._tracing.layout import Layout, named_leaves
 
 # Gives tau, checked and flat: for each entry of a layout, or with None for each coordinate of x.
 Weigh = Callable[[Layout | None], Array]
@@ -75,12 +75,11 @@ class GroupNorm(PenaltySpec):
     def _labels(self, layout: Layout, intercepts: int) -> Array:
         """The labels of the penalised coordinates. An intercept's may be given or left out."""
         size, leaves = layout.size - intercepts, jax.tree.leaves(self.groups)
-        if intercepts and np.shape(leaves[0])[:1] != layout.shapes[0][:1]:
-            layout = layout.without_intercepts(intercepts)
-        if len(leaves) == 1 and leaves[0].shape == (sum(map(prod, layout.shapes)),):
-            flat = np.asarray(leaves[0]) if is_concrete(leaves) else leaves[0]
-            return (flat[layout.entries] if layout.complex else flat)[:size]
-        return layout.flatten(self.groups, "groups", jnp.result_type(int))[:size]
+        for seen in (layout, layout.without_intercepts(intercepts)):
+            if len(leaves) == 1 and leaves[0].shape == (sum(map(prod, seen.shapes)),):
+                flat = np.asarray(leaves[0]) if is_concrete(leaves) else leaves[0]
+                return (flat[seen.entries] if layout.complex else flat)[:size]
+        return layout.coefficients(self.groups, "groups", intercepts, jnp.result_type(int))
 
 
 @pytree
@@ -138,12 +137,14 @@ def group_norm(groups: Any, weights: Any = None) -> PenaltySpec:
             raise ValueError(
                 "groups must give each coordinate's label, not lists of members."
             ) from None
-    groups = jax.tree.map(lambda leaf: as_real(leaf, "groups"), groups)
-    if not jax.tree.leaves(groups):
+    names, leaves, structure = named_leaves(groups, "groups")
+    if not leaves:
         raise TypeError(f"groups must hold integer labels, but it is {groups!r}.")
-    for leaf in jax.tree.leaves(groups):
+    leaves = list(map(as_real, leaves, names))
+    for name, leaf in zip(names, leaves, strict=True):
         if leaf.dtype.kind not in "iu":
-            raise TypeError(f"groups must hold integer labels, but its type is {leaf.dtype}.")
+            raise TypeError(f"{name} must hold integer labels, but its type is {leaf.dtype}.")
+    groups = structure.unflatten(leaves)
     if weights is not None:
         weights = as_real(weights, "weights")
         if weights.ndim != 1:

@@ -34,9 +34,9 @@ _MESSAGES = {
         "problem has a minimiser: separable classes have none without a penalty."
     ),
     Status.STALLED: (
-        "The solve stalled before optimality could be shown. Loosen tol or use float64, and check "
-        "that phi is smooth and that the problem has a minimiser. If phi is your own function of a "
-        "matrix product, also try recognise=False."
+        "The solve stalled before optimality could be shown. Loosen tol, and check that phi is "
+        "smooth and that the problem has a minimiser. If phi is your own function of a matrix "
+        "product, also try recognise=False."
     ),
     Status.NOT_FINITE: (
         "phi or a derivative of it is not finite (NaN or inf). Check the data and x0, and write "

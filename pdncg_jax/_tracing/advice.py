@@ -7,11 +7,15 @@ from typing import Any
 import jax
 
 from pdncg_jax._compat import caller_settings
+from pdncg_jax._tracing.layout import CLOSE_OVER
 
 
 @contextmanager
-def advising(name: str, argument: Any = None) -> Iterator[None]:
-    """Trace the function `name` on `argument` under its user's settings, and annotate errors."""
+def advising(name: str, argument: Any = None, whole: tuple[str, ...] = ()) -> Iterator[None]:
+    """Trace the function `name` on `argument` under its user's settings, and annotate errors.
+
+    `whole` names the leaves of `argument` in which the user had put integers.
+    """
     try:
         with caller_settings():
             yield
@@ -21,6 +25,11 @@ def advising(name: str, argument: Any = None) -> Iterator[None]:
             error.add_note(
                 f"x0 is a {kind}, so {name} is given a {kind} of scalars. For a vector, pass "
                 "jnp.array(x0)."
+            )
+        elif whole and not isinstance(argument, jax.Array):
+            error.add_note(
+                f"Every leaf is an unknown, so {name} is given traced floats for the integers at "
+                f"{', '.join(whole[:5])}{', ...' * (len(whole) > 5)}. {CLOSE_OVER}"
             )
         elif isinstance(error, jax.errors.JAXTypeError):
             error.add_note(

@@ -16,6 +16,18 @@ from pdncg_jax._compat import is_tracer
 from pdncg_jax._matrices.inputs import as_numbers, as_real
 from pdncg_jax._matrices.pairs import joined, paired, split
 
+CLOSE_OVER = (
+    "Pass only the float arrays to be fitted, and let phi close over the rest, as "
+    "equinox.partition and equinox.combine allow."
+)
+
+
+def named_leaves(tree: Any, name: str) -> tuple[list[str], list[Any], Any]:
+    """What errors call each leaf, such as `x0.layers[0].bias`; the leaves; and the structure."""
+    pairs, structure = jax.tree.flatten_with_path(tree)
+    names = [name + jax.tree_util.keystr(path) for path, _ in pairs]
+    return names, [leaf for _, leaf in pairs], structure
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -23,15 +35,22 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     name: str = field(default="x0", compare=False)  # what errors call the point
+    whole: tuple[str, ...] = field(default=(), compare=False)  # the leaves that held integers
 
     @classmethod
     def of(cls, x0: Any, name: str = "x0") -> "Layout":
-        leaves, structure = jax.tree.flatten(x0)
-        arrays = [as_numbers(leaf, name) for leaf in leaves]
+        names, leaves, structure = named_leaves(x0, name)
+        try:
+            arrays = list(map(as_numbers, leaves, names))
+        except TypeError as error:
+            if names != [name]:
+                error.add_note(f"Every leaf of {name} is an unknown. {CLOSE_OVER}")
+            raise
         if not sum(array.size for array in arrays):
             raise ValueError(f"{name} must hold at least one number, but it is {x0!r}.")
-        dtypes = tuple(_float_type(array, name) for array in arrays)
-        return cls(structure, tuple(array.shape for array in arrays), dtypes, name)
+        dtypes, shapes = tuple(map(_float_type, arrays, names)), tuple(a.shape for a in arrays)
+        whole = (n for n, a in zip(names, arrays, strict=True) if a.dtype.kind in "biu")
+        return cls(structure, shapes, dtypes, name, tuple(whole))
 
     @property
     def dtype(self) -> Any:
@@ -70,6 +89,20 @@ class Layout:
         parts = [paired(array, array) if own.kind == "c" else array for array, own in pairs]
         return _chained(parts, dtype or self.dtype)
 
+    def coefficients(self, tree: Any, name: str, intercepts: int, dtype: Any = None) -> Array:
+        """`flatten` for all but the intercepts, whose entries `tree` may have or leave out."""
+        if not intercepts:
+            return self.flatten(tree, name, dtype)
+        tree, short = as_real(tree, name), self.without_intercepts(intercepts)
+        if _broadcasts(tree.shape, self.shapes[0]):
+            return self.flatten(tree, name, dtype)[: short.size]
+        if not _broadcasts(tree.shape, short.shapes[0]):
+            raise ValueError(
+                f"{name} has shape {tree.shape}, which must broadcast to {self.name}'s shape "
+                f"{self.shapes[0]}, or to {short.shapes[0]} without the intercept."
+            )
+        return short.flatten(tree, name, dtype)
+
     def point(self, tree: Any, name: str) -> Array:
         """One vector from a value of the unknowns, which may be complex where `x0` is."""
         parts = []
@@ -82,7 +115,7 @@ class Layout:
             tree = as_numbers(tree, name, real)
         full = self.structure.unflatten(range(len(self.shapes)))
         try:
-            leaves = jax.tree.leaves(jax.tree.broadcast(tree, full))
+            names, leaves, _ = named_leaves(jax.tree.broadcast(tree, full), name)
         except ValueError:
             leaves = []
         if len(leaves) != len(self.shapes):
@@ -90,13 +123,13 @@ class Layout:
                 f"{name} must be a scalar, an array or a pytree prefix of {like}, but it has the "
                 f"structure {jax.tree.structure(tree)} and {like} has {self.structure}."
             )
-        arrays = [_on_host_if_free(as_numbers(leaf, name, real)) for leaf in leaves]
         parts = []
-        for array, shape in zip(arrays, self.shapes, strict=True):
-            trailing = zip(array.shape[::-1], shape[::-1], strict=False)
-            if array.ndim > len(shape) or any(own not in (1, full) for own, full in trailing):
+        for place, (leaf, shape) in enumerate(zip(leaves, self.shapes, strict=True)):
+            own = name if leaf is tree else names[place]
+            array = _on_host_if_free(as_numbers(leaf, own, real))
+            if not _broadcasts(array.shape, shape):
                 raise ValueError(
-                    f"{name} has shape {array.shape}, which must broadcast to {like}'s shape "
+                    f"{own} has shape {array.shape}, which must broadcast to {like}'s shape "
                     f"{shape}."
                 )
             parts.append(stretched(array, shape))
@@ -112,6 +145,11 @@ class Layout:
             leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype, copy=False))
             start = stop
         return self.structure.unflatten(leaves)
+
+
+def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    trailing = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(own in (1, full) for own, full in trailing)
 
 
 def _coordinates(shape: tuple[int, ...], dtype: Any) -> int:
