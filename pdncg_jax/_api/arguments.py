@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdncg_jax._api.anchoring import anchored
 from pdncg_jax._api.bounds import bounded
 from pdncg_jax._api.convexity import is_convex
 from pdncg_jax._api.equality import constrained
@@ -91,8 +92,10 @@ def pose(
             "or squared_hinge."
         )
     problem = constrained(problem, equality, layout)
-    problem = varying_alike(on_auto_axes(problem))
-    return with_true_slopes(problem) if proves else problem, layout
+    problem = on_auto_axes(problem)
+    if proves:
+        problem = anchored(with_true_slopes(problem), layout)
+    return varying_alike(problem), layout
 
 
 def flat_loss(

@@ -1,5 +1,6 @@
 """Looks at a user's loss where a solve has failed, for a corner or for the edge of its domain."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,26 +18,11 @@ from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import plain_model
 from pdncg_jax._solver.status import Status
 from pdncg_jax._tracing.poles import POLES, edges
-from pdncg_jax._tracing.roughness import survey
+from pdncg_jax._tracing.roughness import Survey, survey
 
 REACH = 0.01  # of the size of `x`, within which a corner is looked for
 SHARP = 5  # halvings of a line, through which the jump of a corner's slope must last
 RECIPE = 'See the graphical lasso under "Two recipes" in docs/corners-and-constraints.md.'
-CORNERS = {
-    "abs": "abs",
-    "max": "maximum or relu",
-    "min": "minimum",
-    "clamp": "clip",
-    "reduce_max": "max",
-    "reduce_min": "min",
-    "sort": "sort",
-    "top_k": "top_k",
-    "sqrt": "a norm that is not squared",
-    "pow": "a power",
-    "sign": "sign",
-    "select_n": "where",
-    "cond": "cond",
-}
 
 
 def loss_advice(problem: Problem, x: Array, status: Status) -> str | None:
@@ -44,30 +30,33 @@ def loss_advice(problem: Problem, x: Array, status: Status) -> str | None:
     function = users_function(problem)
     if function is None or status in (Status.INVALID_INPUT, Status.INFEASIBLE):
         return None
-    steps, model = survey(function.program).steps, plain_model(problem)
-    if steps & POLES:
+    found, model = survey(function.program), plain_model(problem)
+    if found.steps & POLES:
         start = problem.penalty.clip(problem.x0)
         subject = model if isinstance(problem.loss, LinearLoss) else None
-        flags = map(bool, _outside(function, subject, start, x))
-        if advice := _of_domain(*flags, status, "lu" in steps):
+        on_edge, crossed, skew = map(bool, _outside(function, subject, start, x))
+        if advice := _of_domain(on_edge, crossed, skew, status, "lu" in found.steps):
             return advice
-    rough = [words for name, words in CORNERS.items() if name in steps]
-    if rough and status in (Status.STALLED, Status.OUT_OF_STEPS):
-        return _of_corner(rough, steps, problem) if _at_corner(model, problem.penalty, x) else None
+    stuck = status in (Status.STALLED, Status.OUT_OF_STEPS)
+    if stuck and found.corners and _at_corner(model, problem.penalty, x):
+        return _of_corner(found, problem.convex)
     return None
 
 
-def _of_domain(on_edge: bool, crossed: bool, status: Status, matrix: bool) -> str | None:
+def _of_domain(
+    on_edge: bool, crossed: bool, skew: bool, status: Status, matrix: bool
+) -> str | None:
     if status == Status.NOT_FINITE and on_edge:
         return (
             "phi is not finite (NaN or inf), because x0 is not inside its domain. Start where "
             "the arguments of logarithms and the divisors are positive, and any matrix is positive "
             "definite."
         )
-    if crossed and matrix:
+    if matrix and (crossed or (skew and status == Status.NOT_CONVEX)):
         return (
-            "x has left the domain of phi, where its matrix is positive definite. slogdet, det and "
-            "inv stay finite outside it, where phi is not convex and can fall without limit. Build "
+            f"x {'has left' if crossed else 'is free to leave'} the domain of phi, where its "
+            "matrix is symmetric and positive definite. slogdet, det and inv stay finite outside "
+            "it, where phi is not convex and can fall without limit. Build "
             "a symmetric matrix and use jnp.linalg.cholesky, which is NaN outside the domain and "
             f"so keeps the steps inside. {RECIPE}"
         )
@@ -81,25 +70,23 @@ def _of_domain(on_edge: bool, crossed: bool, status: Status, matrix: bool) -> st
     return None
 
 
-def _of_corner(rough: list[str], steps: frozenset[str], problem: Problem) -> str:
-    cures = ["quantile for absolute or pinball errors"]
-    if not steps.isdisjoint({"max", "min", "clamp", "select_n", "cond"}):
-        cures.append("hinge for max(0, 1 - y * z)")
-    smooth = ["huber", "squared_hinge"][: len(cures)]
-    smooth += ["jax.nn.logsumexp for max"] * ("reduce_max" in steps)
-    smooth += ["sqrt(sum(r**2) + small) for a norm"] * ("sqrt" in steps)
+def _of_corner(found: Survey, convex: bool) -> str:
+    hinged = bool(found.corners - {"abs"})
+    smooth = ["huber", *["squared_hinge"] * hinged, *["softplus for relu"] * (not convex)]
+    smooth += ["logsumexp for max"] * ("max" in found.corners)
+    smooth += ["sqrt(sum(r**2) + small) for a norm"] * ("sqrt" in found.steps)
     return (
-        "phi has a corner where the solve stopped: its slope jumps there, and Newton's method "
-        f"needs it to be smooth. Look at its {', '.join(rough)}. The built-in losses take corners "
-        f"exactly: use {', and '.join(cures)}. A norm of x or of W x belongs in the penalty. "
-        f"Otherwise use a smooth form, such as {' or '.join(smooth)}"
-        f"{'' if problem.convex else ', or tanh or softplus for relu'}."
+        "phi has a corner (a kink) where the solve stopped, but it must be smooth. It comes "
+        f"from {'; or '.join(sorted(found.corners))}. Built-in losses take corners exactly: use "
+        f"quantile for absolute or pinball errors{', or hinge for max(0, 1 - y * z)' * hinged}. A "
+        f"norm of x or of W x belongs in the penalty. Else use a smooth form: {', '.join(smooth)}."
     )
 
 
 @bounded_jit()
-def _outside(function: Any, model: Model | None, start: Array, x: Array) -> tuple[Array, Array]:
-    """Whether the start is on an edge of the domain, and whether there is one on the way to `x`.
+def _outside(function: Any, model: Model | None, start: Array, x: Array) -> tuple[Array, ...]:
+    """Whether the start is on an edge of the domain, whether there is one on the way to `x`, and
+    whether a matrix can lose its symmetry.
 
     The `function` is one of the scores of the `model`, if there is one.
     """
@@ -108,43 +95,49 @@ def _outside(function: Any, model: Model | None, start: Array, x: Array) -> tupl
     def seen(point: Array) -> tuple[list[Array], list[Array]]:
         given = point if model is None else model.matvec(point)
         values, matrices = edges(function, given.astype(function.program.body.inputs[0].aval.dtype))
-        # Pivoting changes the signs of a factor's diagonal wherever it likes.
-        lowest = [jnp.linalg.eigvalsh(K)[..., 0] for K in matrices if K.shape[-1] == K.shape[-2]]
-        return [jnp.sign(v) for v in lowest or values], values
+        return values, [K for K in matrices if K.shape[-1] == K.shape[-2]]
 
-    first, values = seen(start)
+    def some(flags: Iterable[Array]) -> Array:
+        return jnp.array([False, *(flag.any() for flag in flags)]).any()
 
     def passed(share: Array) -> Array:
-        signs = seen(start + share * (x - start))[0]
-        turned = [(a * b < 0).any() for a, b in zip(first, signs, strict=True)]
-        return jnp.array([False, *turned]).any()
+        values, matrices = seen(start + share * (x - start))
+        if matrices:  # pivoting changes the signs of a factor's diagonal wherever it likes
+            return some(jnp.linalg.eigvalsh(K)[..., 0] < 0 for K in matrices)
+        return some(jnp.sign(a) * jnp.sign(b) < 0 for a, b in zip(first, values, strict=True))
+
+    first, moved = seen(start)[0], seen(start + noise(start, 1)[0] * jnp.max(jnp.abs(start)))[1]
+    skew = some(jnp.abs(K - K.mT) > limits.eps**0.5 * jnp.abs(K).max() for K in moved)
 
     # `x` may have run off to any distance.
-    nearest = jnp.clip(0.1 * jnp.max(abs(start)) / jnp.max(abs(x - start)), limits.tiny, 0.1)
+    nearest = jnp.clip(
+        0.1 * jnp.max(jnp.abs(start)) / jnp.max(jnp.abs(x - start)), limits.tiny, 0.1
+    )
     ladder = jnp.arange(32, dtype=x.dtype)
     shares = jnp.concatenate([jnp.fmin(nearest * 1.5**ladder, 1), (ladder + 1) / 32])
-    on_edge = jnp.array([False, *((v == 0).any() for v in values)]).any()
-    return on_edge, lax.map(passed, shares).any()
+    return some(v == 0 for v in first), lax.map(passed, shares).any(), skew
 
 
 @bounded_jit()
 def _at_corner(model: Model, penalty: Penalty, x: Array) -> Array:
     """A line through `x` is halved towards the change of its slope. A smooth change halves too."""
-    eps, size = jnp.finfo(x.dtype).eps, jnp.mean(abs(x))
-    way = REACH * noise(x, 1)[0] * (abs(x) + jnp.where(size > 0, size / 100, 1))
+    eps, size = jnp.finfo(x.dtype).eps, jnp.mean(jnp.abs(x))
+    way = REACH * noise(x, 1)[0] * (jnp.abs(x) + jnp.where(size > 0, size / 100, 1))
     start = penalty.clip(x - way)
     d = penalty.clip(x + 0.7 * way) - start
     halvings = int(np.log2(REACH / eps**0.6)) + 2
 
     def sample(place: Array) -> Array:
         terms = model.gradient(penalty.clip(start + place * d)) * d
-        return jnp.stack([place, terms.sum(), abs(terms).sum()])
+        return jnp.stack([place, terms.sum(), jnp.abs(terms).sum()])
 
     def halved(ends: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         a, b = ends
         middle = sample((a[0] + b[0]) / 2)
-        a, b = either(abs(middle[1] - a[1]) > abs(b[1] - middle[1]), (a, middle), (middle, b))
-        return (a, b), abs(b[1] - a[1])
+        a, b = either(
+            jnp.abs(middle[1] - a[1]) > jnp.abs(b[1] - middle[1]), (a, middle), (middle, b)
+        )
+        return (a, b), jnp.abs(b[1] - a[1])
 
     first = lax.map(sample, jnp.arange(2, dtype=x.dtype))
     (a, b), jumps = lax.scan(halved, (first[0], first[1]), length=halvings)

@@ -9,12 +9,14 @@ import numpy as np
 
 from pdncg_jax._api.diagnosis import loss_advice
 from pdncg_jax._arrays import Array, is_concrete
-from pdncg_jax._compat import is_staging
-from pdncg_jax._matrices.inputs import require_finite
+from pdncg_jax._compat import BCOO, BCSR, is_staging
+from pdncg_jax._matrices.inputs import as_matrix, require_finite
 from pdncg_jax._matrices.meshes import auto_context
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.status import Status
+from pdncg_jax._tracing.tracing import Traced
 
+SPARSE = {"bcoo_dot_general": BCOO, "bcsr_dot_general": BCSR}
 QUIET = ContextVar("QUIET", default=False)  # set by callers that report failure in their own way
 
 
@@ -51,6 +53,20 @@ def warn_of_failure(
 
 def _blame_data(problem: Problem) -> None:
     """Raise for NaN or inf in a user's function. It may mask them, so only a failure calls this."""
-    for leaf in jax.tree.leaves(problem.loss):
-        if np.ndim(leaf):
+    loss = problem.loss
+    for leaf in _with_matrices(loss) if isinstance(loss, Traced) else jax.tree.leaves(loss):
+        if np.shape(leaf):
             require_finite(leaf, f"The data of phi (an array of shape {leaf.shape})")
+
+
+def _with_matrices(function: Traced) -> list[Any]:
+    """Its leaves, with each sparse matrix in place of its values, whose padding may be anything."""
+    body = function.program.body
+    given: dict[Any, Any] = dict(zip(body.free, function.leaves, strict=True))
+    data = dict(given)
+    for step in body.steps:
+        make, parts = SPARSE.get(step.name), step.inputs[:-1]
+        if make and all(part in given for part in parts):
+            matrix = make(tuple(given[p] for p in parts), shape=step.params["lhs_spinfo"].shape)
+            data[parts[0]] = as_matrix(matrix, real=False) if matrix.ndim == 2 else given[parts[0]]
+    return list(data.values())

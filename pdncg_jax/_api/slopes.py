@@ -5,6 +5,7 @@ functions use such steps too, so a loss that has them is tried along lines throu
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,11 +15,13 @@ from jax import lax
 from pdncg_jax._arrays import Array, either, is_concrete
 from pdncg_jax._losses.model import Model
 from pdncg_jax._matrices.functions import noise
+from pdncg_jax._matrices.meshes import auto_context
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._programs import bounded_jit
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.routes import plain_model
 from pdncg_jax._staging import known
+from pdncg_jax._tracing.manual_axes import on_each_device
 from pdncg_jax._tracing.roughness import survey
 from pdncg_jax._tracing.tracing import Traced
 
@@ -48,7 +51,9 @@ def with_true_slopes(problem: Problem) -> Problem:
     if not found.slopeless:
         given: Any = plain_model(problem), problem.penalty, problem.x0
         given = given if is_concrete(given) else lax.stop_gradient(given)
-        missed = known(_misses_a_change(*given, rounding=found.eps**0.6))
+        with auto_context():
+            check = partial(_misses_a_change, rounding=found.eps**0.6)
+            missed = known(on_each_device(check, *given))
         if not is_concrete(missed):
             return replace(problem, valid=problem.valid & ~missed)
         if not missed:
@@ -69,10 +74,10 @@ def _misses_a_change(model: Model, penalty: Penalty, x: Array, rounding: float) 
     """
     x = penalty.clip(x)
     way = noise(x, 1)[0]
-    size = abs(model(x)) + jnp.nan_to_num(abs(model(penalty.clip(x + way))), posinf=0)
+    size = jnp.abs(model(x)) + jnp.nan_to_num(jnp.abs(model(penalty.clip(x + way))), posinf=0)
 
     def missed(a: Sample, b: Sample) -> Array:
-        miss = abs(b.value - a.value - (b.place - a.place) * (a.slope + b.slope) / 2)
+        miss = jnp.abs(b.value - a.value - (b.place - a.place) * (a.slope + b.slope) / 2)
         return jnp.nan_to_num(miss, posinf=0)
 
     def along(length: Array) -> Array:
@@ -83,13 +88,15 @@ def _misses_a_change(model: Model, penalty: Penalty, x: Array, rounding: float) 
             return Sample(place, model(point), jnp.sum(model.gradient(point) * d))
 
         def floor(a: Sample, b: Sample) -> Array:
-            moved = (abs(a.slope) + abs(b.slope)) * (b.place + jnp.max(abs(x)) / abs(length))
-            return rounding * (size + abs(a.value) + abs(b.value) + moved)
+            moved = (jnp.abs(a.slope) + jnp.abs(b.slope)) * (
+                b.place + jnp.max(jnp.abs(x)) / jnp.abs(length)
+            )
+            return rounding * (size + jnp.abs(a.value) + jnp.abs(b.value) + moved)
 
         def wrong(a: Sample, b: Sample) -> Array:
             rise, width = b.value - a.value, b.place - a.place
-            excess = missed(a, b) - width * abs(b.slope - a.slope) / 2
-            return excess > WRONG * abs(rise) + floor(a, b)
+            excess = missed(a, b) - width * jnp.abs(b.slope - a.slope) / 2
+            return excess > WRONG * jnp.abs(rise) + floor(a, b)
 
         def halved(state: tuple[Any, ...]) -> tuple[Any, ...]:
             a, b, count, _ = state
@@ -104,7 +111,9 @@ def _misses_a_change(model: Model, penalty: Penalty, x: Array, rounding: float) 
         first = lax.map(sample, jnp.arange(2, dtype=x.dtype))
         a, b = (Sample(*(field[k] for field in first)) for k in range(2))
         c, e, *_ = lax.while_loop(lambda s: s[3], halved, (a, b, np.int32(0), np.True_))
-        pole = abs(c.slope) + abs(e.slope) > 4 * (abs(a.slope) + abs(b.slope) + missed(a, b))
+        pole = jnp.abs(c.slope) + jnp.abs(e.slope) > 4 * (
+            jnp.abs(a.slope) + jnp.abs(b.slope) + missed(a, b)
+        )
         return wrong(c, e) & ~pole
 
     return lax.map(along, jnp.asarray(LENGTHS, x.dtype)).any()

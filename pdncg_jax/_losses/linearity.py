@@ -17,7 +17,7 @@ _TRUSTED = frozenset(
     {"custom_jvp", "custom_vjp", "nonlinear custom_vjp", "stop_gradient", "opaque"}
     | {"custom_linear_solve", "linear_call"}
 )
-ITERATIVE = 0.01  # how far from its transpose an iterative solve may be
+SOLVED = 0.01  # how far from its transpose an ill-conditioned solve may be
 
 
 def require_linear(operator: Function, dtype: np.dtype, name: str, cure: str) -> Flag:
@@ -41,7 +41,7 @@ def require_linear(operator: Function, dtype: np.dtype, name: str, cure: str) ->
             f"{name} must be a linear function of x with finite values, but it is not zero at "
             f"zero. {cure}"
         )
-    allowed = max(found.eps ** (1 / 3), ITERATIVE * ("custom_linear_solve" in found.steps))
+    allowed = max(found.eps ** (1 / 3), SOLVED * ("custom_linear_solve" in found.steps))
     agrees = ~(miss > allowed)
     if is_concrete(agrees) and not agrees:
         raise ValueError(
@@ -54,7 +54,7 @@ def require_linear(operator: Function, dtype: np.dtype, name: str, cure: str) ->
 
 @bounded_jit(static_argnames="probed")
 def _tried(operator: Function, zeros: Array, probed: bool) -> tuple[Array, Array | float]:
-    """Whether it is zero at zero, and if `probed`, how far `r @ (A @ v)` is from `(A.T @ r) @ v`."""
+    """Whether it is zero at zero, and if `probed`, how far `r @ A(v)` is from `A.T(r) @ v`."""
     image = operator.matvec(zeros)
     if not probed:
         return jnp.all(image == 0), 0.0
@@ -62,10 +62,10 @@ def _tried(operator: Function, zeros: Array, probed: bool) -> tuple[Array, Array
     def compared(pair: Array) -> Array:
         v, r = pair[: zeros.size], pair[zeros.size :].reshape(image.shape)
         forward, backward = r * operator.matvec(v), v * operator.rmatvec(r)
-        size = jnp.maximum(abs(forward).max(), abs(backward).max())
+        size = jnp.maximum(jnp.abs(forward).max(), jnp.abs(backward).max())
         forward, backward = forward / size, backward / size
         spread = jnp.sqrt(jnp.sum(forward**2) + jnp.sum(backward**2))
-        return abs(forward.sum() - backward.sum()) / spread
+        return jnp.abs(forward.sum() - backward.sum()) / spread
 
     pairs = noise(jnp.zeros(zeros.size + image.size, zeros.dtype), 3)
     return jnp.all(image == 0), jax.lax.map(compared, pairs).max()

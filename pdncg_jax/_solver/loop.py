@@ -21,6 +21,7 @@ from pdncg_jax._solver.certificate import (
     foreseen,
     with_flat_floor,
 )
+from pdncg_jax._solver.jamming import can_jam, unless_jammed
 from pdncg_jax._solver.schedules.continuation import Continuation
 from pdncg_jax._solver.schedules.cornered import Cornered
 from pdncg_jax._solver.schedules.corrected import Corrected
@@ -144,6 +145,8 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     if task.model.user_defined:
         lost = ~seen.finite & jnp.isfinite(control.best) & (control.idle < RETREATS)
         following, decided = either(lost, stage.retreat(), (following, decided))
+    if can_jam(task):
+        decided = unless_jammed(task, phi, x - state.last.anchor, seen, decided)
     control = jax.tree.map(lambda new, old: new.astype(old.dtype), decided, control)
     history = state.history and _record(task, state, step, stage.mu)
     last = Linearisation(x, step.d, phi.constrained(slope + unmasked), curvature)

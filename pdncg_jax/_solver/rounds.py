@@ -10,6 +10,7 @@ from jax import lax
 
 from pdncg_jax._arrays import Array, Flag, either
 from pdncg_jax._solver.costs import Method, Plan
+from pdncg_jax._solver.jamming import CRAWLS
 from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.opaque import Opaque
 from pdncg_jax._solver.reweighting import Series, drop_at, first_series, reweighted
@@ -222,8 +223,9 @@ def _tallied(
 
 def _status(setup: Setup, control: Control, tally: Tally, found: Array) -> Array:
     spent = (control.steps >= setup.max_steps) | (tally.rounds - SPARE_ROUNDS >= setup.max_steps)
+    stuck = (tally.stalls > MOST_STALLS) | (control.crawls >= CRAWLS)
     return jnp.select(
-        [found != RUNNING, tally.stalls > MOST_STALLS, spent],
+        [found != RUNNING, stuck, spent],
         [found, Status.STALLED, Status.OUT_OF_STEPS],
         RUNNING,
     ).astype(np.int32)

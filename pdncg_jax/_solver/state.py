@@ -106,6 +106,7 @@ class Control(NamedTuple):
     strong: Flag  # whether the preconditioner factorises
     stale: Flag  # whether CG last fell short of eta
     idle: Array  # steps since the last sign of progress
+    crawls: Array  # steps that a corner of the loss has cut to nothing, since one gained anything
     lingered: Array  # steps taken after a proof
     least_error: Array
     best: Array  # the objective at `best_x`
@@ -243,6 +244,7 @@ def first_control(dtype: Any) -> Control:
         strong=jnp.asarray(True),
         stale=jnp.asarray(True),
         idle=whole(0),
+        crawls=whole(0),
         lingered=whole(0),
         least_error=real(np.inf),
         best=real(np.inf),

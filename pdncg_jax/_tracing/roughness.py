@@ -29,10 +29,26 @@ _FLAT = _ROUNDING | {"sign", "stop_gradient"}
 _PIECEWISE = frozenset({"mul", "div", "dot_general", "select_n", "custom_linear_solve"})
 _ON_THE_WAY = frozenset({"select_n", "max", "broadcast_in_dim", "convert_element_type", "reshape"})
 _RULES = frozenset({"custom_jvp", "custom_vjp", "nonlinear custom_vjp", "broken_rule"})
+_CORNERS = {
+    "abs": "abs",
+    "max": "maximum or relu",
+    "min": "minimum",
+    "clamp": "clip",
+    "reduce_max": "max",
+    "reduce_min": "min",
+    "reduce_window_max": "max",
+    "cummax": "cummax",
+    "sort": "sort",
+    "top_k": "top_k",
+    "sqrt": "a norm that is not squared",
+    "svd": "singular values",
+    "eigh": "eigenvalues",
+}
 
 
 class Survey(NamedTuple):
     steps: frozenset[str]  # the names of those that depend on `x`
+    corners: frozenset[str]  # the steps, as users write them, that can put one in the result
     slopeless: bool  # the result depends on `x`, but its derivative is zero everywhere
     discrete: bool  # `x` decides an integer or a truth value
     hiding: str | None  # a step, as users write it, behind which the derivative may miss a change
@@ -50,6 +66,7 @@ def survey(program: Program) -> Survey:
     slopeless = reach.get(body.outputs[0]) == Reach.STEPPED
     return Survey(
         names,
+        frozenset(_corners(body, reach)),
         slopeless,
         any(atom in read and not is_inexact(atom.aval) for atom in varying),
         hiding or ("a comparison or sign" if slopeless else None),
@@ -67,6 +84,28 @@ def _steps(body: Block) -> Iterator[Instruction]:
         yield step
         for inner in _values(step):
             yield from _steps(inner)
+
+
+def _corners(body: Block, reach: dict[Atom, Reach]) -> Iterator[str]:
+    """A rule around an exponential is a smooth function's, and `log(abs(z))` has a pole instead."""
+    needed = set(body.outputs)
+    logged = {step.inputs[0] for step in body.steps if step.name == "log"}
+    for step in reversed(body.steps):
+        if not any(var in needed and reach.get(var) == Reach.SLOPED for var in step.outputs):
+            continue
+        needed.update(step.reads)
+        if step.name == "abs" and step.outputs[0] in logged:
+            continue
+        switched = any(reach.get(atom) == Reach.STEPPED for atom in step.inputs)
+        if step.name in _CORNERS:
+            yield _CORNERS[step.name]
+        elif step.name == "pow" and getattr(step.inputs[1], "value", None) == 0.5:
+            yield _CORNERS["sqrt"]
+        elif switched and (not step.blocks or step.name == "cond"):
+            yield "where, sign or a comparison"
+        for inner in _values(step):
+            if step.name not in _RULES or all(own.name != "exp" for own in inner.steps):
+                yield from _corners(inner, reach)
 
 
 def _reaches(body: Block) -> dict[Atom, Reach]:
