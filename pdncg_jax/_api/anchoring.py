@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace
+from pdncg_jax._arrays import Array, along_rows, is_concrete, namespace, on_host
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.rows import Multinomial
 from pdncg_jax._matrices.functions import Function, noise
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import auto_context
 from pdncg_jax._programs import bounded_jit
-from pdncg_jax._solver.placing import host_can_slice
 from pdncg_jax._solver.problem import Problem
 from pdncg_jax._staging import known
 from pdncg_jax._tracing.layout import Layout
@@ -55,7 +54,7 @@ def _may_be_blind(loss: LinearLoss, dtype: Any) -> bool:
     A, weights = loss.matrix, getattr(loss.rows, "weights", np.ones(()))
     if isinstance(loss.rows, Multinomial):
         return True
-    if isinstance(A, Function) or not (is_concrete((A, weights)) and host_can_slice(loss)):
+    if isinstance(A, Function) or not on_host((A, weights)):
         return bool(loss.intercepts)
     A = A.to_scipy(dtype) if isinstance(A, Sparse) else np.asarray(A)
     uneven = np.sin(1 + np.arange(A.shape[1]) ** 1.5)

@@ -77,3 +77,10 @@ def test_a_level_that_nothing_sees_is_anchored():
 )
 def test_a_level_that_anything_sees_is_left_free(marks):
     assert not marks().any()
+
+
+def test_the_anchored_solution_has_derivatives():
+    def intercept(b):
+        return pdncg(with_intercept(EYE, b), np.zeros(31), 5.0, penalty=TV).x[-1]
+
+    assert_allclose(jax.grad(intercept)(B), np.full(30, 1 / 30), rtol=1e-5)
