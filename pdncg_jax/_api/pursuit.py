@@ -1,5 +1,6 @@
 """`basis_pursuit`: the least l1 norm that fits the data to within a budget."""
 
+import logging
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -103,7 +104,8 @@ def _unknown_type(loss: LinearLoss) -> np.dtype:
     if loss.complex and isinstance(A, LinearMap):
         try:
             jax.eval_shape(lambda x: A.matvec(x), jax.ShapeDtypeStruct(A.domain, both))
-        except (TypeError, ValueError):  # as `rfft` raises
+        except (TypeError, ValueError) as error:  # as `rfft` raises
+            logging.getLogger("pdncg_jax.tracing").debug("A takes only real input: %r", error)
             return real
     return both if loss.complex else real
 

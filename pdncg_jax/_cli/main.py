@@ -19,7 +19,7 @@ NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 _TERMS = {
     "pdncg did not": "did not",
     "max_steps or restart from result.x": "--max-steps",
-    "tol or use float64": "--tol",
+    "Loosen tol": "Loosen --tol",
 }
 
 

@@ -1,7 +1,7 @@
 """The built-in losses. Each is a sum, not a mean."""
 
+import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -294,7 +294,9 @@ def linear_model(
     dtype, widest = jnp.promote_types(dtype, np.float32), jnp.result_type(float)
     phi = data.loss(trace(total, jax.ShapeDtypeStruct((count,), dtype)), l2, intercept)
     if dtype != widest:  # `x0` may yet be wider than `A`
-        with suppress(TypeError, ValueError):  # `loss` may take float32 alone
+        try:
             wide_rows = trace(total, jax.ShapeDtypeStruct((count,), widest))
             return replace(phi, wide_rows=wide_rows).named(data.names)
+        except (TypeError, ValueError) as error:
+            logging.getLogger("pdncg_jax.tracing").debug("loss takes float32 alone: %r", error)
     return phi

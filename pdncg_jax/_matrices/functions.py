@@ -1,5 +1,6 @@
 """A linear function, as a matrix whose entries are never seen."""
 
+import logging
 from math import prod
 from typing import Any
 
@@ -38,7 +39,8 @@ class Function:
             jax.eval_shape(
                 lambda f, r: jax.linear_transpose(f, x)(r), self.function, self.function.out
             )
-        except (NotImplementedError, AssertionError, TypeError, ValueError):
+        except (NotImplementedError, AssertionError, TypeError, ValueError) as error:
+            logging.getLogger("pdncg_jax.tracing").debug("An operator has no transpose: %r", error)
             return False
         return True
 
