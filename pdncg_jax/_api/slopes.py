@@ -25,8 +25,9 @@ from pdncg_jax._tracing.manual_axes import on_each_device
 from pdncg_jax._tracing.roughness import survey
 from pdncg_jax._tracing.tracing import Traced
 
-LENGTHS = (1.0, -1.0, 1 / 64, -64.0, 64.0**2, -(64.0**3))  # of the lines
-HALVINGS = 40
+LENGTHS = tuple((-16.0) ** power for power in range(-4, 6))  # of the lines
+HALVINGS = 64
+TELLING = 1e-3  # of the value at the start: the change along a line that is long enough to judge
 WRONG = 0.01  # of a change of value, that the slopes at its two ends may leave unexplained
 
 
@@ -70,7 +71,8 @@ def _misses_a_change(model: Model, penalty: Penalty, x: Array, rounding: float) 
     """Each line is halved towards what the trapezoid rule misses, until that nears rounding.
 
     Over so short a piece a true change lies between those that the slopes at its ends predict,
-    even across a corner.
+    even across a corner. A jump counts on any line. A wrong slope counts only up to the first line
+    that is long enough, since further out a guard against overflow may rightly hold the value back.
     """
     x = penalty.clip(x)
     way = noise(x, 1)[0]
@@ -80,7 +82,7 @@ def _misses_a_change(model: Model, penalty: Penalty, x: Array, rounding: float) 
         miss = jnp.abs(b.value - a.value - (b.place - a.place) * (a.slope + b.slope) / 2)
         return jnp.nan_to_num(miss, posinf=0)
 
-    def along(length: Array) -> Array:
+    def along(length: Array) -> tuple[Array, Array, Array]:
         d = penalty.clip(x + length * way) - x
 
         def sample(place: Array) -> Sample:
@@ -114,6 +116,9 @@ def _misses_a_change(model: Model, penalty: Penalty, x: Array, rounding: float) 
         pole = jnp.abs(c.slope) + jnp.abs(e.slope) > 4 * (
             jnp.abs(a.slope) + jnp.abs(b.slope) + missed(a, b)
         )
-        return wrong(c, e) & ~pole
+        telling = jnp.abs(b.value - a.value) > TELLING * jnp.abs(a.value) + 64 * floor(a, b)
+        return wrong(c, e) & ~pole, missed(c, e) > 64 * floor(c, e), telling
 
-    return lax.map(along, jnp.asarray(LENGTHS, x.dtype)).any()
+    faults, jumps, telling = lax.map(along, jnp.asarray(LENGTHS, x.dtype))
+    beyond = jnp.cumsum(telling, dtype=np.int32) > telling.astype(np.int32)
+    return (faults & (jumps | ~beyond)).any()

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from pdncg_jax._cli.arrays import array_names, holds_arrays, parse_arrays
+from pdncg_jax._cli.cells import is_number
 from pdncg_jax._cli.errors import InputError, quote
 from pdncg_jax._cli.formats import text_format
 from pdncg_jax._cli.matrix_market import parse_matrix_market
@@ -27,6 +28,7 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
         "decimal": None,
         "separator": None,
         "categorical": None,
+        "header": False,
         "no_header": False,
     },
     "array": {"matrix": None},
@@ -116,12 +118,28 @@ def read_dataset(
     labels, lines, rows = contents.labels, contents.lines, contents.matrix.shape[0]
     if rhs is not None:
         labels, lines, notes = read_response(rhs, contents, request)
+        if _header_was_misjudged(contents, labels, lines) and request.stated.header is None:
+            stated = request.stated._replace(header=contents.names is None)
+            contents = parse_table(text, file, request._replace(stated=stated), bare=True)
+            rows, part = contents.matrix.shape[0], "names" if stated.header else "data"
+            notes += (f"the first row of {file} was taken for {part}, to match the rows of {rhs}",)
         contents = contents._replace(notes=contents.notes + notes)
         if len(labels) != rows:
             cause = f"has {len(labels):,} values, but {file} has {rows:,} rows"
             raise InputError("; ".join([cause, *contents.notes[:2]]), rhs)
     labels = np.empty(0) if labels is None else labels
-    return Dataset(contents.matrix, labels, 1, file, rhs or file, kind, *contents[2:], lines)
+    return Dataset(contents.matrix, labels, 1, file, rhs or file, kind, *contents[2:-1], lines)
+
+
+def _header_was_misjudged(table: Contents, labels: np.ndarray, lines: np.ndarray | None) -> bool:
+    """Whether the count of `labels` shows what a first row of numbers is.
+
+    It is taken for names only if the labels too begin below their first line.
+    """
+    excess = len(labels) - table.matrix.shape[0]
+    if table.names is not None:
+        return excess == 1 and all(map(is_number, table.names))
+    return table.dialect is not None and excess == -1 and lines is not None and lines[0] > 1
 
 
 def notes_on(datasets: Sequence[Dataset], options: argparse.Namespace) -> list[str]:

@@ -26,16 +26,18 @@ def find_header(sample: list[Row], wanted: set[str], likely: bool | None) -> Row
         return next((each.cells for each in plain if each.line > row.line), [])
 
     def fit(row: Row) -> tuple[int, ...]:
-        """A title may hold a name too. Of comments, the last above the data is the header."""
-        found = len(wanted.intersection(map(key, row.cells)))
-        place = row.line * (row.line < data.line) if row.may_be_remark else -row.line
-        wide = abs(_filled(row.cells) - width) <= 1
-        return found, wide, _heads(row.cells, below(row), likely), not row.may_be_remark, place
+        """A title or a comment may hold a name too."""
+        found, misfit = (
+            len(wanted.intersection(map(key, row.cells))),
+            abs(_filled(row.cells) - width),
+        )
+        heads, own = _heads(row, below(row), likely), row.separator in row.text
+        return found, misfit <= 1, heads, not row.may_be_remark, misfit == 0, own
 
     best = max(above, key=fit)
     found = {key(name) for name in best.cells} & wanted
     positions = {str(k + 1) for k in range(len(best.cells))}  # as --no-header would name columns
-    if len(found) > 1 or found - positions or (found and _heads(best.cells, below(best), True)):
+    if len(found) > 1 or found - positions or (found and _heads(best, below(best), True)):
         return best
     for row in above:
         if row.line > data.line:
@@ -43,23 +45,27 @@ def find_header(sample: list[Row], wanted: set[str], likely: bool | None) -> Row
         excess = extent(under := below(row)) - extent(row.cells)
         fits = excess == 0 or len(under) == len(row.cells) or (excess == 1 and row.text[0] != "#")
         plausible = likely is not False or not any(map(is_number, row.cells))
-        if (
-            fits
-            and plausible
-            and _filled(row.cells) >= width - 1
-            and _heads(row.cells, under, likely)
-        ):
+        if fits and plausible and _filled(row.cells) >= width - 1 and _heads(row, under, likely):
             return row
     return data._replace(cells=_names(data)) if likely and not any(shape) else None
 
 
-def _heads(names: list[str], below: list[str], likely: bool | None) -> bool:
-    """Whether `names` has a word over a number, or is written as pandas writes a header."""
-    counted = [name for name in names if name]
-    if counted == list(map(str, range(len(counted)))):
-        unlike = not all(cell.strip().lstrip("-").isdigit() for cell in below)
-        if not names[0] or (len(counted) > 1 and unlike) or (len(counted) > 2 and likely):
+def is_counted(cells: list[str]) -> bool:
+    """Whether they count from 0, as pandas names the columns of an array."""
+    filled = [cell for cell in cells if cell]
+    return filled == list(map(str, range(len(filled))))
+
+
+def _heads(row: Row, below: list[str], likely: bool | None) -> bool:
+    """Whether `row` has a word over a number, or is written as pandas writes a header."""
+    names, counted = row.cells, [name for name in row.cells if name]
+    fractional = [not cell.strip().lstrip("-").isdigit() for cell in below]
+    if is_counted(names):
+        usual = len(counted) > 2 if likely else row.separator != " "
+        if not names[0] or (len(counted) > 1 and (usual or any(fractional))):
             return bool(below and below[0].strip())
+    if likely is None and len(set(names)) == len(names) > 1 and all(map(str.isdigit, names)):
+        return bool(below) and all(fractional) and all(map(is_number, below))
     if not names[0] and below and is_number(below[0]) and all(map(is_word, counted)):
         return True
     pairs = zip(names, below, strict=False)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from pdncg_jax._cli.cells import is_number, is_word, key
 from pdncg_jax._cli.errors import InputError, quote
-from pdncg_jax._cli.header import find_header
+from pdncg_jax._cli.header import find_header, is_counted
 from pdncg_jax._cli.request import Dialect
 from pdncg_jax._cli.rows import SEPARATORS, Row, Source, extent
 
@@ -147,9 +147,13 @@ def find_layout(
     forced = stated.separator or _hint(text)
     wanted, candidates = set(map(key, expected)), []
     for mark in [forced] if forced else marks + absent[:1]:
-        source = Source(text, file, mark)
+        source = Source.of(text, file, mark)
         sample = source.sample()
-        header = None if stated.header is False else find_header(sample, wanted, likely.header)
+        header = None
+        if stated.header is not False:
+            header = find_header(sample, wanted, stated.header or likely.header)
+        if stated.header and header is None:
+            header = next((row for row in sample if not row.may_be_remark), None)
         layout = Layout(source, sample, header)
         found = len(wanted.intersection(map(key, layout.names))) if header else 0
         candidates.append((found or (len(layout.names) >= width) / 2, layout, sample))
@@ -164,8 +168,10 @@ def find_layout(
             len(layout.names) > 1 and mark != " " and mark in ("\t;|" + (likely.separator or ""))
         )
         decimal = mark == "," and (stated.decimal or likely.decimal) == "comma"
-        tie = mark == likely.separator, not decimal, len(layout.names) > 1, mark != ","
-        return _regular_rows(layout), telling, share, *tie
+        tie = mark == likely.separator, not decimal, len(layout.names) > 1
+        # Under another separator, a header that only looks like one would count as a row.
+        guessed = likely.header is None and layout.header and all(map(is_number, layout.names))
+        return _regular_rows(layout) + 2 * guessed, telling, share, *tie
 
     merits = [merit(*each[1:]) if len(candidates) > 1 else (0,) for each in candidates]
     _, layout, sample = candidates[merits.index(max(merits))]
@@ -173,14 +179,20 @@ def find_layout(
     rivals = {
         tuple(filter(None, (cell.strip(", ") for cell in each.first.cells)))
         for (_, each, _), other in zip(candidates, merits, strict=True)
-        if other[0] == max(merits)[0] > 0 and (len(each.names) > 1 or not (width or likely.header))
+        if other[0] == max(merits)[0] > 0 and (len(each.names) > 1 or not (width or layout.header))
     }
     if len(rivals) > 1 and (mark := layout.source.separator) != likely.separator:
         layout.notes["separator"] = f"{file} was split at {mark!r} (see --separator)"
     if all(row.may_be_remark for row in sample) and not any(map(is_number, layout.first.cells)):
         raise InputError("holds no data", file)
-    if layout.header and most < 1 and any(map(is_number, layout.names)):
-        layout.notes["header"] = f"line {layout.start} was taken to name the columns"
+    if stated.header is None:
+        remarks = sum(row.line >= layout.start for row in sample if row.line < layout.first.line)
+        if layout.header and (remarks > 1 or (most < 1 and any(map(is_number, layout.names)))):
+            note = f"line {layout.start} of {file} was taken to name the columns"
+            layout.notes["header"] = note + " (see --no-header)" * (most < 1)
+        elif not layout.header and len(layout.names) > 1 and is_counted(layout.first.cells):
+            note = f"line {layout.first.line} of {file} was taken for data, not for names"
+            layout.notes["header"] = f"{note} (see --header)"
     if not layout.header and stated.header is None and likely.header:
         if len(layout.names) == 1 and width != 1:
             raise InputError("holds no features, only one column of numbers", file)

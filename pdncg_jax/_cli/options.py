@@ -31,7 +31,7 @@ examples:
 exit status: 0 converged, 1 not converged, 2 a fault in a file or an option"""
 
 _GENERATED = ("columns", "kappa")
-_WRITING = ("format", "encoding", "separator", "decimal", "no_header", "index_base")
+_WRITING = ("format", "encoding", "separator", "decimal", "header", "no_header", "index_base")
 _READING = (*_WRITING, "rhs", "target", "ignore", "categorical", "matrix")
 _PAIRED = {"event": "cox", "trials": "binomial"}
 _PARAMETERS = {"delta": ("huber", 1.0), "power": ("tweedie", 1.5), "q": ("quantile", 0.5)}
@@ -124,7 +124,7 @@ def check_paired(options: argparse.Namespace, loss: str | None, source: str) -> 
 
 def request_of(options: argparse.Namespace) -> Request:
     """How the options ask for a table or a file of arrays to be read."""
-    header = False if options.no_header else None
+    header = False if options.no_header else options.header or None
     return Request(
         target=options.target,
         paired=options.trials if options.event is None else options.event,
@@ -209,12 +209,15 @@ def _parser() -> argparse.ArgumentParser:
     levels = "give these columns an indicator for each of their levels"
     add("--categorical", action="extend", nargs="+", metavar="NAME", help=levels)
 
-    add = parser.add_argument_group("how the input is written (default: detect)").add_argument
+    writing = parser.add_argument_group("how the input is written (default: detect)")
+    add = writing.add_argument
     add("--format", choices=("table", "svmlight"), help="of a file of text")
     add("--encoding", type=_encoding, metavar="NAME", help="such as utf-8, cp1251 or shift_jis")
     add("--separator", type=_separator, metavar="S", help=", ".join(SEPARATORS.values()))
     add("--index-base", type=int, choices=(0, 1), help="svmlight's first index")
-    add("--no-header", action="store_true", help="a table's columns have only numbers, from 1")
+    either = writing.add_mutually_exclusive_group().add_argument
+    either("--header", action="store_true", help="a table has names, even if they are numbers")
+    either("--no-header", action="store_true", help="a table's columns have only numbers, from 1")
     add("--decimal", choices=("point", "comma"), help="a table's decimal mark")
 
     group = parser.add_argument_group("model")

@@ -73,3 +73,4 @@ class Contents(NamedTuple):
     paired: Column | None = None
     dialect: Dialect | None = None
     categorical: list[Category] | None = None
+    row_names: list[str] | None = None  # kept only to compare with those of a file of responses

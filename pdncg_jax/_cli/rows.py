@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -49,6 +50,16 @@ class Source(NamedTuple):
     text: bytes
     file: str
     separator: str
+    escaped: bool = False  # quotation marks in cells have a backslash, as in R's write.table
+
+    @classmethod
+    def of(cls, text: bytes, file: str, separator: str) -> "Source":
+        source = cls(text, file, separator)
+        try:
+            deque(source.rows() if b'\\"' in text else (), maxlen=0)
+        except InputError:
+            return source._replace(escaped=True)
+        return source
 
     def rows(
         self,
@@ -61,13 +72,15 @@ class Source(NamedTuple):
         style: dict[str, Any] = {"delimiter": self.separator, "skipinitialspace": True}
         stream = itertools.islice(io.TextIOWrapper(io.BytesIO(self.text), "utf-8"), after, None)
         separator, texts = self.separator, list[str]()
-        plain = separator != " " and b'\\"' not in self.text
+        plain = separator != " " and not self.escaped
 
         def lines() -> Iterator[str]:
             for line in stream:
                 texts.append(line.lstrip(" "))
-                # A quotation mark in a comment must not open a cell.
-                yield "\n" if texts[0][:1] == "#" else line if plain else self._plain(line)
+                if texts[0][:1] == "#" and (separator == " " or texts[0][1] in " #"):
+                    yield "\n"  # A quotation mark in a comment must not open a cell.
+                else:
+                    yield line if plain else self._plain(line)
 
         line = after + 1
         try:
@@ -95,8 +108,8 @@ class Source(NamedTuple):
         return rows
 
     def _plain(self, line: str) -> str:
-        if self.separator in " \t":
-            line = line.replace('\\"', '""')  # as R's write.table escapes them
+        if self.escaped:
+            line = line.replace('\\"', '""')
         if self.separator != " ":
             return line
         if "#" in line:

@@ -37,7 +37,8 @@ def parse_table(text: Text, file: str, request: Request, bare: bool = False) -> 
     responses = [place for place in (choice.target, choice.paired) if place is not None]
     numeric = [place for place in choice.features if place not in choice.levels]
     numbers = Numbers(layout, numeric + responses, request)
-    matrix, lines, texts = table.read(numbers, numeric, [*responses, *choice.levels])
+    index = [k for k in row_name_columns(layout)[:1] if k not in choice.features] if bare else []
+    matrix, lines, texts = table.read(numbers, numeric, [*responses, *choice.levels, *index])
     table.refuse_totals(matrix, lines[-1])
     features, names, categorical = table.expand(matrix, choice, texts, lines)
     labels = second = None
@@ -57,7 +58,8 @@ def parse_table(text: Text, file: str, request: Request, bare: bool = False) -> 
     dialect = Dialect(layout.source.separator, numbers.mark, text.encoding, layout.header, ignored)
     notes = (*text.notes, *layout.notes.values())
     target = None if choice.target is None else request.target
-    return Contents(features, labels, target, names, lines, notes, second, dialect, categorical)
+    found = Contents(features, labels, target, names, lines, notes, second, dialect, categorical)
+    return found._replace(row_names=texts[0]) if index else found
 
 
 def read_labels(
@@ -144,7 +146,8 @@ class _Table:
         as_trained = not layout.header and request.remembered.header is False
         if as_trained := as_trained and layout.length == whole and set(ignore) <= set(left_out):
             ignore = left_out
-        if layout.header or as_trained or not request.unlabelled:
+        by_name = layout.header and request.remembered.header is not False
+        if by_name or as_trained or not request.unlabelled:
             target = self.response(request.target, "the response")
             paired = self.response(request.paired, "a part of the response")
         if paired is not None and paired == target:

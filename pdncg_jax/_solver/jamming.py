@@ -22,8 +22,10 @@ CRAWLS = 10  # after so many such steps, no fresh start would help
 
 
 def can_jam(task: Task) -> bool:
+    """Not if a step such as `stop_gradient` may hide the curvature that would clear the loss."""
     nodes = jax.tree.leaves(task.model.outer, is_leaf=lambda node: isinstance(node, Traced))
-    return task.convex and any(isinstance(n, Traced) and survey(n.program).corners for n in nodes)
+    found = [survey(node.program) for node in nodes if isinstance(node, Traced)]
+    return task.convex and any(each.corners and not each.hiding for each in found)
 
 
 def unless_jammed(

@@ -127,6 +127,35 @@ def test_smooth_losses_may_use_flat_steps(phi):
     assert pose(phi, START, 0.1)[0].valid
 
 
+@jax.custom_vjp
+def guarded_softplus(z):
+    return -jnp.log(jax.nn.sigmoid(-z) + 1e-12)
+
+
+guarded_softplus.defvjp(lambda z: (guarded_softplus(z), z), lambda z, g: (g * jax.nn.sigmoid(z),))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+@pytest.mark.parametrize(
+    "row",
+    [guarded_softplus, lambda z: jnp.exp(z + lax.stop_gradient(z.clip(-30, 30) - z))],
+    ids=["rule", "clip"],
+)
+def test_a_guard_against_overflow_is_no_fault(row, scale):
+    def phi(x, matrix):
+        return jnp.sum(row(matrix @ x) - np.where(B > 0, 1.0, 0.0) * (matrix @ x))
+
+    assert pose(phi, ZERO, 0.1, args=(scale * A,))[0].valid
+
+
+def test_hidden_curvature_is_no_corner():
+    def phi(x):
+        slope = lax.stop_gradient(jnp.clip(A @ x - B, -1, 1))
+        return jnp.sum(slope * (A @ x - B) - slope**2 / 2)
+
+    assert_allclose(pdncg(phi, ZERO, 3.0).objective, pdncg(huber(A, B), ZERO, 3.0).objective, 1e-6)
+
+
 SPARSE = np.where(A > 0.3, A, 0)
 LOGS = np.log(np.where(SPARSE > 0, SPARSE, 1))
 

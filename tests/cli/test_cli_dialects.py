@@ -75,7 +75,13 @@ WRITTEN = {
     "numpy, commas": savetxt(FRAME, header="a,b,y", delimiter=","),
     "numpy, commas above": savetxt(FRAME, header="a, b, y"),
     "numpy, commas below": savetxt(FRAME, header="a b y", delimiter=","),
-    "numpy, notes": savetxt(FRAME, header="y by b\na b y", footer='the "end, 1 2'),
+    "numpy, notes": savetxt(FRAME, header="y by a and b\na b y", footer='the "end, 1 2'),
+    "numpy, units": savetxt(FRAME, header="a,b,y\ny in kg", delimiter=","),
+    "numpy, spaces and units": savetxt(FRAME, header="a b y\ny in kg"),
+    "pandas, backslashes": FRAME.set_axis(['say \\"hi\\"', "C:\\", "d"]).to_csv(sep="\t"),
+    "pandas, two lines": FRAME.set_axis(
+        pd.MultiIndex.from_arrays([["#1"] * 3, ["p\nq"] * 3])
+    ).to_csv(),
     "pandas": FRAME.to_csv(),
     "pandas, times": FRAME.set_axis([0.5, -1, 2]).to_csv(),
     "pandas, two levels": FRAME.set_axis(pd.MultiIndex.from_arrays([["p", "q", "r"], y])).to_csv(),
@@ -132,6 +138,41 @@ def test_the_count_of_rows_shows_a_header_over_words():
         read("a,y/1,2", rhs="2", target="y")
     with pytest.raises(InputError, match="has 2 columns"):
         read("0 1/2 3/4 5", rhs="0,5/1,3/2,7")
+
+
+@pytest.mark.parametrize(
+    ("features", "responses", "first", "note"),
+    [
+        ("0,1/1,0/0,5", "0/7/8", [1, 0], "line 1 of data was taken to name"),
+        ("400,410/1.5,2.5/3,4", "0/7/8", [1.5, 2.5], "line 1 of data was taken to name"),
+        ("400,410/1,2/3,4", "y/7/8", [1, 2], "was taken for names, to match"),
+        ("0,1/2,3", "7/8", [0, 1], "was taken for data, to match"),
+        ("0 1/2 3", "7/8", [0, 1], "was taken for data, not for names"),
+        (",a,b/5,1,0/6,0,1", ",y/0,7/1,8", [1, 0], "have other names, and were paired by position"),
+    ],
+)
+def test_a_doubtful_pairing_of_two_files_is_noted(features, responses, first, note):
+    data = read(features, rhs=responses)
+    assert (data.matrix[0].tolist(), data.labels.tolist()) == (first, [7, 8])
+    assert note in "; ".join(data.notes)
+
+
+def test_a_first_row_that_may_be_names_is_noted_until_an_option_settles_it():
+    files = {"contents": "400,410/1.5,0/3,4", "rhs": "0/7/8"}
+    assert "(see --header)" in read(**files).notes[-1]
+    assert read(**files, stated=Dialect(header=True)).labels.tolist() == [7, 8]
+    assert read("a,b/1,2/3,4", rhs="7/8").notes == ()
+
+
+def test_rows_in_two_orders_are_refused():
+    with pytest.raises(InputError, match="in another order"):
+        read(",a/5,1/6,0", rhs=",y/6,7/5,8")
+
+
+def test_labels_of_several_words():
+    for labels in (["Iris setosa", "Rosa canina"], ["ham", "not spam"], ["class 1", "class 2"]):
+        for head in ([], ["kind"]):
+            assert read("a/1/2", rhs="/".join(head + labels)).labels.tolist() == labels
 
 
 def test_columns_of_t_and_f():
@@ -309,6 +350,9 @@ def test_a_table_without_a_header(predict):
     fitted = {"stated": Dialect(header=False), "target": "1", "ignore": ("2",)}
     for contents in ("1,2/3,4", "9,p,1,2/9,q,3,4", ",p,1,2/,q,3,4", "a,b/1,2/3,4"):
         assert predict("9,p,1,2", contents, **fitted)[0] == [3, 7]
+    values, note = predict("9,p,1,2", "0,1/1.5,2.5", **fitted)
+    assert values == [1, 4] and "(see --header)" in note
+    assert predict("9,p,1,2", "0,1/1.5,2.5", "--header", **fitted) == ([4], "")
     Path("out").unlink()
     assert "'x' is not a number" in predict("9,p,1,2", "1,x/3,4", **fitted)
 
