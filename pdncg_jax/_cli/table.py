@@ -66,13 +66,13 @@ def read_labels(
     texts: list[str], lines: np.ndarray, place: int, numbers: Numbers, words: bool
 ) -> np.ndarray:
     """Words if most of the response is words, else numbers. It cannot be a mixture."""
-    counts = Counter(texts)
-    worded = {text for text in counts if cells.is_word(text)}
+    counts, labels = Counter(texts), cells.numbers(texts, numbers.decimal)
+    doubtful = np.isnan(labels) | (labels == 0) | (labels == 1)  # as true and false give
+    worded = set(filter(cells.is_word, set(itertools.compress(texts, doubtful))))
     if words or 2 * sum(counts[word] for word in worded) > len(texts):
         labels = np.array(texts, object)
         odd = set(filter(cells.is_missing, counts)) if words else counts.keys() - worded
     else:
-        labels = cells.numbers(texts, numbers.decimal)
         odd = worded.union(itertools.compress(texts, ~np.isfinite(labels)))
     for line, text in zip(lines, texts, strict=True) if odd else ():
         if text in odd:
