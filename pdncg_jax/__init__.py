@@ -2,13 +2,14 @@
 
 from pdncg_jax._api.cross_validation import CrossValidation, cross_validate
 from pdncg_jax._api.explain import explain
+from pdncg_jax._api.failures import ConvergenceWarning
 from pdncg_jax._api.generate import generate
 from pdncg_jax._api.iteration import init, primal_dual_hvp, smoothed_objective, step
 from pdncg_jax._api.naming import named_coefficients
 from pdncg_jax._api.optimiser import as_optax
 from pdncg_jax._api.path import path, tau_grid, tau_max
 from pdncg_jax._api.pursuit import basis_pursuit
-from pdncg_jax._api.solve import ConvergenceWarning, Result, pdncg
+from pdncg_jax._api.solve import Result, pdncg
 from pdncg_jax._compat import entry_point as _entry_point
 from pdncg_jax._losses.builtin import (
     binomial,

@@ -53,12 +53,12 @@ class CrossValidation(NamedTuple):
     @property
     def tau_min(self) -> float:
         """The value with the least mean score over the folds; of equals, the largest."""
-        return _choose(self.taus, self.scores, "min")
+        return choose_tau(self.taus, self.scores, "min")
 
     @property
     def tau_1se(self) -> float:
         """The largest value whose mean score is within one standard error of the least."""
-        return _choose(self.taus, self.scores, "1se")
+        return choose_tau(self.taus, self.scores, "1se")
 
 
 def cross_validate(
@@ -209,7 +209,7 @@ def cross_validate(
                 _number(score(labels[rows], (z + offset)[rows], **given)) for z in each
             ]
 
-    tau, options["bounds"] = _choose(grid, scores, rule), whole.bounds
+    tau, options["bounds"] = choose_tau(grid, scores, rule), whole.bounds
     if isinstance(penalty, Concave):  # reach the answer as the folds did
         above = np.sort(grid[grid >= tau])
         x0 = np.asarray(path(final, x0, above, weights=weights, **options).x)[0]
@@ -286,7 +286,7 @@ def _number(score: Any) -> float:
     return array.item()
 
 
-def _choose(taus: np.ndarray, scores: np.ndarray, rule: str) -> float:
+def choose_tau(taus: np.ndarray, scores: np.ndarray, rule: str) -> float:
     means = scores.mean(axis=1)
     if np.isnan(means).all():
         raise ValueError("score must give numbers, but gave NaN in some fold at every tau.")

@@ -9,8 +9,9 @@ import numpy as np
 from pdncg_jax._api.cross_validation import CrossValidation
 from pdncg_jax._api.solve import Result
 from pdncg_jax._arrays import is_concrete
-from pdncg_jax._losses.frames import column_names, listed, repeated
+from pdncg_jax._losses.frames import repeated
 from pdncg_jax._matrices.inputs import as_numbers
+from pdncg_jax._matrices.tables import column_names, listed
 
 INTERCEPT = "(intercept)"
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from pdncg_jax._api.arguments import pose
-from pdncg_jax._api.failures import QUIET, ConvergenceWarning, warn_of_failure
+from pdncg_jax._api.failures import warn_of_failure
 from pdncg_jax._api.rounding import rounding_advice
 from pdncg_jax._arrays import is_concrete, namespace
 from pdncg_jax._compat import entry_point, to_default_device
@@ -18,8 +18,6 @@ from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.state import History, Outcome
 from pdncg_jax._solver.status import Status
 from pdncg_jax._tracing.layout import Layout
-
-__all__ = ["QUIET", "ConvergenceWarning", "Result", "pdncg", "report"]
 
 
 class Result(NamedTuple):

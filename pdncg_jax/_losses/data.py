@@ -8,12 +8,13 @@ import numpy as np
 
 from pdncg_jax._arrays import Array, Flag, along_rows, is_concrete, namespace
 from pdncg_jax._losses import rows as kinds
-from pdncg_jax._losses.frames import Names, column_names
+from pdncg_jax._losses.frames import Names
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._losses.model import is_coupled
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_numbers, as_real, require_finite
 from pdncg_jax._matrices.sharded import ShardedMatrix
+from pdncg_jax._matrices.tables import column_names
 
 
 def as_scalar(value: Any, name: str) -> Array:

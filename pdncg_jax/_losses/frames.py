@@ -6,23 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdncg_jax._matrices.tables import column_names
+
 
 class Names(NamedTuple):
     """What a loss knows by name. JAX never sees it, so no program depends on it."""
 
     columns: tuple[Hashable, ...] | None = None
     strata: tuple[Hashable, ...] | None = None
-
-
-def column_names(A: Any) -> tuple[Hashable, ...] | None:
-    """None unless `A` is a data frame. The `columns` of an Arrow table are its data."""
-    if not hasattr(A, "columns"):
-        return None
-    return listed(A.column_names if hasattr(type(A), "column_names") else A.columns)
-
-
-def listed(names: Any) -> tuple[Hashable, ...]:
-    return tuple(names.tolist() if hasattr(names, "tolist") else names)
 
 
 def repeated(names: Sequence[Hashable]) -> list[Hashable]:

@@ -1,9 +1,21 @@
-"""Says where an array, a column or a data frame holds something that is no number."""
+"""The names of a data frame's columns, and where it or an array holds what is no number."""
 
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
 import numpy as np
+
+
+def column_names(A: Any) -> tuple[Hashable, ...] | None:
+    """None unless `A` is a data frame. The `columns` of an Arrow table are its data."""
+    if not hasattr(A, "columns"):
+        return None
+    return listed(A.column_names if hasattr(type(A), "column_names") else A.columns)
+
+
+def listed(names: Any) -> tuple[Hashable, ...]:
+    return tuple(names.tolist() if hasattr(names, "tolist") else names)
 
 
 def culprit(given: Any, array: np.ndarray) -> str:
@@ -41,9 +53,8 @@ def _described(given: Any, place: tuple[int, ...], entry: Any) -> str:
     return f"column {name!r} has {what} in row {place[0]}. {cure}"
 
 
-def _names(given: Any, ndim: int) -> list[Any] | None:
+def _names(given: Any, ndim: int) -> tuple[Hashable, ...] | None:
     """Those of the columns, as pandas, Polars and Arrow keep them."""
     if ndim == 1:
-        return None if getattr(given, "name", None) is None else [given.name]
-    names = getattr(given, "column_names" if hasattr(given, "num_rows") else "columns", None)
-    return list(names) if ndim == 2 and names is not None else None
+        return None if getattr(given, "name", None) is None else (given.name,)
+    return column_names(given) if ndim == 2 else None

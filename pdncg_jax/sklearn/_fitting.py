@@ -10,7 +10,7 @@ import numpy as np
 from sklearn import exceptions
 
 from pdncg_jax import ConvergenceWarning, Status, path, pdncg
-from pdncg_jax._api.solve import QUIET
+from pdncg_jax._api.failures import QUIET
 from pdncg_jax.sklearn._base import check_number
 
 # scikit-learn's default of 100 iterations is too few Newton steps for hard data.

@@ -8,7 +8,7 @@ from sklearn import get_config
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from pdncg_jax import CrossValidation
+from pdncg_jax._api.cross_validation import choose_tau
 from pdncg_jax.sklearn._base import LinearEstimator, ParameterError
 
 
@@ -72,6 +72,4 @@ def within_one_error(strengths: np.ndarray, losses: np.ndarray) -> int:
     """
     if losses.shape[1] < 2:
         raise ValueError("rule='1se' needs at least 2 folds for a standard error, but cv gave 1.")
-    unsolved: Any = None
-    chosen = CrossValidation(np.nan, strengths, losses, unsolved).tau_1se
-    return int(np.argmax(strengths == chosen))
+    return int(np.argmax(strengths == choose_tau(strengths, losses, "1se")))

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 from sklearn import linear_model
 
 from pdncg_jax._cli.dataset import read_dataset
-from pdncg_jax._cli.main import main
 from pdncg_jax._cli.request import Request
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -28,17 +27,10 @@ MODEL = "coefficients_v3_categorical.json"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(shutil.copytree(SAMPLES, tmp_path / "samples"))
+def run(run, tmp_path):
+    shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)
     FRAME.assign(price=PRICE).to_csv("train", sep=";", decimal=",", index=False)
-
-    def call(command, status=0):
-        assert main([*command.split(), "--json"]) == status
-        out, err = capsys.readouterr()
-        assert len(err.splitlines()) == (status != 0)
-        return err if status else json.loads(out)
-
-    return call
+    return run
 
 
 def test_a_fit_matches_one_on_dummies_and_the_stored_sample(run):

@@ -16,7 +16,6 @@ from sklearn import linear_model, metrics
 import pdncg_jax
 from pdncg_jax import cross_validate, quantile
 from pdncg_jax._cli import scores
-from pdncg_jax._cli.main import main
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 A = scipy.io.mmread(SAMPLES / "matrix.mtx").toarray()
@@ -26,19 +25,6 @@ RANDOM = np.random.default_rng(0)
 TIME, EVENT = np.exp(RANDOM.normal(size=30) - b / 4), RANDOM.random(30) < 0.7
 TRIALS = RANDOM.integers(1, 9, 30)
 SUCCESSES = RANDOM.binomial(TRIALS, 1 / (1 + np.exp(-b / 4)))
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(command, status=0):
-        assert main([*command.split(), "--json"]) == status
-        out, err = capsys.readouterr()
-        assert len(err.splitlines()) == (status != 0)
-        return err if status else json.loads(out)
-
-    return call
 
 
 def coefficients():
