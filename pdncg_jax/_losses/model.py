@@ -120,6 +120,10 @@ class Local:
         diagonal = self.model.operator.squared().rmatvec(self.curvature).ravel()
         return diagonal + self.model.ridge(jnp.ones_like(self.x))
 
+    def squared_force(self) -> Array:
+        """The sum of the squares of the rows' terms in the gradient."""
+        return self.model.operator.squared().rmatvec(self.slope**2).ravel()
+
     def ceiling(self, remembered: Array, scale: Array) -> Array:
         """The most that the Hessian's diagonal can be now, where it was once `remembered`.
 

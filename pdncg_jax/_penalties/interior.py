@@ -137,11 +137,16 @@ class RowCorner(Corner):
     """Those of a loss, whose expansion holds their present slope and their stiffness."""
 
     kept: Array  # the dual variables of the best proof, or else the present ones
+    give: Array  # how far a row may stray from its slacks, for each unit that its dual moves
 
     @classmethod
     def of(cls, weight: Array, z: Array, product: Array) -> Self:
         pairs = Corner.centred(weight, z, product)
-        return cls(pairs.slack, pairs.dual, weight, pairs.dual)
+        return cls(pairs.slack, pairs.dual, weight, pairs.dual, jnp.zeros_like(z))
+
+    @property
+    def T(self) -> Array:
+        return 1 / (1 / super().T + self.give)
 
     def slope(self, change: Array) -> Array:
         return jnp.where(self.weight > 0, -self.weight * self.T * self._offset(change), 0)
@@ -193,6 +198,8 @@ class Interior(Smoothed):
     `maps`.
     """
 
+    _descent: tuple[Array, Array] | None = None
+
     def __init__(
         self,
         outside: Smoothed,
@@ -233,6 +240,12 @@ class Interior(Smoothed):
         parts = zip(self.changes, terms, strict=True)
         self._aim([change + target + trust * term for change, term in parts])
 
+    def descend(self, wanted: Array, product: Array) -> None:
+        """If `wanted`, aim at this `product` instead, and search on its barrier function."""
+        self._descent = wanted & self.inside, product
+        parts = zip(self.pairs, self.changes, strict=True)
+        self._aim([jnp.where(wanted, product - p.products, change) for p, change in parts])
+
     def closing(self, d: Array, share: float) -> list[Array]:
         """The slacks of which the predictor `d` would take more than this `share`."""
         parts = zip(self.pairs, self._moves(d), strict=True)
@@ -251,12 +264,28 @@ class Interior(Smoothed):
         return self._diagonal * v
 
     def longest(self, d: Array) -> Array:
+        """Of the steps along `d`, which is the direction that `change` will be asked about."""
+        self._direction = d
         return jnp.where(self.inside, self._safe(self._moves(d))[0], 1)
 
     def change(self, move: Array) -> Array:
         """Inside, it is that of the model, so that only a loss that is no quadratic backtracks."""
         modelled = jnp.sum((self.gradient + self.times(move) / 2) * move)
+        if self._descent is not None:
+            wanted, product = self._descent
+            modelled = jnp.where(wanted, jnp.fmax(modelled, self._barrier(move, product)), modelled)
         return jnp.where(self.inside, modelled, self.outside.change(move))
+
+    def _barrier(self, move: Array, product: Array) -> Array:
+        """The rise of the barrier function, as the slacks keep pace with the `move`."""
+        place = jnp.argmax(jnp.abs(self._direction))
+        moves = [
+            move[place] / self._direction[place] * ds for ds, _ in self._moves(self._direction)
+        ]
+        rise = jnp.sum(self.linear * move) + jnp.sum(self.pairs[0].weight[None] * moves[0])
+        for p, ds in zip(self.pairs, moves, strict=True):
+            rise -= product * jnp.sum(jnp.log1p(ds / p.slack))
+        return rise
 
     def following(
         self, d: Array, length: Array, x: Array

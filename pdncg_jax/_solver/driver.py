@@ -123,7 +123,7 @@ def fitted(setup: Setup, plan: Plan | Plans, state: DriverState, loss: Loss) -> 
         pairs = pairs[: plan.corrected * (1 + (setup.penalty.box is not None))]
         if setup.cornered:
             zeros = np.zeros((2, len(loss.rows.targets)), setup.dtype)
-            pairs += (RowCorner(zeros, zeros, zeros[0], zeros),)
+            pairs += (RowCorner(zeros, zeros, zeros[0], zeros, zeros[0]),)
         pending = search.control.pending.clip(np.int32(JOIN))
         search = search._replace(control=search.control._replace(pending=pending))
         chosen = chosen._replace(iterate=chosen.iterate._replace(pairs=pairs))

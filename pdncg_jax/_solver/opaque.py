@@ -108,6 +108,8 @@ def _start(setup: Setup, loss: Opaque, drop: Array | None) -> Start:
     diagonal = estimate_diagonal(phi, loss.hints[0], jnp.ones_like(x), rounds=6)
     size = jnp.abs(phi.value) + penalty(x) + jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0)
     force = jnp.where(pinned, 0, jnp.abs(phi.gradient)) + (penalty.tau if penalty.separable else 0)
+    if model.by_row:  # the rows' slopes may cancel in the gradient
+        force = jnp.maximum(force, jnp.sqrt(len(phi.z) * phi.squared_force()))
     metric = unit_metric(diagonal if setup.convex else jnp.abs(diagonal), force, size)
     if setup.equality:
         metric = setup.equality.completed(jnp.where(diagonal + force > 0, metric, 0), size)

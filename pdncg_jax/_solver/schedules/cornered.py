@@ -17,14 +17,15 @@ from pdncg_jax._newton.augmented import Augmented
 from pdncg_jax._newton.step import Solver, Step, product, solve
 from pdncg_jax._penalties.interior import Interior, RowCorner, SoftCorner
 from pdncg_jax._penalties.smoothing import Smoothed, direction
-from pdncg_jax._solver.certificate import Certificate, Evidence
+from pdncg_jax._solver.certificate import Certificate, Evidence, penalty_value
 from pdncg_jax._solver.schedules.cornered_certificate import (
     certify_rows,
     dual_gradient,
     residuals,
     scale_of,
 )
-from pdncg_jax._solver.schedules.corrected import JAMMED, RAISES, UNDERSHOOT
+from pdncg_jax._solver.schedules.corrected import JAMMED, UNDERSHOOT
+from pdncg_jax._solver.schedules.monotone import RAISES
 from pdncg_jax._solver.schedules.pairs import at_corner, centred, expanded, snapped
 from pdncg_jax._solver.schedules.polish import least_level, repair_cost
 from pdncg_jax._solver.schedules.stage import Observation, Stage
@@ -43,6 +44,7 @@ from pdncg_jax._solver.state import (
 ETA = 1e-3  # CG's relative residual at first. It falls with the products
 PATIENCE = 8  # steps that hardly lower the products, or that lower them below rounding
 PROJECTIONS = 2
+STRAY = 0.01  # of its slack: the most by which a row's give may let it stray in a step
 
 
 class Cornered(Stage):
@@ -115,14 +117,16 @@ class Cornered(Stage):
         self.late = total <= jnp.minimum(task.tol / 2, self.eps**0.7) * self.scale
         self.late |= (total <= rounding) | (old.idle >= PATIENCE - 2)
         self.late |= total <= self.eps**2 * magnitude(task)
-        perfect = phi.value + task.penalty(phi.x) == 0
-        perfect &= task.equality.holds(phi.x, task.metric) if task.equality else True
+        origin = task.penalty.origin(phi.x)
+        flawless = jnp.where(task.at_zero + task.penalty(origin) == 0, origin, phi.x)
+        perfect = (phi.value + task.penalty(phi.x) == 0) | jnp.any(flawless != phi.x)
+        perfect &= task.equality.holds(flawless, task.metric) if task.equality else True
 
         def attempt() -> tuple[Array, Array, Array, Certificate]:
             target, box = snapped(task, x, self.at.pairs, self.pairs), task.penalty.box
             held = (target == 0) | (box is not None and box.touches(target))
             fitted = at_corner(self.at.pairs[-1], self.pairs[-1], residuals(task).at(x))
-            point = jnp.where(perfect, phi.x, self._projected(target, held, fitted))
+            point = jnp.where(perfect, flawless, self._projected(target, held, fitted))
             dual, price = self._balanced(point, held, fitted)
             rows = replace(self.pairs[-1], dual=dual)
             return point, dual, *certify_rows(task, point, rows, price)
@@ -197,7 +201,7 @@ class Cornered(Stage):
         before = at.kept_x, rows.kept, at.kept_y, old.gap, old.residual
         found = either(error < old.least_error, (*self.found, *seen.proof[:2]), before)
         best, dual = either(jnp.isfinite(least), found[:2], (x, rows.dual))
-        pairs = *own, replace(rows, kept=dual)
+        pairs = *own, replace(rows, kept=dual, give=self._give(rows))
         raised = self.jammed & (idle > 1) & ~self.late & (old.setbacks < RAISES)
         wanted = jnp.where(raised, jnp.maximum(10 * total, self.phi.shortfall()), total)
         level = jnp.maximum(jnp.sqrt(wanted / self.psi.count), least_level(task.dtype))
@@ -216,6 +220,22 @@ class Cornered(Stage):
             settled=jnp.bool_(True),
             stale=~served,
         )
+
+    def _give(self, rows: RowCorner) -> Array:
+        """Regularises the rows' dual variables, as the method of multipliers does.
+
+        A fitted row is as stiff as if it bore its whole weight. Under a light penalty it bears a
+        small share, and would be so much stiffer than the penalty that no factor could hold both.
+        """
+        task, weight = self.task, jnp.where(rows.weight > 0, rows.weight, jnp.inf)
+        share = jnp.max(jnp.abs(task.model.outer.slope(rows.dual)) / weight) + self.eps
+        # A ridge and a given mu are no stiffer for the products having fallen.
+        total = self.total + jnp.sum(task.model.ridge(self.x) * self.x)
+        if task.smoothed:
+            smoothed = penalty_value(task.penalty, self.x, task.mu, None)
+            total += jnp.minimum(self.psi.floors[0].sum(), smoothed)
+        slack = total / self.psi.count / weight
+        return slack / share * jnp.minimum(self.eps**0.4 / share, STRAY)
 
     @staticmethod
     def conclude(task: Task, state: LoopState) -> tuple[Array, Array, Array, Array]:

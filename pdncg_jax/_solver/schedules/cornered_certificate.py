@@ -26,8 +26,11 @@ def scale_of(task: Task, x: Array, loss: Array, rows: Pairs) -> tuple[Array, Arr
     targets, limits = jnp.abs(task.model.outer.targets), jnp.finfo(task.dtype)
     sizes = targets + jnp.sum(rows.weight * targets) / jnp.sum(rows.weight)
     terms = jnp.sum(jnp.sqrt(task.metric) * jnp.abs(x)) * jnp.sqrt(magnitude(task))
-    sizes += jnp.fmin(terms / jnp.sum(rows.weight) / 8, 1e3 * sizes)  # where those of A x cancel
-    rounding = 8 * limits.eps * jnp.sum(rows.weight * rows.dual[0] * rows.dual[1] * sizes)
+    most = max(1e3, float(limits.eps) ** -0.4) * sizes
+    sizes += jnp.fmin(terms / jnp.sum(rows.weight) / 8, most)  # where those of A x cancel
+    touching = rows.slack[0] + rows.slack[1] <= 32 * limits.eps * sizes
+    fitted = jnp.where(touching, 1, rows.dual[0] * rows.dual[1])
+    rounding = 8 * limits.eps * jnp.sum(rows.weight * fitted * sizes)
     objective = loss + certificate.penalty_value(task.penalty, x, task.mu, task.constant)
     return jnp.maximum(jnp.maximum(objective, rounding / task.tol), limits.tiny), rounding
 

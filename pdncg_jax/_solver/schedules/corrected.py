@@ -17,6 +17,8 @@ from pdncg_jax._newton.step import Solver, product, solve
 from pdncg_jax._penalties.interior import Interior, Pairs
 from pdncg_jax._penalties.smoothing import Smoothed, direction
 from pdncg_jax._solver.certificate import crude_gap
+from pdncg_jax._solver.schedules import monotone
+from pdncg_jax._solver.schedules.monotone import RAISES
 from pdncg_jax._solver.schedules.pairs import centred, expanded, snapped
 from pdncg_jax._solver.schedules.polish import SETBACKS, STALL, Separable, least_level, survey
 from pdncg_jax._solver.schedules.stage import Observation
@@ -24,7 +26,6 @@ from pdncg_jax._solver.state import BEGIN, JOIN, READY, RECENTRE, Control, Itera
 
 ETA = 0.03  # CG's relative residual
 JAMMED = 0.1  # a step this short shows that the products are too low for where the iterate is
-RAISES = 8  # how often they may then be raised; after twice as many setbacks the polish takes over
 PATIENCE = 12  # steps without progress, after which the polish must do the rest
 LAG = 6.0  # the products' sum stays above this many times what a loss that is no quadratic may gain
 UNDERSHOOT = 0.3  # and above this share of the error at which the round ends
@@ -70,6 +71,8 @@ class Corrected(Separable):
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         super().__init__(task, state, phi)
         self.inside, self.arrived = self.old.polish == 0, (self.old.polish > 0) & task.smoothed
+        # Without constraints, the polish can descend from wherever the corrected steps give up.
+        self.guarded = bool(task.equality) and not (task.model.quadratic or task.smoothed)
         if task.smoothed:
             self.mu = jnp.full_like(phi.x, task.mu)
         y, mu, free = self.expansion(task.penalty, self.at.y)
@@ -101,6 +104,8 @@ class Corrected(Separable):
             energy = jnp.sum(d * (right - psi.times(d)))
             least = jnp.maximum(least, jnp.where(self.old.idle < PATIENCE // 2, LAG * energy, 0))
         psi.correct(d, jnp.maximum(least, self.phi.shortfall()) if task.equality else least)
+        if self.guarded:
+            monotone.aim(psi, self.old, 0 * least)
         return solver
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
@@ -109,7 +114,7 @@ class Corrected(Separable):
         # Dropping coordinates gains nothing, but cannot go on for ever.
         idle = self.idle(seen, excused=self.polishing & step.clipped & ~old.settled)
         last = old.level <= jnp.maximum(self.eps**0.75 * jnp.sqrt(seen.scale), lowest)
-        last |= old.setbacks >= 2 * RAISES
+        last |= old.setbacks >= 2 * RAISES  # the polish takes over
         polish = self.judged(seen, idle, last)
         converged = (seen.proof.error <= task.tol) & ~polish.linger
 
@@ -144,12 +149,13 @@ class Corrected(Separable):
         perfect = jnp.abs(seen.objective) <= self.eps**0.5 * seen.scale
         tightest = jnp.where(perfect, self.eps**0.9, self.eps**0.6)
         tighter = jnp.maximum(old.eta / jnp.where(polish.settled, 30, 1), tightest)
-        return following._replace(
+        following = following._replace(
             x=jnp.where(give_up & ~anew, at.kept_x, x),
             y=jnp.where(inside, jnp.nan_to_num(pairs[0].dual[1] - 1).clip(-1, 1), step.y),
             kept_x=jnp.where(inside | anew, step.x, at.kept_x),
             pairs=either(inside, pairs, at.pairs),
-        ), control._replace(
+        )
+        control = control._replace(
             level=jnp.where(inside, level, old.level),
             pending=jnp.where(raised | anew, RECENTRE, READY),
             potential=jnp.where(record, potential, old.potential),
@@ -161,6 +167,9 @@ class Corrected(Separable):
             idle=jnp.where(begin | give_up, 0, idle),
             least_error=jnp.where(begin, jnp.inf, control.least_error),
         )
+        if self.guarded:
+            control = monotone.guarded(psi, old, control, seen, total, inside & ~begin)
+        return following, control
 
     def retreat(self) -> tuple[Iterate, Control]:
         """Unless the polish is the last resort, one that has left the domain is thrown away."""

@@ -8,7 +8,7 @@ beside `x`: along a flat direction of the loss, the solution may lie much furthe
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
@@ -80,6 +80,10 @@ def certify_coupled(
     residual = (abs(energy) + share) / scale + (1 - t) + imbalance + noise
     known = divergence(t)
     gap = ((jnp.nan if known is None else abs(known)) + share) / scale + imbalance + noise
+    if known is not None:  # zero is a dual point too, and the best one for a perfect fit
+        whole = (cast(Array, divergence(0 * t)) + penalty(x)) / scale + noise
+        descends = (mu > 0) | jnp.all(step.x == x)
+        gap = jnp.where(descends & (abs(whole) <= tol), jnp.fmin(gap, abs(whole)), gap)
     error = residual if known is None else gap
     certificate = Certificate(gap, residual, error)
     return CoupledProof(certificate, imbalance + charge / scale, dual, rounding, doubt)

@@ -13,10 +13,11 @@ from pdncg_jax._losses.model import Local
 from pdncg_jax._newton.step import Solver, Step, product, solve
 from pdncg_jax._penalties.held import CoupledInterior
 from pdncg_jax._solver.certificate import Certificate, Evidence
-from pdncg_jax._solver.schedules import coupled_polish
-from pdncg_jax._solver.schedules.corrected import ETA, JAMMED, LAG, RAISES
+from pdncg_jax._solver.schedules import coupled_polish, monotone
+from pdncg_jax._solver.schedules.corrected import ETA, JAMMED, LAG
 from pdncg_jax._solver.schedules.coupled import stiffened
 from pdncg_jax._solver.schedules.coupled_certificate import certify_coupled
+from pdncg_jax._solver.schedules.monotone import RAISES
 from pdncg_jax._solver.schedules.pairs import centred, expanded, on_bounds
 from pdncg_jax._solver.schedules.polish import least_level
 from pdncg_jax._solver.schedules.stage import Observation, Stage
@@ -66,12 +67,14 @@ class CoupledCorrected(Stage):
         rough = solver._replace(eta=ETA, limit=solver.limit * ~self.polishing)
         d = solve(product(phi, psi), right, rough)
         scale = task.scale(phi.x, phi.value, task.metric)
-        least = SHARE * jnp.minimum(task.tol, self.eps**0.55) * scale
+        least = floor = SHARE * jnp.minimum(task.tol, self.eps**0.55) * scale
         if not task.model.quadratic:
             energy = LAG * jnp.sum(d * phi.hvp(d))
             least = jnp.maximum(least, jnp.where(self.old.idle < PATIENCE // 2, energy, 0))
         self.closing = psi.closing(d, CLOSING)
         psi.correct(d, least)
+        if not task.model.quadratic:
+            monotone.aim(psi, self.old, floor)
         return solver
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
@@ -139,7 +142,7 @@ class CoupledCorrected(Stage):
             seen.finite & (old.settled | (error < old.least_error)), found, kept
         )
         following = following._replace(y=self.proof.y, kept_x=step.x, kept_y=y, best_x=best)
-        return following._replace(pairs=pairs), control._replace(
+        control = control._replace(
             gap=gap,
             residual=residual,
             level=jnp.where(broken, old.level, jnp.maximum(level, least_level(task.dtype))),
@@ -150,6 +153,9 @@ class CoupledCorrected(Stage):
             least_error=jnp.where(old.settled, jnp.inf, control.least_error),
             idle=idle,
         )
+        if not task.model.quadratic:
+            control = monotone.guarded(psi, old, control, seen, total, ~plain & ~broken)
+        return following._replace(pairs=pairs), control
 
     def retreat(self) -> tuple[Iterate, Control]:
         at, control = super().retreat()
