@@ -1,8 +1,8 @@
 """Many solves in one process: memory must stay flat, and threads must agree with one thread.
 
 Built-in losses take new shapes throughout. Lambdas are new each time, and draw their shapes from a
-short list, since each shape of a user's function takes seconds to compile. With `--new-shapes` they
-do not, and the cache of programs must drop as many as it gains.
+short list, since each shape of a user's function takes seconds to compile. With `--new-shapes` no
+two solves have the same shape, and the cache of programs must drop as many as it gains.
 """
 
 import argparse
@@ -40,7 +40,9 @@ def solve(number: int, new_shapes: bool) -> np.ndarray:
     """The solution of one problem, which depends only on its number."""
     rng, kind = np.random.default_rng(number), KINDS[number % len(KINDS)]
     shape = LAMBDA_SHAPES[rng.integers(len(LAMBDA_SHAPES))]
-    if new_shapes or kind in ("squares", "logistic", "sparse"):
+    if new_shapes:  # 1,856 different ones, since 29 and 64 have no common factor
+        shape = 100 + number % 29, 65 + 37 * number % 64
+    elif kind in ("squares", "logistic", "sparse"):
         shape = int(rng.integers(100, 129)), int(rng.integers(65, 129))
     A = rng.normal(size=shape)
     b = A[:, :5].sum(axis=1) + rng.normal(size=len(A))

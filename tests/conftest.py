@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -6,30 +7,34 @@ from pathlib import Path
 
 # Workers share the cores, where spinning BLAS threads would starve each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The problems are tiny, so nearly all of the time would go on optimising their machine code.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-# The run's workers and subprocesses share one new folder of compiled programs.
-if "PYTEST_XDIST_WORKER" not in os.environ:
-    PROGRAMS = tempfile.TemporaryDirectory(prefix="pdncg-tests-")
-    os.environ["PDNCG_CACHE_DIR"] = PROGRAMS.name
-    # XLA reads its flags once, so another process has to find out which of these it knows.
-    ASK = "from pdncg_jax._compat import quick_compile_flags; print(quick_compile_flags())"
-    FLAGS = subprocess.check_output(
-        [sys.executable, "-c", ASK], text=True, cwd=Path(__file__).parents[1]
-    )
-    os.environ.setdefault("XLA_FLAGS", FLAGS.strip())
 
 import jax
 import pytest
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_numpy_dtype_promotion", "strict")
+ASK = "from pdncg_jax._compat import quick_compile_flags; print(quick_compile_flags())"
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("thorough") and not os.environ.get("PDNCG_ALL_CHECKS"):
-        pytest.skip("set PDNCG_ALL_CHECKS=1 to run it")
+def pytest_configure(config):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    # Tracing makes millions of objects that live on, which Python would search again and again.
+    gc.set_threshold(100_000, 50, 100)
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        return
+
+    # The run's workers and subprocesses share one new folder of compiled programs.
+    programs = tempfile.TemporaryDirectory(prefix="pdncg-tests-")
+    config.add_cleanup(programs.cleanup)
+    os.environ["PDNCG_CACHE_DIR"] = programs.name
+    if config.option.markexpr != "optimised":
+        # The problems are tiny, so nearly all of the time would go on optimising their code.
+        jax.config.update("jax_disable_most_optimizations", True)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        # XLA reads its flags once, so another process has to find out which of these it knows.
+        root = Path(__file__).parents[1]
+        flags = subprocess.check_output([sys.executable, "-c", ASK], text=True, cwd=root)
+        os.environ.setdefault("XLA_FLAGS", flags.strip())
 
 
 @pytest.fixture

@@ -35,10 +35,23 @@ class Judge:
             if case.means is not None:
                 self.x[-1] -= case.means @ self.x
             self.least = self.f(self.x)
+            if exists and self.violation(self.x) > 1:  # long steps have left the constraints
+                self.x, before = self._feasible(self.x), self.least
+                self.least = self.f(self.x)
+                self.doubt += float(abs(self.least - before))
             self.allowance = self._allowance()
             stored = self.verdict(self.x.astype(case.x0.dtype))
         # A problem is not solvable if even its solution fails once rounded to the float type.
         self.solvable = exists and {RIGHT: True, WRONG: False, UNKNOWN: None}[stored]
+
+    def _feasible(self, x: np.ndarray) -> np.ndarray:
+        """A point that meets the constraints, by the least relative moves of the entries of `x`."""
+        C, d = self.case.C, self.case.d
+        assert C is not None and d is not None
+        for _ in range(3):
+            scaled, miss = C * abs(x).astype(float), (d - C.astype(LONG) @ x).astype(float)
+            x = np.clip(x + abs(x) * np.linalg.lstsq(scaled, miss)[0], *self.f.bounds)
+        return x
 
     def _allowance(self) -> Any:
         """The tolerance is relative to the objective, or to its parts if they cancel.

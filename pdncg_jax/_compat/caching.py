@@ -72,6 +72,17 @@ def contents(value: Any) -> list[Any] | None:
     return None
 
 
+def forget_traces() -> None:
+    """Drop the traces of JAX's own functions, of which it keeps one for every shape, for ever."""
+    from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+    cache: Any = trace_to_jaxpr
+    for function in {key[0]() for key in cache.cache_keys()}:
+        home = getattr(getattr(function, "func", function), "__module__", None)
+        if str(home).startswith(("jax.", "optax.")):
+            cache.evict_weakref(function)
+
+
 def is_self_contained(compiled: Any) -> bool:
     """Whether a compiled program runs on one device and needs no Python object of this process."""
     program = compiled._executable._unloaded_executable

@@ -8,6 +8,7 @@ A program that is not in memory is looked for on disk before anything is traced:
 """
 
 import inspect
+import itertools
 import logging
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -17,7 +18,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdncg_jax._compat import LOST, ConcreteArray, SingleDeviceSharding, is_top_level, trace_context
+from pdncg_jax._compat import (
+    LOST,
+    ConcreteArray,
+    SingleDeviceSharding,
+    forget_traces,
+    is_top_level,
+    trace_context,
+)
 from pdncg_jax._programs.executables import Executable
 from pdncg_jax._programs.packing import Packing, call_packed, packed, with_known_scalars
 
@@ -130,8 +138,22 @@ def _jit(source: _Source, structure: Any, fixed: tuple, packing: Packing | None 
     return source.jit(packed(flat, packing) if packing else flat, **options)
 
 
+_made = itertools.count(1)
+
+
+@lru_cache(maxsize=KEPT)
+def _run(*key: Any) -> _Program:
+    """Each time that all the programs may have been replaced, what tracing them left goes too."""
+    if next(_made) % KEPT == 0:
+        try:
+            forget_traces()
+        except Exception as error:  # JAX's private names may have changed in any way.
+            _log.debug("JAX keeps its traces: %r", error)
+    return _Program(*key)
+
+
 # Tracing one program calls many small ones, which must not push out those that are compiled.
-_run, _traced = (lru_cache(maxsize=KEPT)(_Program) for _ in range(2))
+_traced = lru_cache(maxsize=KEPT)(_Program)
 
 
 def _types(leaves: list[Any]) -> tuple[tuple[Any, ...], bool]:

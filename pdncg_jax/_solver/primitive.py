@@ -28,6 +28,7 @@ from pdncg_jax._matrices.meshes import auto_context, for_caller
 from pdncg_jax._solver.batches import Rules, filled, moving_leaves, solve_batch, with_zeros
 from pdncg_jax._solver.derivatives import tangents
 from pdncg_jax._solver.problem import Problem
+from pdncg_jax._solver.resuming import solve_eagerly
 from pdncg_jax._solver.routes import solve_path
 from pdncg_jax._solver.state import History, Outcome
 from pdncg_jax._solver.structure import with_band
@@ -42,7 +43,7 @@ _solve.multiple_results = True
 def solve(problem: Problem) -> Outcome:
     """The outcome of each point of the path, stacked along a first axis."""
     if problem.is_known and not is_staging():
-        return solve_path(problem)
+        return solve_eagerly(problem)
     leaves, structure = jax.tree.flatten(varying_alike(with_band(problem)))
     return _outcome(_solve.bind(*leaves, structure=structure))
 
@@ -60,7 +61,7 @@ def _run(*leaves: Any, structure: Any, eager: bool) -> list[Array]:
         refuse_ordered_effects(problem)
         return jax.tree.leaves(on_each_device(solve_path, problem))
     problem = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else np.asarray(a), problem)
-    return jax.device_put(jax.tree.leaves(solve_path(problem)))
+    return jax.device_put(jax.tree.leaves(solve_eagerly(problem)))
 
 
 def _shapes(*avals: Any, structure: Any) -> list[ShapedArray]:

@@ -68,8 +68,7 @@ def _solve(problem: Problem) -> Outcome:
         return _or_zero(problem, found.entries.outcome, found.at_zero)
     found = _solve_linear(linear, problem.reordered(order))
     if isinstance(problem.loss, LinearLoss):
-        outcome = found.entries.outcome
-        return outcome if problem.penalty.separable else _or_zero(problem, outcome, found.at_zero)
+        return found.entries.outcome
 
     (outcome, gradient), metric = found.entries, found.metric
     if order is not None:
@@ -84,7 +83,6 @@ def _or_zero(problem: Problem, outcome: Outcome, at_zero: Array) -> Outcome:
     """Zero, if it is better than an answer whose objective is of the perturbation's size.
 
     A user's gradient is taken beside zero, where its rounding can lead away from a minimum there.
-    And under a coupled penalty, the pairs of a bound at zero leave a speck.
     """
     if problem.smoothed or problem.equality or not problem.convex:
         return outcome

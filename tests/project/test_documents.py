@@ -73,9 +73,17 @@ def test_a_docstring_describes_each_argument_and_has_an_example(name):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_page_examples_run(page, tmp_path, monkeypatch):
+def test_page_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch, capsys):
+    """A block of text straight after an example is its output."""
     monkeypatch.chdir(tmp_path)
-    run(examples(page), page.name)
+    scope, block = {"__name__": "example"}, r"((?:(?!```).)*)^```\n"
+    pattern = rf"^```python\n{block}(?:\n```text\n{block})?"
+    pairs = re.findall(pattern, page.read_text(), re.MULTILINE | re.DOTALL)
+    assert len(pairs) == len(examples(page)) and (page.name != "README.md" or pairs[0][1])
+    for source, shown in pairs:
+        exec(compile(source, page.name, "exec"), scope)
+        printed = capsys.readouterr().out
+        assert not shown or printed == shown
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -284,8 +284,7 @@ def test_the_package_imports_without_any_one_private_name(tmp_path):
     assert "private names have changed" in log and not list(tmp_path.iterdir())
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize(("name", "way"), CASES)
+@pytest.mark.parametrize(("name", "way"), [CASES[0], CASES[-1]], ids=["when used", "at import"])
 def test_a_solve_is_right_without_a_private_name(tmp_path, name, way):
     assert "Error(" in run(IMPORT, name, way, PDNCG_CACHE_DIR=str(tmp_path))
     assert not list(tmp_path.iterdir())

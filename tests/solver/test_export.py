@@ -13,7 +13,17 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from pdncg_jax import analysis, group_norm, logistic, mcp, pdncg, scad, shard_rows, total_variation
+from pdncg_jax import (
+    analysis,
+    explain,
+    group_norm,
+    logistic,
+    mcp,
+    pdncg,
+    scad,
+    shard_rows,
+    total_variation,
+)
 from pdncg_jax._solver import host, placing
 
 RANDOM = np.random.default_rng(0)
@@ -45,12 +55,20 @@ def require_self_contained(exported):
     assert host_operations(exported) == []
 
 
-@pytest.mark.parametrize("recognise", [True, False], ids=["coupled rows", "general route"])
-def test_a_function_of_the_users(recognise):
+@pytest.mark.parametrize(
+    ("phi", "route"),
+    [
+        pytest.param(lambda x, A: jax.nn.logsumexp(A @ x), "linear", id="coupled rows"),
+        pytest.param(
+            lambda x, A: jnp.sum((abs(A) @ jnp.exp(x)) ** 2), "general", id="unknown structure"
+        ),
+    ],
+)
+def test_a_function_of_the_users(phi, route):
     def solve(A, tau):
-        options = {"history": True, "progress": True, "recognise": recognise}
-        return jax.tree.leaves(pdncg(lambda x: jax.nn.logsumexp(A @ x), X0, tau, **options))
+        return jax.tree.leaves(pdncg(phi, X0, tau, args=(A,), history=True, progress=True))
 
+    assert explain(phi, X0, args=(A,)).route == route
     require_self_contained(export(solve, A, np.float32(0.1)))
 
 

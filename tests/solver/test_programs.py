@@ -36,6 +36,24 @@ def test_only_the_programs_last_run_are_kept(compilations):
     assert len(compilations) == KEPT + 20  # the size that kept being run was compiled once
 
 
+def test_traces_of_new_shapes_do_not_pile_up():
+    """JAX would keep three for each shape, and as many more as a solver has functions."""
+    program, own = bounded_jit()(lambda x: jnp.tanh(x) * x + x), []
+    users = jax.jit(lambda x: own.append(1) or x + 1)
+
+    def traces_after(sizes):
+        for size in sizes:
+            program(np.ones((size, 2)))
+        gc.collect()
+        return sum(type(each).__name__.endswith("Jaxpr") for each in gc.get_objects())
+
+    users.trace(np.ones(3))
+    first = traces_after(range(1, KEPT + 1))
+    assert traces_after(range(KEPT + 1, 3 * KEPT + 1)) < first + KEPT
+    users.trace(np.ones(3))
+    assert own == [1]
+
+
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     """A folder of this test's own, which takes the functions of this file for the package's."""

@@ -217,11 +217,20 @@ def assert_optimal(result, loss, tau):
     assert reference.violation(loss, result.x, tau) < 1e-3 * tau
 
 
-def test_a_wide_dense_problem_takes_several_sets(plans):
+def test_a_wide_dense_problem_takes_several_rounds(plans, monkeypatch):
+    """The rounds are counted as they run, so programs that were compiled before count alike."""
+    ends, advance = [], host._advance
+
+    def counting(*arguments):
+        ends.append(state := advance(*arguments))
+        return state
+
+    monkeypatch.setattr(host, "_advance", counting)
     matrix, b = reference.regression(0, 150, 3000)
     tau = 0.003 * abs(matrix.T @ b).max()
     assert_optimal(pdncg(least_squares(matrix, b), np.zeros(3000), tau), Squares(matrix, b), tau)
-    assert len({plan.capacity for plan in plans}) > 1 and plans[-1].capacity < 1000
+    assert ends[-1].search.tally.rounds > 1
+    assert len({len(state.chosen.columns) for state in ends}) > 1 and plans[-1].capacity < 1000
     assert {plan.method for plan in plans} <= {Method.CHOLESKY, Method.SHORT_SIDE}
 
 

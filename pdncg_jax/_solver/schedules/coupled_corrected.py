@@ -51,7 +51,10 @@ class CoupledCorrected(Stage):
         level = jnp.where(control.pending == BEGIN, jnp.sqrt(error / at.y.size), control.level)
         level = jnp.maximum(level, least_level(task.dtype))
         x, pairs = centred(task, at.x, gradient, level)
-        control = control._replace(level=level, polish=jnp.int32(0))
+        # With nothing to gain the products would be all underflow, so the polish proves the start.
+        perfect = (control.pending == BEGIN) & jnp.all(gradient == 0) & jnp.all(at.x == 0)
+        control = control._replace(level=level, polish=perfect.astype(jnp.int32))
+        at, x = at._replace(kept_x=x), jnp.where(perfect, at.x, x)
         return at._replace(x=x, y=jnp.zeros_like(at.y), pairs=pairs), control
 
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:

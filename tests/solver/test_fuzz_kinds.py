@@ -1,0 +1,60 @@
+"""Faults of the corrected steps that the fuzzer found: stiff rows, flat losses and specks."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from benchmarks.fuzz.cases import draw
+from benchmarks.fuzz.forms import FORMS
+from benchmarks.fuzz.judge import Judge
+from benchmarks.fuzz.reference import EPS
+from pdncg_jax import pdncg, quantile
+from pdncg_jax._solver import resuming
+from tests.solver.test_fuzz import assert_solved, gaussian
+
+pytestmark = pytest.mark.skipif(EPS > 1e-18, reason="long double is no wider than float64 here")
+
+
+@pytest.fixture(autouse=True)
+def one_attempt(monkeypatch):
+    monkeypatch.setattr(resuming, "MOST_BYTES", 0)
+
+
+@pytest.mark.parametrize("tau", [1e-8, 1e-10])
+@pytest.mark.parametrize("seed", range(3))
+def test_every_row_is_fitted_under_a_very_light_penalty(seed, tau):
+    """The solution is then that of basis pursuit, which is a linear programme without tau."""
+    A, b = gaussian((15, 25), seed)
+    least = linprog(np.ones(50), A_eq=np.hstack([A, -A]), b_eq=b).x
+    result = pdncg(quantile(A, b, 0.3), np.zeros(25), tau)
+    assert result.converged and result.steps <= 30
+    np.testing.assert_allclose(result.x, least[:25] - least[25:], atol=1e-4)
+
+
+@pytest.mark.parametrize("number", [32, 152])
+def test_a_perfect_fit_whose_loss_is_all_rounding(number):
+    assert_solved(draw(FORMS["dense-quantile-l1-any"], 25002, number))
+
+
+@pytest.mark.parametrize("number", [3, 29, 36, 41, 50, 107])
+def test_a_loss_that_is_mostly_flat_under_total_variation(number):
+    case = draw(FORMS["sparse-huber-tv-tall"], 25001, number)
+    assert_solved(replace(case, form=case.form._replace(route="dense")), steps=200)
+
+
+def test_nothing_to_fit_inside_bounds():
+    assert_solved(draw(FORMS["dense-squares-tv-tall-box"], 25001, 11))
+    assert_solved(draw(FORMS["dense-quantile-l1-any-box"], 25001, 29))
+
+
+def test_a_perfect_fit_under_an_analysis_penalty_that_does_not_act():
+    assert_solved(draw(FORMS["dense-squares-analysis-wide"], 25001, 12))
+
+
+def test_the_judges_own_point_meets_the_constraints():
+    """The least norm is that of a vertex that was found and proved in rational arithmetic."""
+    judge = Judge(draw(FORMS["dense-pursuit-l1-long"], 25001, 37))
+    assert judge.violation(judge.x) <= 1
+    np.testing.assert_allclose(float(judge.least), 1245.6610953979448, rtol=1e-10)
