@@ -7,11 +7,17 @@ from pathlib import Path
 
 # Workers share the cores, where spinning BLAS threads would starve each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Writing the Python stack into each operation takes a part of every lowering.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
 
 ASK = "from pdncg_jax._compat import quick_compile_flags; print(quick_compile_flags())"
+THOROUGH = """
+batches benchmarks cache_faults compiled distributed export fuzz fuzz_kinds invariance nonconvex
+plans programs rivals settings sharding sklearn_checks steps working_sets
+"""  # the files all of whose tests are
 
 
 def pytest_configure(config):
@@ -23,10 +29,10 @@ def pytest_configure(config):
     if "PYTEST_XDIST_WORKER" in os.environ:
         return
 
-    # The run's workers and subprocesses share one new folder of compiled programs.
+    # The run's workers and subprocesses share a new folder of compiled programs, or CI's.
     programs = tempfile.TemporaryDirectory(prefix="pdncg-tests-")
     config.add_cleanup(programs.cleanup)
-    os.environ["PDNCG_CACHE_DIR"] = programs.name
+    os.environ["PDNCG_CACHE_DIR"] = os.environ.get("PDNCG_TEST_CACHE_DIR", programs.name)
     if config.option.markexpr != "optimised":
         # The problems are tiny, so nearly all of the time would go on optimising their code.
         jax.config.update("jax_disable_most_optimizations", True)
@@ -35,6 +41,16 @@ def pytest_configure(config):
         root = Path(__file__).parents[1]
         flags = subprocess.check_output([sys.executable, "-c", ASK], text=True, cwd=root)
         os.environ.setdefault("XLA_FLAGS", flags.strip())
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in THOROUGH.split():
+            item.add_marker("thorough")
+    if not config.option.markexpr:
+        named = config.args_source == pytest.Config.ArgsSource.ARGS
+        config.option.markexpr = "not optimised" + " and not thorough" * (not named)
 
 
 @pytest.fixture

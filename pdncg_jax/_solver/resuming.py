@@ -24,12 +24,15 @@ from pdncg_jax._tracing.tracing import Traced
 from pdncg_jax._tracing.widening import WIDER, widened
 
 CREEPING = 300  # steps, after which rounding is more likely to be what holds a convex solve back
+FINEST = 1e-6  # tolerance that an objective in float32 can show
 MOST_BYTES = 2**29  # of data, beyond which a copy of twice the size is not made unasked
 
 
 def solve_eagerly(problem: Problem) -> Outcome:
     """`solve_path` for known values."""
     narrow = problem.x0.dtype == np.float32
+    if narrow and known(problem.tol) < FINEST:
+        return solve_path(problem)
     brief = narrow and problem.convex and problem.max_steps > 2 * CREEPING and _can_copy(problem)
     found = solve_path(replace(problem, max_steps=CREEPING) if brief else problem)
     if brief and found.history:
@@ -38,13 +41,16 @@ def solve_eagerly(problem: Problem) -> Outcome:
     if not status.any():
         return found
     failed = (status == Status.STALLED) | (status == Status.OUT_OF_STEPS)
-    failed = (failed | ((status == Status.NOT_FINITE) & (steps > 0))) & (steps < problem.max_steps)
+    failed |= narrow & (status == Status.NOT_FINITE) & (steps > 1)  # else the data is to blame
+    failed &= steps < problem.max_steps
     if not (failed.any() and _can_copy(problem)):
         return found
 
     found = jax.tree.map(np.array, found)
     with jax.enable_x64(True):
         wide = _widened(problem) if narrow else None
+    if wide is None and not problem.convex:
+        return found
     for point in np.flatnonzero(failed).tolist():
         old = jax.tree.map(lambda stack, point=point: stack[point], found)
         if wide is not None:
@@ -80,10 +86,13 @@ def _widened(problem: Problem) -> Problem | None:
 
 
 def _resumed(problem: Problem, point: int, old: Outcome) -> Problem:
-    """One point of the path, from where it stopped."""
+    """One point of the path, from where it stopped.
+
+    A descent begins again, since only its start shows that it has run down an endless valley.
+    """
     return replace(
         problem,
-        x0=old.x.astype(problem.x0.dtype),
+        x0=old.x.astype(problem.x0.dtype) if problem.convex else problem.x0,
         scales=np.asarray(problem.scales)[point : point + 1],
         valid=np.True_,
         max_steps=problem.max_steps - int(old.steps),

@@ -193,7 +193,6 @@ def test_arrays_that_the_user_placed(layout):
 
 
 @on_four_devices
-@pytest.mark.thorough
 def test_a_lambda_on_explicit_axes_gets_a_working_set():
     with jax.set_mesh(mesh("Explicit")):
         A, y = uneven(SPARSE, "Explicit")
@@ -232,7 +231,6 @@ def test_the_general_route_under_jit_on_explicit_axes():
 
 
 @on_four_devices
-@pytest.mark.thorough
 def test_many_outputs_with_weights_and_a_ridge():
     labels, weights = np.arange(UNEVEN) % 3 + 1, 1.0 + np.arange(UNEVEN) % 2
     A, y, w = shard_rows(SPARSE[:UNEVEN], labels, weights)
@@ -245,7 +243,6 @@ def test_many_outputs_with_weights_and_a_ridge():
 
 
 @on_four_devices
-@pytest.mark.thorough
 def test_clusters_precondition_a_large_ill_conditioned_set():
     instance = pdncg_jax.generate(2**16, 1e8)
     phi = least_squares(*shard_rows(instance.A, instance.b))

@@ -44,6 +44,7 @@ def run(sources, name):
         exec(compile(source, name, "exec"), scope)
 
 
+@pytest.mark.thorough
 def test_docstring_examples_give_what_they_show():
     import matplotlib.pyplot as plt
 
@@ -72,7 +73,10 @@ def test_a_docstring_describes_each_argument_and_has_an_example(name):
     assert any(example.want for example in shown)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+SLOW = [pytest.param(page, marks=pytest.mark.thorough) for page in PAGES[1:] if examples(page)]
+
+
+@pytest.mark.parametrize("page", [PAGES[0], *SLOW], ids=lambda page: page.name)
 def test_page_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch, capsys):
     """A block of text straight after an example is its output."""
     monkeypatch.chdir(tmp_path)
@@ -92,6 +96,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):

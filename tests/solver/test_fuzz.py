@@ -24,13 +24,14 @@ from pdncg_jax._solver.costs import CostModel, Method
 
 pytestmark = pytest.mark.skipif(EPS > 1e-18, reason="long double is no wider than float64 here")
 
+# test_optimised.py samples the other kinds.
 SAMPLE = [
     "dense-squares-l1-any",
     "dense-squares-l1-any-f32",
     "dense-squares-group-any",
     "dense-huber-l1-any",
     "dense-sqhinge-l1-any",
-    pytest.param("dense-multinomial-group-wide-intercept", marks=pytest.mark.thorough),
+    "dense-multinomial-group-wide-intercept",
     "lambda-squares-l1-tall",
     "opaque-squares-l1-tall-f32",
     "opaque-logistic-l1-tall",
@@ -38,17 +39,7 @@ SAMPLE = [
     "dense-hinge-l1-any",
     "dense-squares-mcp-any",
     "dense-pursuit-l1-any",
-    *(
-        pytest.param(form, marks=pytest.mark.thorough)
-        for form in (
-            "dense-quantile-l1-any",
-            "dense-squares-l1-tall-eq",
-            "dense-squares-l1-any-complex",
-            "operator-squares-l1-wide",
-            "dense-budget-l1-any",
-            "lambda-cauchy-l1-tall",
-        )
-    ),
+    "dense-budget-l1-any",
 ]
 
 

@@ -36,22 +36,16 @@ def test_only_the_programs_last_run_are_kept(compilations):
     assert len(compilations) == KEPT + 20  # the size that kept being run was compiled once
 
 
-def test_traces_of_new_shapes_do_not_pile_up():
-    """JAX would keep three for each shape, and as many more as a solver has functions."""
-    program, own = bounded_jit()(lambda x: jnp.tanh(x) * x + x), []
-    users = jax.jit(lambda x: own.append(1) or x + 1)
+def test_jaxs_traces_of_new_shapes_are_dropped_and_a_users_are_kept(monkeypatch):
+    from jax._src.interpreters.partial_eval import trace_to_jaxpr
 
-    def traces_after(sizes):
-        for size in sizes:
-            program(np.ones((size, 2)))
-        gc.collect()
-        return sum(type(each).__name__.endswith("Jaxpr") for each in gc.get_objects())
-
+    monkeypatch.setattr("pdncg_jax._programs.KEPT", 4)
+    users, program = jax.jit(scaled), bounded_jit()(lambda x: jnp.tanh(x))
     users.trace(np.ones(3))
-    first = traces_after(range(1, KEPT + 1))
-    assert traces_after(range(KEPT + 1, 3 * KEPT + 1)) < first + KEPT
-    users.trace(np.ones(3))
-    assert own == [1]
+    for size in range(1, 13):
+        program(np.ones(size))
+    names = [getattr(key[0](), "__name__", "") for key in trace_to_jaxpr.cache_keys()]
+    assert 1 <= names.count("tanh") <= 4 and "scaled" in names
 
 
 @pytest.fixture

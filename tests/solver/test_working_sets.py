@@ -59,7 +59,6 @@ def test_a_given_mu_on_wide_data(layout, mu):
     assert x.all() and abs(reference.gradient(Squares(WIDE, B), x, tau, mu)).max() < 1e-2 * tau
 
 
-@pytest.mark.thorough
 def test_groups_enter_whole_under_jit():
     labels, tau = np.arange(4000) % 571, 0.2 * TOP  # scattered, and they do not fill a set evenly
     solve = jax.jit(lambda A: pdncg(least_squares(A, B), ZERO, tau, penalty=group_norm(labels)))
@@ -84,7 +83,6 @@ def test_a_shuffled_bcoo_with_repeats_and_an_intercept_under_jit():
     assert reference.violation(Logistic(dense, y), np.asarray(result.x), weights) < 1e-4
 
 
-@pytest.mark.thorough
 def test_clusters_under_jit_find_a_planted_solution():
     matrix, b, tau, x = generate(1400, 1e10, sparsity=0.3)
     solve = jax.jit(lambda A: pdncg(least_squares(A, b), 0 * x, tau))

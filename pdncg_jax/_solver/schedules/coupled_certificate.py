@@ -81,7 +81,7 @@ def certify_coupled(
     known = divergence(t)
     gap = ((jnp.nan if known is None else abs(known)) + share) / scale + imbalance + noise
     if known is not None:  # zero is a dual point too, and the best one for a perfect fit
-        whole = (cast(Array, divergence(0 * t)) + penalty(x)) / scale + noise
+        whole = (cast(Array, divergence(0 * t)) + penalty(x) + doubt) / scale + noise
         descends = (mu > 0) | jnp.all(step.x == x)
         gap = jnp.where(descends & (abs(whole) <= tol), jnp.fmin(gap, abs(whole)), gap)
     error = residual if known is None else gap
