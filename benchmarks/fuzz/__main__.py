@@ -1,7 +1,7 @@
 """Solve seeded hostile problems, and judge each answer in long double.
 
-Exits with 1 on a false claim, a bad result, a crash or a hang, or if under 99.5% of the solvable
-float64 problems converge.
+Exits with 1 on a false claim, a bad result, a crash or a hang, or if under 99.9% of the solvable
+float64 problems converge, or under 98% of those in float32.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from benchmarks.fuzz.forms import FORMS, Form
 from benchmarks.fuzz.reference import EPS
 from benchmarks.fuzz.trial import Finding, examine
 
-TARGET = 0.995
+TARGETS = {"float64": 0.999, "float32": 0.98}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -74,12 +74,12 @@ def _patiently(case: Case, patience: float) -> Finding:
 def summarise(findings: list[tuple[Form, Finding]]) -> bool:
     """Print the counts, and say whether the targets are met."""
     met = not any(finding.kind in trial.FAULTS for _, finding in findings)
-    for name in ("float64", "float32"):
+    for name, target in TARGETS.items():
         own = [finding for form, finding in findings if form.float32 == (name == "float32")]
         kinds = Counter(finding.kind for finding in own)
         solvable = [finding.kind == trial.CONVERGED for finding in own if finding.solvable]
         share = sum(solvable) / len(solvable) if solvable else 1.0
-        met &= name == "float32" or share >= TARGET
+        met &= share >= target
         if own:
             print(f"\n{name}: {len(own)} problems, of which {len(solvable)} are solvable")
             print(f"  {'solvable and converged':24}{sum(solvable):6} ({share:.2%})")

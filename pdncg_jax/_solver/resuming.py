@@ -41,7 +41,7 @@ def solve_eagerly(problem: Problem) -> Outcome:
     if not status.any():
         return found
     failed = (status == Status.STALLED) | (status == Status.OUT_OF_STEPS)
-    failed |= narrow & (status == Status.NOT_FINITE) & (steps > 1)  # else the data is to blame
+    failed |= narrow & (status == Status.NOT_FINITE) & np.isfinite(known(found.objective))
     failed &= steps < problem.max_steps
     if not (failed.any() and _can_copy(problem)):
         return found

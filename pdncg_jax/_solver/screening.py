@@ -50,7 +50,7 @@ class Screening:
             gradient, value = gradient + setup.linear_term, value + jnp.sum(chosen.linear_term * x)
 
         inside = setup.placed(~chosen.pinned, columns)
-        force = penalty.norm(net_gradient_at_zero(penalty, gradient))
+        force = penalty.strength(net_gradient_at_zero(penalty, gradient))
         violating = ~(force <= penalty.tau) & ~inside & ~jnp.isinf(penalty.tau)
         shrink = jnp.min(jnp.where(violating, penalty.tau / force, 1))
 
@@ -117,7 +117,9 @@ def whole_dual(setup: Setup, penalty: Any, chosen: WorkingSet, x: Array, gradien
     """Of all columns. Where a weight is infinite, it is the force that the weight bears."""
     columns, (penalty, pinned) = chosen.columns, penalty.pinned()
     force = net_gradient_at_zero(penalty, gradient)
-    y = -force / jnp.where(penalty.tau > 0, jnp.maximum(penalty.tau, penalty.norm(force)), jnp.inf)
+    y = -force / jnp.where(
+        penalty.tau > 0, jnp.maximum(penalty.tau, penalty.strength(force)), jnp.inf
+    )
     y = jnp.where(pinned, -certificate.pinning_force(penalty, gradient), y)
     inside = certificate.dual_variable(chosen.penalty, x, setup.taken(gradient, columns), setup.mu)
     return setup.placed(jnp.where(chosen.pinned, setup.taken(y, columns), inside), columns, y)

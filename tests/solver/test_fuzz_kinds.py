@@ -1,5 +1,6 @@
 """Faults of the corrected steps that the fuzzer found: stiff rows, flat losses and specks."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from benchmarks.fuzz.cases import draw
 from benchmarks.fuzz.forms import FORMS
 from benchmarks.fuzz.judge import Judge
 from benchmarks.fuzz.reference import EPS
-from pdncg_jax import pdncg, quantile
+from pdncg_jax import ConvergenceWarning, group_norm, least_squares, pdncg, quantile
 from pdncg_jax._solver import resuming
 from tests.solver.test_fuzz import assert_solved, gaussian
 
@@ -58,3 +59,16 @@ def test_the_judges_own_point_meets_the_constraints():
     judge = Judge(draw(FORMS["dense-pursuit-l1-long"], 25001, 37))
     assert judge.violation(judge.x) <= 1
     np.testing.assert_allclose(float(judge.least), 1245.6610953979448, rtol=1e-10)
+
+
+@pytest.mark.parametrize("columns", [12, 136])
+def test_a_gradient_whose_squares_underflow_still_moves_its_group(columns):
+    """In other units the problem is an ordinary one."""
+    A, b = gaussian((24, columns))
+    groups, unit = group_norm(np.arange(columns) // 2), np.float32(2.0**-37)
+    expected = pdncg(least_squares(A, b), np.zeros(columns), 3.0, penalty=groups)
+    tiny = least_squares(*(unit * a.astype(np.float32) for a in (A, b)))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result = pdncg(tiny, np.zeros(columns, np.float32), 3 * unit**2, penalty=groups)
+    excess = float(result.objective) / float(unit) ** 2 / float(expected.objective) - 1
+    assert abs(excess) < 1e-4 or not result.converged

@@ -225,7 +225,7 @@ def _residual(task: Task, x: Array, gradient: Array, curvature: Array, scale: Ar
     penalty: Penalty = task.penalty
     limits, root = jnp.finfo(x.dtype), jnp.sqrt(penalty.blockwise(curvature))
     force = net_gradient(penalty, x, gradient, task.mu)
-    force = penalty.norm(force + penalty.tau * direction(penalty, x, task.mu))
+    force = penalty.strength(force + penalty.tau * direction(penalty, x, task.mu))
     force -= jnp.where(radius(penalty, x, task.mu) > 0, 0, penalty.tau)
     rounding = 4 * limits.eps * jnp.sqrt(jnp.sum(curvature * x * x) + scale)
     force -= root * (rounding + root * perturbation(x.dtype))
