@@ -162,9 +162,9 @@ class Objective:
         """What is left of a perfect fit when `x` is out by 32 roundings."""
         if self.loss in CORNERED:  # to first order, in the rows that are not far from their corner
             reach = abs(self.A) @ abs(x)[:, None] + abs(self.b)
-            return (
-                16 * eps * np.sum(self.weights * reach * (abs(self.scores(x) - self.b) < reach / 8))
-            )
+            near = abs(self.scores(x) - self.b) < reach / 8
+            # A hinge that is clear of its corner gets the second order, as a squared one does.
+            return 16 * eps * np.sum(self.weights * np.where(near, reach, eps * abs(self.b)))
         curvature = self.rows(self.scores(x), 0)[2]
         if self.loss == "multinomial":
             curvature = curvature * (1 - curvature)

@@ -24,6 +24,11 @@ class Pinball(Rows):
     q: Array
     cornered = True
 
+    @property
+    def two_sided(self) -> Array:
+        """Whether rounding leaves a fitted row some loss. A hinge can stay on its flat side."""
+        return (self.q > 0) & (self.q < 1)
+
     def losses(self, z: Array) -> Array:
         return jnp.maximum(self.q * (self.targets - z), (self.q - 1) * (self.targets - z))
 

@@ -63,16 +63,16 @@ class Penalty:
         xp = namespace(z)
         return xp.abs(z) if self.scalar_blocks else xp.sqrt(self.inner(z, z))
 
-    def strength(self, force: Array) -> Array:
-        """The `norm` of a gradient, whose squares can underflow though it exceeds tau."""
-        size, limits = self.norm(force), np.finfo(force.dtype)
+    def fine_norm(self, z: Array) -> Array:
+        """`norm`, at twice the cost, where squares that underflow must not pass for zero."""
+        size, limits = self.norm(z), np.finfo(z.dtype)
         if self.scalar_blocks or limits.bits > 32:
             return size
         lift = 2.0 ** (limits.maxexp * 3 // 4)
-        return namespace(size).where(size > lift**-0.5, size, self.norm(force * lift) / lift)
+        return namespace(size).where(size > lift**-0.5, size, self.norm(z * lift) / lift)
 
     def __call__(self, x: Array) -> Array:
-        size = self.norm(self.apply(x))
+        size = self.fine_norm(self.apply(x))
         value = self.total(namespace(size, self.tau).where(size == 0, 0, self.tau) * size)
         return value if self.lasso is None else value + self.lasso(x)
 

@@ -125,8 +125,8 @@ def certify(
     relative = 0.1 * jnp.sqrt(tol * limits.eps) + 4 * limits.eps
     forgiven = relative * jnp.sqrt(curvature) * jnp.sqrt(scale)
     forgiven = jnp.where(tau > forgiven, 0, jnp.where(tau > 0, tau, forgiven))
-    size = penalty.strength(corrected)
-    excess = penalty.strength(jnp.maximum(jnp.abs(corrected) - forgiven, 0))
+    size = penalty.fine_norm(corrected)
+    excess = penalty.fine_norm(jnp.maximum(jnp.abs(corrected) - forgiven, 0))
     t = jnp.min(jnp.where(excess <= tau, 1, tau / jnp.where(excess <= tau, 1, excess)))
     t = jnp.minimum(t, outside)
 
@@ -176,7 +176,7 @@ def dual_variable(penalty: Penalty, x: Array, gradient: Array, mu: Array) -> Arr
     """A separable penalty's dual: the direction of a block, or what balances a zero one."""
     size, tiny = radius(penalty, x, mu), np.finfo(x.dtype).tiny
     gradient = net_gradient(penalty, x, gradient, mu)
-    balance = -gradient / jnp.maximum(jnp.maximum(penalty.tau, penalty.strength(gradient)), tiny)
+    balance = -gradient / jnp.maximum(jnp.maximum(penalty.tau, penalty.fine_norm(gradient)), tiny)
     y = jnp.where(size > 0, x / jnp.maximum(size, tiny), jnp.where(penalty.tau > 0, balance, 0))
     y = jnp.clip(y, -1, 1)  # the norm of a group is too small if its squares underflow
     return y if penalty.scalar_blocks else y / jnp.maximum(penalty.norm(y), 1)

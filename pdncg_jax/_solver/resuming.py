@@ -144,7 +144,11 @@ def _rounded(problem: Problem, exact: Array, x: Array) -> tuple[Array, Array]:
     gain = jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero - best), jnp.abs(best))
     scale = jnp.minimum(jnp.abs(best), gain)
     scale = scale if problem.concave else jnp.maximum(scale, weights[0])
-    rounding = float(limits.eps) * (gain + problem.cornered * 8 * jnp.abs(at_zero))
+    rounding = float(limits.eps) * gain
+    if problem.cornered:  # it costs to first order, unless a hinge has nothing to fit
+        rows: Any = getattr(problem.loss, "rows", None)
+        fitted = jnp.all(rows.two_sided) | (best > float(limits.eps) ** 1.5 * at_zero)
+        rounding = fitted * (rounding + 8 * float(limits.eps) * jnp.abs(at_zero))
     scale = jnp.maximum(scale, rounding / (2 * problem.tol))
     rise = jnp.abs(loss + weights[1] - best)
     return loss + penalty(x), jnp.where(rise == 0, 0, rise / scale)

@@ -50,7 +50,7 @@ class Screening:
             gradient, value = gradient + setup.linear_term, value + jnp.sum(chosen.linear_term * x)
 
         inside = setup.placed(~chosen.pinned, columns)
-        force = penalty.strength(net_gradient_at_zero(penalty, gradient))
+        force = penalty.fine_norm(net_gradient_at_zero(penalty, gradient))
         violating = ~(force <= penalty.tau) & ~inside & ~jnp.isinf(penalty.tau)
         shrink = jnp.min(jnp.where(violating, penalty.tau / force, 1))
 
@@ -118,7 +118,7 @@ def whole_dual(setup: Setup, penalty: Any, chosen: WorkingSet, x: Array, gradien
     columns, (penalty, pinned) = chosen.columns, penalty.pinned()
     force = net_gradient_at_zero(penalty, gradient)
     y = -force / jnp.where(
-        penalty.tau > 0, jnp.maximum(penalty.tau, penalty.strength(force)), jnp.inf
+        penalty.tau > 0, jnp.maximum(penalty.tau, penalty.fine_norm(force)), jnp.inf
     )
     y = jnp.where(pinned, -certificate.pinning_force(penalty, gradient), y)
     inside = certificate.dual_variable(chosen.penalty, x, setup.taken(gradient, columns), setup.mu)

@@ -135,7 +135,7 @@ def _scores(setup: Setup, search: Search, chosen: WorkingSet) -> tuple[Array, Ar
     """
     penalty = setup.penalty_at(search.turn, search.drop)
     force, needed = net_gradient_at_zero(penalty, search.gradient), penalty.tau == 0
-    excess = penalty.strength(force) - penalty.tau
+    excess = penalty.fine_norm(force) - penalty.tau
     if box := penalty.box:  # a column can be left out if a bound at zero may hold it there
         needed = jnp.where(box.touches(0), (box.lower > 0) | (box.upper < 0), needed)
         needed = penalty.norm(needed.astype(setup.dtype)) > 0

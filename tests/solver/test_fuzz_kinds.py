@@ -11,6 +11,7 @@ from benchmarks.fuzz.cases import draw
 from benchmarks.fuzz.forms import FORMS
 from benchmarks.fuzz.judge import Judge
 from benchmarks.fuzz.reference import EPS
+from benchmarks.fuzz.trial import FAULTS, examine
 from pdncg_jax import ConvergenceWarning, group_norm, least_squares, pdncg, quantile
 from pdncg_jax._solver import resuming
 from tests.solver.test_fuzz import assert_solved, gaussian
@@ -72,3 +73,12 @@ def test_a_gradient_whose_squares_underflow_still_moves_its_group(columns):
         result = pdncg(tiny, np.zeros(columns, np.float32), 3 * unit**2, penalty=groups)
     excess = float(result.objective) / float(unit) ** 2 / float(expected.objective) - 1
     assert abs(excess) < 1e-4 or not result.converged
+
+
+def test_the_objective_counts_a_group_whose_squares_underflow():
+    assert_solved(draw(FORMS["dense-squares-l1-any-f32-complex"], 25004, 18))
+
+
+def test_curvature_that_a_far_start_had_excuses_no_slope_of_a_descent():
+    finding = examine(draw(FORMS["opaque-cauchy-l1-tall-f32"], 25004, 26))
+    assert finding.kind not in FAULTS, finding.detail

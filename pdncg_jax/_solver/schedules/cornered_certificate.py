@@ -29,7 +29,7 @@ def scale_of(task: Task, x: Array, loss: Array, rows: Pairs) -> tuple[Array, Arr
     most = max(1e3, float(limits.eps) ** -0.4) * sizes
     sizes += jnp.fmin(terms / jnp.sum(rows.weight) / 8, most)  # where those of A x cancel
     touching = rows.slack[0] + rows.slack[1] <= 32 * limits.eps * sizes
-    fitted = jnp.where(touching, 1, rows.dual[0] * rows.dual[1])
+    fitted = jnp.where(touching & task.model.outer.two_sided, 1, rows.dual[0] * rows.dual[1])
     rounding = 8 * limits.eps * jnp.sum(rows.weight * fitted * sizes)
     objective = loss + certificate.penalty_value(task.penalty, x, task.mu, task.constant)
     return jnp.maximum(jnp.maximum(objective, rounding / task.tol), limits.tiny), rounding

@@ -58,6 +58,8 @@ class Descent(Separable):
     ) -> tuple[Array, Corners | None]:
         assert isinstance(preconditioner, RowNorms)
         task, self.curvature, self.metric = self.task, curvature, curvature + preconditioner.floor
+        # A row norm under the floor is about the geometric mean of that and the true curvature.
+        self.faint = curvature / self.metric if preconditioner.known_diagonal is None else 1.0
         self.hinted = preconditioner.known_inverse is not None
         self.corners: Corners | None = None
         for norm in filter(None, (task.penalty.lasso, task.penalty)):
@@ -113,7 +115,9 @@ class Descent(Separable):
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         """Of the point that the step starts from, whose gradient is known."""
         task, scale = self.task, evidence.scale
-        residual = _residual(task, self.at.x, self.phi.gradient, evidence.curvature, scale)
+        residual = _residual(
+            task, self.at.x, self.phi.gradient, evidence.curvature, scale, self.faint
+        )
         return Certificate(jnp.full_like(residual, jnp.nan), residual, residual)
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
@@ -217,17 +221,26 @@ class Descent(Separable):
         return y, jnp.full_like(residual, jnp.nan), residual, task.mu
 
 
-def _residual(task: Task, x: Array, gradient: Array, curvature: Array, scale: Array) -> Array:
+def _residual(
+    task: Task,
+    x: Array,
+    gradient: Array,
+    curvature: Array,
+    scale: Array,
+    faint: Array | float = 1.0,
+) -> Array:
     """The largest force that no corner or bound bears, beyond what rounding `x` explains.
 
     It is relative to tau, plus a tenth of the force that would gain `scale` against the curvature.
+    Only the share `faint` of that curvature is sure enough to excuse rounding.
     """
     penalty: Penalty = task.penalty
     limits, root = jnp.finfo(x.dtype), jnp.sqrt(penalty.blockwise(curvature))
     force = net_gradient(penalty, x, gradient, task.mu)
-    force = penalty.strength(force + penalty.tau * direction(penalty, x, task.mu))
+    force = penalty.fine_norm(force + penalty.tau * direction(penalty, x, task.mu))
     force -= jnp.where(radius(penalty, x, task.mu) > 0, 0, penalty.tau)
-    rounding = 4 * limits.eps * jnp.sqrt(jnp.sum(curvature * x * x) + scale)
-    force -= root * (rounding + root * perturbation(x.dtype))
+    rounding = 4 * limits.eps * jnp.sqrt(jnp.sum(faint * curvature * x * x) + scale)
+    force -= jnp.sqrt(penalty.blockwise(faint * curvature)) * rounding
+    force -= root * (root * perturbation(x.dtype))
     unit = jnp.maximum(penalty.tau + root * jnp.sqrt(scale) / 10, limits.tiny)
     return jnp.max(jnp.maximum(force, 0) / unit)

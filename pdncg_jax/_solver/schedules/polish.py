@@ -55,11 +55,11 @@ def survey(task: Task, x: Array, gradient: Array) -> tuple[Array, Array]:
     """
     penalty = task.penalty
     size, gradient = penalty.norm(x), net_gradient(penalty, x, gradient)
-    force = penalty.strength(gradient + penalty.tau * direction(penalty, x, 0.0))
+    force = penalty.fine_norm(gradient + penalty.tau * direction(penalty, x, 0.0))
     smooth = penalty.tau == 0
     if penalty.box is not None:
         smooth &= jnp.isinf(penalty.box.lower) & jnp.isinf(penalty.box.upper)
-    content = jnp.all((penalty.strength(gradient) <= penalty.tau) | smooth)
+    content = jnp.all((penalty.fine_norm(gradient) <= penalty.tau) | smooth)
     violation = jnp.maximum(force - jnp.where(size > 0, 0, penalty.tau), 0)
     warm = content | jnp.any(x != penalty.origin(x))
     if task.equality:
@@ -88,7 +88,7 @@ class Separable(Stage):
         # In the polish, a zero block that violates optimality enters from a seed of rounding size,
         # which gives it a sign. The step starts from the seed.
         gradient = net_gradient(penalty, x, phi.gradient)
-        zero, force = (penalty.norm(x) == 0) & (tau > 0), penalty.strength(gradient)
+        zero, force = (penalty.norm(x) == 0) & (tau > 0), penalty.fine_norm(gradient)
         self.margin = margin = jnp.minimum(task.tol, jnp.sqrt(self.eps)) / 10 + 4 * self.eps
         violating = zero & (force > tau * (1 + margin))
         if lasso := penalty.lasso:
