@@ -69,7 +69,8 @@ class Penalty:
         if self.scalar_blocks or limits.bits > 32:
             return size
         lift = 2.0 ** (limits.maxexp * 3 // 4)
-        return namespace(size).where(size > lift**-0.5, size, self.norm(z * lift) / lift)
+        xp, small = namespace(size), size <= lift**-0.5
+        return xp.where(small, self.norm(xp.where(small, z, 0) * lift) / lift, size)
 
     def __call__(self, x: Array) -> Array:
         size = self.fine_norm(self.apply(x))
