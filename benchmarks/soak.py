@@ -91,7 +91,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The median passes over a stretch in which a rare size is compiled for the first time.
     growth = Usage(*np.median(np.diff(usages[4:], axis=0), axis=0) / tenth)
     flat = growth.resident < ALLOWED_BYTES and growth.objects < ALLOWED_OBJECTS
-    flat = options.new_shapes or (flat and growth.compilations <= 0)
+    flat &= options.new_shapes or growth.compilations <= 0
     flat &= growth.arrays <= 0 and growth.programs <= 0
     print(f"Each later solve added {growth.resident:.0f} bytes and {growth.objects:.2f} objects.")
 

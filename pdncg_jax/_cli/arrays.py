@@ -151,7 +151,7 @@ def _mat(data: bytes, file: str) -> dict[str, _Array]:
         def load() -> Any:
             if not plain:
                 raise InputError(f"{quote(name)} holds neither real numbers nor words", file)
-            return scipy.io.loadmat(io.BytesIO(piece), variable_names=[name])[name]
+            return scipy.io.loadmat(io.BytesIO(piece), variable_names=[name], spmatrix=False)[name]
 
         # A logical array may be sparse, and its class does not say. The bytes bound it either way.
         kind = "sparse" if kind in ("sparse", "logical") else kind

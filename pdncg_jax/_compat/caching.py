@@ -5,6 +5,7 @@ every call through `jax.jit`. The others are looked up as they are used, by call
 exception to mean that a program stays off the disk.
 """
 
+import copyreg
 from collections.abc import Callable
 from typing import Any
 
@@ -94,6 +95,10 @@ def serialize_executable(compiled: Any) -> tuple[bytes, Any, Any]:
     """A compiled program's code, and the structures of its arguments and its result."""
     from jax.experimental.serialize_executable import serialize
 
+    # JAX 0.12 would pickle a copy of this singleton, and loaded results would match no other type.
+    layout = getattr(ShapedArray((), bool), "layout", None)
+    if type(layout).__name__ == "AutoLayoutSingleton":
+        copyreg.pickle(type(layout), lambda _: "AutoLayout")
     code, in_tree, out_tree = serialize(compiled)
     return code, in_tree, out_tree
 

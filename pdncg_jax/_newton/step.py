@@ -85,7 +85,9 @@ def solve(matrix: Linear, right: Array, solver: Solver) -> Array:
     """Preconditioned CG from zero. The result is finite and not uphill."""
     units = solver.units
     inverse = jnp.where(units > 0, 1 / jnp.where(units > 0, units, 1), 0)
-    size = jnp.max(jnp.abs(units * right))  # CG squares its residuals, so they must be near one
+    # CG squares its residuals, so they must be near one. JAX 0.12 rescales a right-hand side unless
+    # its largest entry is in [1/2, 1), and `enough` would then be in other units.
+    size = 2 * jnp.max(jnp.abs(units * right))
     size = jnp.where(size > 0, size, 1)
 
     def scaled_product(v: Array) -> Array:

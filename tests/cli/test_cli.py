@@ -17,9 +17,9 @@ from pdncg_jax import cross_validate, logistic
 from pdncg_jax._cli.main import main
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-SPARSE = scipy.io.mmread(SAMPLES / "matrix.mtx").tocsr()
+SPARSE = scipy.io.mmread(SAMPLES / "matrix.mtx", spmatrix=False).tocsr()
 A = SPARSE.toarray()
-b = scipy.io.mmread(SAMPLES / "rhs.mtx").ravel()
+b = scipy.io.mmread(SAMPLES / "rhs.mtx", spmatrix=False).ravel()
 y = np.loadtxt(SAMPLES / "classes.svm", usecols=0)
 REGRESSION = "matrix.mtx --rhs rhs.mtx --intercept"
 

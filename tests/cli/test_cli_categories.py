@@ -16,10 +16,14 @@ from pdncg_jax._cli.dataset import read_dataset
 from pdncg_jax._cli.request import Request
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-A = scipy.io.mmread(SAMPLES / "matrix.mtx").toarray()
+A = scipy.io.mmread(SAMPLES / "matrix.mtx", spmatrix=False).toarray()
 TOWNS, ROOMS = np.resize(["Ayr", "Bath", "St Ives"], 30), np.resize([2, 10, 2, 1], 30)
 FRAME = pd.DataFrame({"town": TOWNS, "area": A[:, 0], "rooms": ROOMS, "age": A[:, 2]})
-PRICE = scipy.io.mmread(SAMPLES / "rhs.mtx").ravel() + 3 * (TOWNS == "Bath") - 2 * (ROOMS == 10)
+PRICE = (
+    scipy.io.mmread(SAMPLES / "rhs.mtx", spmatrix=False).ravel()
+    + 3 * (TOWNS == "Bath")
+    - 2 * (ROOMS == 10)
+)
 DUMMIES = pd.get_dummies(FRAME, columns=["town", "rooms"], prefix_sep="=", dtype=float)
 PEER = linear_model.ElasticNet(0.1, l1_ratio=2 / 3, tol=1e-14, max_iter=10**5).fit(DUMMIES, PRICE)
 FIT = "train --target price --categorical town rooms --intercept --tau 2 --l2 1 -o model"

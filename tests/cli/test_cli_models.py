@@ -18,8 +18,8 @@ from pdncg_jax import cross_validate, quantile
 from pdncg_jax._cli import scores
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-A = scipy.io.mmread(SAMPLES / "matrix.mtx").toarray()
-b = scipy.io.mmread(SAMPLES / "rhs.mtx").ravel()
+A = scipy.io.mmread(SAMPLES / "matrix.mtx", spmatrix=False).toarray()
+b = scipy.io.mmread(SAMPLES / "rhs.mtx", spmatrix=False).ravel()
 FRAME = pd.DataFrame(A, columns=list("abcdef"))
 RANDOM = np.random.default_rng(0)
 TIME, EVENT = np.exp(RANDOM.normal(size=30) - b / 4), RANDOM.random(30) < 0.7

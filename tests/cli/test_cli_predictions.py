@@ -18,8 +18,8 @@ from pdncg_jax._cli import limits
 from pdncg_jax._cli.main import main
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-A = scipy.io.mmread(SAMPLES / "matrix.mtx").toarray()
-b = scipy.io.mmread(SAMPLES / "rhs.mtx").ravel()
+A = scipy.io.mmread(SAMPLES / "matrix.mtx", spmatrix=False).toarray()
+b = scipy.io.mmread(SAMPLES / "rhs.mtx", spmatrix=False).ravel()
 WORDS = np.where(np.loadtxt(SAMPLES / "classes.svm", usecols=0) > 0, "well", "ill")
 FRAME = pd.DataFrame(A, columns=["a_1", "b", "c", "d", "e", "f"])
 LASSO = linear_model.Lasso(3 / 30, tol=1e-14).fit(A, b)

@@ -22,8 +22,8 @@ from pdncg_jax._cli.matrix_market import parse_matrix_market
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 SVMLIGHT, MATRIX, RHS = (SAMPLES / name for name in ("classes.svm", "matrix.mtx", "rhs.mtx"))
-A = scipy.io.mmread(MATRIX).toarray()
-b = scipy.io.mmread(RHS).ravel()
+A = scipy.io.mmread(MATRIX, spmatrix=False).toarray()
+b = scipy.io.mmread(RHS, spmatrix=False).ravel()
 y = np.loadtxt(SVMLIGHT, usecols=0)
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 

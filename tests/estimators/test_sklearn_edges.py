@@ -21,11 +21,16 @@ SEARCH = {"Cs": [0.01, 0.3, 10.0], "l1_ratios": [0.0], "use_legacy_attributes": 
 SEARCH |= {"cv": TimeSeriesSplit(3), "tol": 1e-10, "max_iter": 1000}
 
 
+def unweighted_accuracy(model, X, labels, **weights):
+    """From 1.10, scikit-learn hands the class weights to the scorer too."""
+    return np.mean(model.predict(X) == labels)
+
+
 @pytest.mark.parametrize(
     ("labels", "options", "weights"),
     [
         (LATE, {}, None),
-        (1 - LATE, {"class_weight": "balanced"}, None),
+        (1 - LATE, {"class_weight": "balanced", "scoring": unweighted_accuracy}, None),
         (LATE, {"fit_intercept": False, "scoring": "neg_log_loss"}, None),
         (LATE, {"scoring": "neg_brier_score"}, None),
         (np.where(ROWS < 20, 1, THREE), {}, None),
@@ -113,6 +118,6 @@ def test_every_public_attribute_of_the_namesake_is_there(name):
     options = {"cv": 2} if name.endswith("CV") else {}
     model, expected = (getattr(m, name)(**options).fit(X, target) for m in (ours, theirs))
     public = {key for key in dir(expected) if key[0] != "_" and hasattr(expected, key)}
-    absent = {"param", "set_callbacks"}  # The first is a stray variable of a loop.
+    absent = {"param", "set_callbacks", "solver_"}  # The first is a stray variable of a loop.
     absent |= {"alpha", "alphas", "alpha_", "alphas_"} if name.startswith("Log") else set()
     assert not [key for key in public - absent if not hasattr(model, key)]

@@ -104,6 +104,12 @@ def test_a_saved_program_is_not_traced_again_but_can_still_be_transformed(cache)
     ]
 
 
+def test_the_result_of_a_loaded_program_has_the_type_of_any_other_array(cache):
+    x = jnp.ones(3)
+    assert jax.typeof(bounded_jit()(lambda x: 2 * x)(x)) == jax.typeof(x)
+    assert len(list(cache.iterdir())) == 1
+
+
 def test_whatever_changes_the_program_changes_its_key(cache, monkeypatch):
     def name(value=1):
         keys._installation.cache_clear()
