@@ -88,8 +88,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         row = f"{start + tenth:6}{resident / 1e6:13.1f}{objects:10}{now.arrays:12}"
         print(f"{row}{now.programs:10}{now.compilations:14}", flush=True)
 
-    # The median passes over a stretch in which a rare size is compiled for the first time.
+    # The median passes over a stretch in which a rare size is compiled for the first time. With
+    # new shapes JAX's traces build up and are dropped in turn, so only a rise of all counts shows.
     growth = Usage(*np.median(np.diff(usages[4:], axis=0), axis=0) / tenth)
+    if options.new_shapes:
+        objects = [usage.objects for usage in usages]
+        growth = growth._replace(objects=(min(objects[7:]) - max(objects[4:7])) / (3 * tenth))
     flat = growth.resident < ALLOWED_BYTES and growth.objects < ALLOWED_OBJECTS
     flat &= options.new_shapes or growth.compilations <= 0
     flat &= growth.arrays <= 0 and growth.programs <= 0

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -90,16 +90,18 @@ def _solve(case: Case, x0: np.ndarray) -> lib.Result:
         "equality": None if C is None else (C, case.d),
         "sigma": real(case.sigma),
     }
-    return (_compiled() if "jit" in form.route else _call)(form, case.intercept, data)
+    if "jit" in form.route:
+        return _compiled(form, case.intercept)(data)
+    return _call(form, case.intercept, data)
 
 
 def _by_row(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     return values[:, None] if x.ndim == 2 else values
 
 
-@cache
-def _compiled() -> Callable[..., lib.Result]:
-    return jax.jit(_call, static_argnums=(0, 1))
+@lru_cache(maxsize=2)  # the programs of all the forms would use up the process's memory mappings
+def _compiled(form: Form, intercept: bool) -> Callable[..., lib.Result]:
+    return jax.jit(partial(_call, form, intercept))
 
 
 def _product(A: jax.Array, x: jax.Array) -> jax.Array:

@@ -1,18 +1,20 @@
 """One bounded cache for the compiled programs whose shapes follow the user's.
 
-`jax.jit` keeps thousands of programs. One of ours holds hundreds of memory mappings, and Linux
-aborts a process that has 65,530, so it would not survive solves of 150 different shapes.
+`jax.jit` keeps thousands of programs. One of ours holds up to 2,000 memory mappings, and Linux
+aborts a process that has 65,530, so it would not survive solves of many different shapes.
 
 A program that is not in memory is looked for on disk before anything is traced: `keys` names it,
 `executables` turns it into bytes and back, and `folder` keeps those.
 """
 
+import gc
 import inspect
 import itertools
 import logging
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial, wraps
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -30,6 +32,7 @@ from pdncg_jax._programs.executables import Executable
 from pdncg_jax._programs.packing import Packing, call_packed, packed, with_known_scalars
 
 KEPT = 96  # a solve uses three to ten
+SPARED = 16  # so few are kept even if mappings are scarce, or one solve would evict its own
 _log = logging.getLogger("pdncg_jax.cache")
 
 
@@ -149,7 +152,19 @@ def _run(*key: Any) -> _Program:
             forget_traces()
         except Exception as error:  # JAX's private names may have changed in any way.
             _log.debug("JAX keeps its traces: %r", error)
+    if _run.cache_info().currsize > SPARED and _share_of_mappings() > 2 / 3:
+        _run.cache_clear()
+        gc.collect()
     return _Program(*key)
+
+
+def _share_of_mappings() -> float:
+    """How many memory mappings the process has, as a share of the most that Linux allows it."""
+    try:
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return used / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return 0.0
 
 
 # Tracing one program calls many small ones, which must not push out those that are compiled.

@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import mmap
 import os
 import stat
 import subprocess
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from pdncg_jax import _programs
 from pdncg_jax._compat import Primitive
-from pdncg_jax._programs import KEPT, bounded_jit, folder, keys
+from pdncg_jax._programs import KEPT, SPARED, bounded_jit, folder, keys
 from pdncg_jax._tracing.tracing import trace
 
 ROOT = Path(__file__).parents[2]
@@ -34,6 +36,25 @@ def test_only_the_programs_last_run_are_kept(compilations):
     full = alive_after(range(1, KEPT + 1))
     assert alive_after(range(KEPT + 1, KEPT + 21)) <= full
     assert len(compilations) == KEPT + 20  # the size that kept being run was compiled once
+
+
+def test_programs_are_freed_before_the_memory_mappings_run_out(compilations):
+    double, client = bounded_jit()(lambda x: 2 * x), jax.devices()[0].client
+    setting = Path("/proc/sys/vm/max_map_count")
+    if not setting.exists() or (limit := int(setting.read_text())) > 2**20:
+        pytest.skip("this system has no limit within reach")
+    for size in range(1, 2 * SPARED):
+        double(np.ones(size))
+    before, spare = len(client.live_executables()), 0.7 - _programs._share_of_mappings()
+    ballast = [mmap.mmap(-1, 1) for _ in range(int(spare * limit))]
+    try:
+        for size in [100, 101, 102] * 2:
+            assert np.sum(np.asarray(double(np.ones(size)))) == 2 * size
+    finally:
+        for mapping in ballast:
+            mapping.close()
+    assert len(client.live_executables()) <= before - SPARED
+    assert len(compilations) <= 2 * SPARED + 2  # the last few were kept
 
 
 def test_jaxs_traces_of_new_shapes_are_dropped_and_a_users_are_kept(monkeypatch):
