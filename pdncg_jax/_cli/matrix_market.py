@@ -60,8 +60,8 @@ def parse_matrix_market(text: bytes, file: str) -> Matrix:
     head = f"%%MatrixMarket matrix {header.layout} {field} {header.symmetry}\n"
     head += "%\n" * (header.line - 2) + " ".join(map(str, header.sizes))
     try:
-        text = io.BytesIO(head.encode() + body.replace(b"+", b""))
-        matrix = scipy.io.mmread(text, spmatrix=False)
+        stream = io.BytesIO(head.encode() + body.replace(b"+", b""))
+        matrix = scipy.io.mmread(stream, spmatrix=False)
     except (ValueError, OverflowError) as error:
         raise _diagnose(body, header, file) or InputError(str(error), file) from None
     if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():

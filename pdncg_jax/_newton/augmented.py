@@ -47,8 +47,11 @@ class Augmented(Local):
 
     def stiffen(
         self, inverse: Callable[[System], Linear], system: System, interior: Array
-    ) -> tuple[Linear, Array]:
-        """CG's preconditioner and units, given the `inverse` without the stiff term."""
+    ) -> tuple[Linear, Array, Array]:
+        """CG's preconditioner and units, given the `inverse` without the stiff term.
+
+        The third result is the damping under which the stiff term's rounding does no harm.
+        """
         eps, squared = jnp.finfo(self.x.dtype).eps, self.equality.squared()
         curvature = jnp.maximum(system.diagonal - system.extra, 0) + self.metric
 
@@ -71,7 +74,7 @@ class Augmented(Local):
         system = system._replace(extra=system.extra + added, diagonal=system.diagonal + added)
         precondition = Woodbury(inverse(system), self.equality, 1 / self.rho, system.free)
         units = jnp.where(system.free, lax.rsqrt(system.diagonal), 0)
-        return precondition, units
+        return precondition, units, added
 
     def cheap_hvp(self) -> Linear:
         hvp, equality, rho = super().cheap_hvp(), self.equality, self.rho
@@ -104,6 +107,10 @@ class Augmented(Local):
         """The curvature under which a proof forgives some twenty roundings of the reaction."""
         squares = self.equality.squared_force(self.price, self.metric, scale)
         return jnp.where(scale > 0, 1e-3 * squares / scale, 0)
+
+    def reaction_rounding(self, scale: Array) -> Array:
+        squares = self.equality.squared_force(self.price, self.metric, scale)
+        return ROUNDINGS * jnp.finfo(self.x.dtype).eps * jnp.sqrt(squares)
 
     def unfelt(self, movable: Array) -> Array:
         """The part of the residual that no move of these coordinates can change."""

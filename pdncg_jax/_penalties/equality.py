@@ -46,11 +46,14 @@ class Equality:
         zeros = jnp.zeros_like(self.target)
         return Multipliers(zeros, zeros, zeros + jnp.inf, jnp.zeros((), zeros.dtype))
 
-    def completed(self, metric: Array, size: Array) -> Array:
+    def completed(self, metric: Array, size: Array, tau: Array) -> Array:
         """The `metric`, with units for its zeros, which only the constraints feel.
 
-        Such a coordinate is to move a constraint about as far as all the others can.
+        Such a coordinate is to move a constraint about as far as all the others can. One with next
+        to no curvature cannot move further than its weight `tau` allows.
         """
+        held = jnp.finfo(metric.dtype).eps ** 0.5 * tau**2 / size
+        metric = jnp.where((metric > 0) & jnp.isfinite(held), jnp.maximum(metric, held), metric)
         squared, known = self.squared(), metric > 0
         give = squared.apply(jnp.where(known, 1 / metric, 0))
         give = jnp.where(give > 0, give, self.target**2 / size)

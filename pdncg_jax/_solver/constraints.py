@@ -22,7 +22,7 @@ def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
     equality, x = phi.equality, stage.at.x
 
     def meets(point: Array) -> Array:
-        point = _swept(task, point)
+        point = _swept(task, point, seen.scale)
         cheap = equality.cost(point, phi.price) <= task.tol * seen.scale / 2
         return equality.holds(point, task.metric) & cheap
 
@@ -34,7 +34,7 @@ def advanced(stage: Stage, seen: Observation) -> tuple[Iterate, Control]:
     at, control = stage.advance(seen._replace(noise=jnp.where(nearing, -jnp.inf, seen.noise)))
 
     converged = control.status == Status.CONVERGED
-    at = at._replace(best_x=jnp.where(converged, _swept(task, at.best_x), at.best_x))
+    at = at._replace(best_x=jnp.where(converged, _swept(task, at.best_x, seen.scale), at.best_x))
 
     def contradicts(v: Array) -> Array:
         return equality.contradicts(v, x, task.metric, task.penalty.box, task.pinned)
@@ -65,12 +65,14 @@ def _following(
     return either(polishing & (control.polish == 0), anew, going)
 
 
-def _swept(task: Task, x: Array) -> Array:
+def _swept(task: Task, x: Array, scale: Array) -> Array:
     """A coordinate that the constraints alone make zero is so only to their rounding."""
     assert task.equality is not None
     holds = partial(task.equality.holds, metric=task.metric)
     size, grain = jnp.sqrt(task.metric) * jnp.abs(x), ROUNDINGS * jnp.finfo(x.dtype).eps
     speck = (size <= grain * jnp.linalg.norm(size)) & (task.penalty.tau > 0) & (not task.smoothed)
+    # Far along a ray that the loss does not feel, that rounding can be large enough to matter.
+    speck &= jnp.sum(jnp.where(speck, size, 0)) ** 2 <= task.tol * scale / 16
     # If all of a constraint's terms are specks, it cannot hold to their rounding until they go.
     speck |= ~holds(x) & (size <= grain * jnp.sqrt(magnitude(task)))
     swept = jnp.where(speck, task.penalty.origin(x), x)

@@ -237,7 +237,8 @@ def _start(
     size = jnp.fmax(jnp.abs(here.value), jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0))
     unit = unit_metric(here.curvature.sum() / rows / setup.width, force, size / rows)
     metric: Array = norms * unit + ridge
-    metric = setup.equality.completed(metric, size) if setup.equality else metric
+    if setup.equality:
+        metric = setup.equality.completed(metric, size, setup.penalty_at(0, None).tau)
     metric = jnp.where(metric > 0, metric, 1)
     redundancy = jnp.nansum((gradient.ravel() / force) ** 2 / norms) / rows
     gradient = (

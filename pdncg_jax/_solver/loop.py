@@ -90,7 +90,9 @@ def iterate(task: Task, state: LoopState) -> LoopState:
     units: Array = jnp.where(free, lax.rsqrt(curvature + extra), 0)
     inverse = partial(preconditioner.inverse, phi)
     if isinstance(phi, Augmented):
-        precondition, units = phi.stiffen(inverse, system, control.polish == 0)
+        precondition, units, safe = phi.stiffen(inverse, system, control.polish == 0)
+        # Once nothing is gained, a long step along a flat direction would only blur the proof.
+        damping += jnp.where((control.polish > 0) & (control.idle % 2 == 1), safe, 0)
     else:
         precondition = inverse(system)
     solver = Solver(precondition, control.eta, control.limit, units, damping)
@@ -208,18 +210,21 @@ def _model_holds(
     """
     holds: Array | bool = True
     clip = task.penalty.clip
+    # These trials leave the constraints, so the rounding of their force would seem to pay.
+    least: Any = phi.reaction_rounding(evidence.scale) if isinstance(phi, Augmented) else 0
     if not task.model.quadratic:
         far = Local(task.model, clip(evidence.x + BEYOND * d))
         vanished = far.ceiling(evidence.curvature, evidence.scale) < 1e-3 * evidence.curvature
         force = phi.constrained(far.gradient) + psi.gradient
-        force = jnp.where(free & vanished & (force * d < 0), force, 0)
+        force = jnp.where(free & vanished & (force * d < 0) & (abs(force) > least), force, 0)
         along = force / jnp.maximum(jnp.max(abs(force)), jnp.finfo(d.dtype).tiny)
         stiffness = abs(jnp.sum(along * (far.hvp(along) + psi.times(along))))
         holds = ~(jnp.sum(along * force) ** 2 > task.tol * evidence.scale * stiffness)
     if not task.model.user_defined:
         return holds
     if task.penalty.box is not None and not task.model.quadratic:
-        holds &= ~_creeping(task, phi, psi, free, evidence.scale)
+        forced = free & (abs(phi.gradient + psi.gradient) > least)
+        holds &= ~_creeping(task, phi, psi, forced, evidence.scale)
     # Twice as far, since a step tends to end just short of where a hinge's curvature does.
     actual = (phi.constrained(task.model.gradient(clip(evidence.x + 2 * d))) + phi.gradient) / 2
     return holds & foreseen(actual, phi.gradient, task.tol, evidence, free)

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -12,7 +13,7 @@ from benchmarks.fuzz.forms import FORMS
 from benchmarks.fuzz.judge import Judge
 from benchmarks.fuzz.reference import EPS
 from benchmarks.fuzz.trial import FAULTS, examine
-from pdncg_jax import ConvergenceWarning, group_norm, least_squares, pdncg, quantile
+from pdncg_jax import ConvergenceWarning, group_norm, hinge, least_squares, pdncg, quantile
 from pdncg_jax._solver import resuming
 from tests.solver.test_fuzz import assert_solved, gaussian
 
@@ -82,3 +83,39 @@ def test_the_objective_counts_a_group_whose_squares_underflow():
 def test_curvature_that_a_far_start_had_excuses_no_slope_of_a_descent():
     finding = examine(draw(FORMS["opaque-cauchy-l1-tall-f32"], 25004, 26))
     assert finding.kind not in FAULTS, finding.detail
+
+
+def test_a_start_far_along_a_ray_of_the_constraints_loses_no_coefficient(monkeypatch):
+    monkeypatch.undo()  # it is the second attempt that finds the proof
+    assert_solved(draw(FORMS["dense-squares-l1-wide-box-eq"], 25006, 39))
+
+
+@pytest.mark.parametrize("number", [230, 268])
+def test_constraints_on_a_column_that_only_a_ridge_and_the_penalty_hold(number):
+    assert_solved(draw(FORMS["lambda-squares-l1-wide-l2-eq"], 25006, number))
+
+
+@pytest.mark.parametrize("number", [12, 41])
+def test_constraints_that_leave_flat_directions(number):
+    assert_solved(draw(FORMS["jit-squares-l1-wide-eq"], 25005, number))
+
+
+def test_the_rounding_of_the_constraints_force_is_no_slope():
+    assert_solved(draw(FORMS["opaque-squares-l1-tall-box-eq"], 25006, 130))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_hinge_under_a_very_light_penalty_finds_the_hard_margin(seed):
+    A, b = gaussian((15, 25), seed)
+    margins = np.sign(b)[:, None] * A
+    least = linprog(np.ones(50), np.hstack([-margins, margins]), -np.ones(15)).fun
+    result = pdncg(hinge(A, np.sign(b)), np.zeros(25), 1e-10)
+    assert result.converged
+    np.testing.assert_allclose(result.objective, 1e-10 * least, rtol=1e-7)
+
+
+def test_a_descent_to_a_perfect_fit_at_zero_gets_there():
+    A = gaussian((24, 12))[0]
+    tau = np.where(np.arange(12) < 2, 0.0, 1.0)
+    result = pdncg(lambda x: jnp.sum(jnp.log1p((A @ x) ** 2)), np.ones(12), tau, convex=False)
+    assert result.converged and result.steps < 40 and not np.any(result.x)

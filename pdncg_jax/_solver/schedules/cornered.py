@@ -140,10 +140,15 @@ class Cornered(Stage):
     def _projected(self, target: Array, held: Array, fitted: Array) -> Array:
         """The nearest point, in the Newton matrix's norm, that lies on the closing corners."""
         task, stiffness, rows = self.task, self.at.pairs[-1].stiffness, residuals(self.task)
+        # Under a tiny tau, a hinge that is missed by one rounding costs more than the tolerance.
+        outer, unproved = task.model.outer, self.late & (self.old.least_error > task.tol)
+        flat_side = -jnp.sign(outer.slope(jnp.ones_like(self.at.pairs[-1].dual)))
+        margin = jnp.minimum(task.tol / 8, self.eps**0.75) * jnp.abs(outer.targets) * flat_side
+        margin = jnp.where(unproved & ~jnp.asarray(outer.two_sided), margin, 0)
 
         def nearer(_: Array, x: Array) -> Array:
             force = jnp.where(held, self.psi.diagonal() * (x - target), 0)
-            force += rows.adjoint(jnp.where(fitted, stiffness * rows.at(x), 0))
+            force += rows.adjoint(jnp.where(fitted, stiffness * (rows.at(x) - margin), 0))
             if isinstance(phi := self.phi, Augmented):
                 force += phi.equality.adjoint(phi.stiffness * phi.equality.residual(x), x)
             return x - self._solve(force, self.eps**0.5)

@@ -130,8 +130,10 @@ class Descent(Separable):
         first = jnp.where(jnp.isinf(old.potential), seen.objective, old.potential)  # at `kept_x`
         stationary = (seen.proof.error <= jnp.minimum(task.tol, LOOSEST)) & (gain <= allowed)
         stationary &= ~self._running_off(seen, first)
-        x, escaped = self._escape(stationary, seen.scale, allowed + noise)
-        x = jnp.where(stationary, x, step.x)
+        x, escaped = self._escape(
+            stationary, seen.scale, allowed + noise, self._specks(seen, first)
+        )
+        x = jnp.where(stationary | escaped, x, step.x)
 
         kept = gain / promise
         factor = jnp.select([kept > TIMID, kept > GOOD, kept > POOR], [0.1, 1 / 3, 1], 2)
@@ -163,10 +165,20 @@ class Descent(Separable):
     def _gain(self, x: Array) -> Array:
         return self.phi.value - self.task.model(x) - self.psi.change(x - self.phi.x)
 
-    def _escape(self, wanted: Array, scale: Array, enough: Array) -> tuple[Array, Array]:
-        """A point that gains `enough` on one that seems stationary, and whether there is any."""
+    def _specks(self, seen: Observation, first: Array) -> Array:
+        """Where a perfect fit needs a zero, steps on an unpenalised coordinate only approach it."""
+        vanished = abs(seen.objective) <= self.eps**2 * abs(first)
+        return vanished & (abs(self.at.x) <= self.eps * jnp.max(jnp.abs(self.at.kept_x)))
+
+    def _escape(
+        self, wanted: Array, scale: Array, enough: Array, specks: Array
+    ) -> tuple[Array, Array]:
+        """A point that gains `enough`, and whether there is any.
+
+        It is `wanted` if `x` seems stationary. Else it is only `x` without its `specks`.
+        """
         x, (d, concave) = self.at.x, self._negative_curvature(wanted, scale + enough)
-        d = jnp.where(concave, d, self._off_bounds(enough))
+        d = jnp.where(concave, d, wanted * self._off_bounds(enough) - specks * x)
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             length = state[0]
@@ -176,7 +188,7 @@ class Descent(Separable):
             more = concave & ~gained & (jnp.abs(length) > self.eps)
             return jnp.where(more, -length / 2, 0), jnp.where(gained, trial, x), gained
 
-        start = (wanted & jnp.any(d != 0)).astype(x.dtype), x, jnp.bool_(False)
+        start: tuple[Array, Array, Array] = jnp.any(d != 0).astype(x.dtype), x, jnp.bool_(False)
         return lax.while_loop(lambda state: state[0] != 0, attempt, start)[1:]
 
     def _negative_curvature(self, wanted: Array, scale: Array) -> tuple[Array, Array]:
