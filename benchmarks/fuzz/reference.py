@@ -146,6 +146,8 @@ class Objective:
     def noise(self, x: np.ndarray, eps: float) -> Any:
         """How far rounding at `eps` can move a computed value of the objective."""
         reach = abs(self.A) @ abs(x).reshape(-1, self.outputs) + abs(self.offset)
+        if self.case.form.way == "coupled":  # a row's score sums the differences of all before it
+            reach = np.cumsum(reach, axis=0)
         values, slopes, _ = self.rows(self.scores(x), 0)
         if self.loss in ("poisson", "tweedie", *MARGINS):  # their two terms can cancel
             factor = self.b if self.loss == "poisson" else 1 + self.b * (self.loss == "tweedie")

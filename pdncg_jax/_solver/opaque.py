@@ -112,8 +112,8 @@ def _start(setup: Setup, loss: Opaque, drop: Array | None) -> Start:
         force = jnp.maximum(force, jnp.sqrt(len(phi.z) * phi.squared_force()))
     metric = unit_metric(diagonal if setup.convex else jnp.abs(diagonal), force, size)
     if setup.equality:
-        metric = jnp.where(diagonal + force > 0, metric, 0)
-        metric = setup.equality.completed(metric, size, penalty.tau)
+        felt = (diagonal > 0) | (force > penalty.tau)
+        metric = setup.equality.completed(jnp.where(felt, metric, 0), size, penalty.tau)
         metric = jnp.where(metric > 0, metric, 1)
     # In these units the Hessian's rows have a norm of about one. If k columns are alike, its
     # largest eigenvalue is the root of k, and the gradient mostly lies along that direction.

@@ -80,8 +80,9 @@ def test_the_objective_counts_a_group_whose_squares_underflow():
     assert_solved(draw(FORMS["dense-squares-l1-any-f32-complex"], 25004, 18))
 
 
-def test_curvature_that_a_far_start_had_excuses_no_slope_of_a_descent():
-    finding = examine(draw(FORMS["opaque-cauchy-l1-tall-f32"], 25004, 26))
+@pytest.mark.parametrize(("seed", "number"), [(25004, 26), (25008, 53)])
+def test_curvature_that_a_far_start_had_excuses_no_slope_of_a_descent(seed, number):
+    finding = examine(draw(FORMS["opaque-cauchy-l1-tall-f32"], seed, number))
     assert finding.kind not in FAULTS, finding.detail
 
 
@@ -100,8 +101,14 @@ def test_constraints_that_leave_flat_directions(number):
     assert_solved(draw(FORMS["jit-squares-l1-wide-eq"], 25005, number))
 
 
-def test_the_rounding_of_the_constraints_force_is_no_slope():
-    assert_solved(draw(FORMS["opaque-squares-l1-tall-box-eq"], 25006, 130))
+@pytest.mark.parametrize(("seed", "number"), [(25006, 130), (25007, 18)])
+def test_constraints_on_a_column_that_a_function_does_not_feel(seed, number):
+    assert_solved(draw(FORMS["opaque-squares-l1-tall-box-eq"], seed, number))
+
+
+@pytest.mark.parametrize("number", [17, 19])
+def test_dependent_columns_under_a_very_light_penalty(number):
+    assert_solved(draw(FORMS["dense-quantile-l1-long"], 25008, number))
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -117,6 +117,7 @@ class Cornered(Stage):
         self.late = total <= jnp.minimum(task.tol / 2, self.eps**0.7) * self.scale
         self.late |= (total <= rounding) | (old.idle >= PATIENCE - 2)
         self.late |= total <= self.eps**2 * magnitude(task)
+        self.unproved = self.late & (old.least_error > task.tol)
         origin = task.penalty.origin(phi.x)
         flawless = jnp.where(task.at_zero + task.penalty(origin) == 0, origin, phi.x)
         perfect = (phi.value + task.penalty(phi.x) == 0) | jnp.any(flawless != phi.x)
@@ -141,10 +142,10 @@ class Cornered(Stage):
         """The nearest point, in the Newton matrix's norm, that lies on the closing corners."""
         task, stiffness, rows = self.task, self.at.pairs[-1].stiffness, residuals(self.task)
         # Under a tiny tau, a hinge that is missed by one rounding costs more than the tolerance.
-        outer, unproved = task.model.outer, self.late & (self.old.least_error > task.tol)
+        outer = task.model.outer
         flat_side = -jnp.sign(outer.slope(jnp.ones_like(self.at.pairs[-1].dual)))
         margin = jnp.minimum(task.tol / 8, self.eps**0.75) * jnp.abs(outer.targets) * flat_side
-        margin = jnp.where(unproved & ~jnp.asarray(outer.two_sided), margin, 0)
+        margin = jnp.where(self.unproved & ~jnp.asarray(outer.two_sided), margin, 0)
 
         def nearer(_: Array, x: Array) -> Array:
             force = jnp.where(held, self.psi.diagonal() * (x - target), 0)
@@ -167,6 +168,12 @@ class Cornered(Stage):
         exact = ~self.late | (self.old.idle % 2 == 1)
         slope = task.penalty.tau * direction(task.penalty, x, task.mu)
         pull, loose = jnp.where(exact & ~held, slope, pull), exact & ~fitted
+        # To shrink the dual point costs a share of the loss. So a light penalty's part of it is
+        # shrunk beforehand, which costs only a share of the penalty.
+        weight = penalty_value(task.penalty, x, task.mu, None)
+        spare = jnp.fmin(task.tol * self.scale / (2 * weight), 1)
+        light = jnp.where(exact & ~held, slope, own[0].slope(0 * own[0].slack) + self.psi.linear)
+        pull -= jnp.where(self.unproved, spare * light, 0)
         ends = jnp.where(rows.slack < rows.slack[::-1], 2, 0).astype(x.dtype)
         bare = task.penalty.tau + task.model.ridge(1.0) == 0
 

@@ -114,10 +114,11 @@ class Descent(Separable):
 
     def prove(self, step: Step, evidence: Evidence) -> Certificate:
         """Of the point that the step starts from, whose gradient is known."""
-        task, scale = self.task, evidence.scale
-        residual = _residual(
-            task, self.at.x, self.phi.gradient, evidence.curvature, scale, self.faint
-        )
+        x, curvature = self.at.x, evidence.curvature
+        # A flat coordinate's stand-in curvature forgives its own slope, and no other.
+        felt = self.faint * jnp.minimum(self.curvature, curvature)
+        given = self.phi.gradient, curvature, evidence.scale, self.faint, jnp.sum(felt * x * x)
+        residual = _residual(self.task, x, *given)
         return Certificate(jnp.full_like(residual, jnp.nan), residual, residual)
 
     def advance(self, seen: Observation) -> tuple[Iterate, Control]:
@@ -168,7 +169,7 @@ class Descent(Separable):
     def _specks(self, seen: Observation, first: Array) -> Array:
         """Where a perfect fit needs a zero, steps on an unpenalised coordinate only approach it."""
         vanished = abs(seen.objective) <= self.eps**2 * abs(first)
-        return vanished & (abs(self.at.x) <= self.eps * jnp.max(jnp.abs(self.at.kept_x)))
+        return vanished & (jnp.abs(self.at.x) <= self.eps * jnp.max(jnp.abs(self.at.kept_x)))
 
     def _escape(
         self, wanted: Array, scale: Array, enough: Array, specks: Array
@@ -227,7 +228,8 @@ class Descent(Separable):
         control, x = state.control, state.iterate.best_x
         phi, curvature = Local(task.model, x), state.last.curvature
         gradient, scale = phi.gradient, task.scale(x, phi.value, curvature)
-        residual = _residual(task, x, jnp.where(task.pinned, 0, gradient), curvature, scale)
+        given = jnp.where(task.pinned, 0, gradient), curvature, scale
+        residual = _residual(task, x, *given, 1.0, jnp.sum(curvature * x * x))
         residual = jnp.where(control.status == Status.CONVERGED, control.residual, residual)
         y = task.dual_variable(x, gradient)
         return y, jnp.full_like(residual, jnp.nan), residual, task.mu
@@ -239,20 +241,22 @@ def _residual(
     gradient: Array,
     curvature: Array,
     scale: Array,
-    faint: Array | float = 1.0,
+    faint: Array | float,
+    spread: Array,
 ) -> Array:
     """The largest force that no corner or bound bears, beyond what rounding `x` explains.
 
     It is relative to tau, plus a tenth of the force that would gain `scale` against the curvature.
-    Only the share `faint` of that curvature is sure enough to excuse rounding.
+    Only the share `faint` of that curvature is sure enough to excuse rounding, which grows with
+    the `spread`, the squared length of `x` in the curvature's units.
     """
     penalty: Penalty = task.penalty
     limits, root = jnp.finfo(x.dtype), jnp.sqrt(penalty.blockwise(curvature))
     force = net_gradient(penalty, x, gradient, task.mu)
     force = penalty.fine_norm(force + penalty.tau * direction(penalty, x, task.mu))
     force -= jnp.where(radius(penalty, x, task.mu) > 0, 0, penalty.tau)
-    rounding = 4 * limits.eps * jnp.sqrt(jnp.sum(faint * curvature * x * x) + scale)
+    rounding = 4 * limits.eps * jnp.sqrt(spread + scale)
     force -= jnp.sqrt(penalty.blockwise(faint * curvature)) * rounding
-    force -= root * (root * perturbation(x.dtype))
+    force -= jnp.where(penalty.norm(x) == 0, root * (root * perturbation(x.dtype)), 0)
     unit = jnp.maximum(penalty.tau + root * jnp.sqrt(scale) / 10, limits.tiny)
     return jnp.max(jnp.maximum(force, 0) / unit)
