@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pdncg_jax._arrays import is_concrete, namespace
+from pdncg_jax._arrays import bucket, is_concrete, namespace, padded
 from pdncg_jax._losses.matrix_free import LinearMap
 from pdncg_jax._matrices.inputs import Sparse, as_matrix, as_operator, as_real, require_finite
+from pdncg_jax._matrices.operators import Operator, Triplets
 from pdncg_jax._penalties.equality import Equality
 from pdncg_jax._solver.costs import LARGEST
 from pdncg_jax._solver.problem import Problem
@@ -59,7 +60,16 @@ def constrained(problem: Problem, equality: Any, layout: Layout) -> Problem:
     d = xp.broadcast_to(xp.array(d, dtype), (rows,))
     valid = problem.valid & (abs(values) < np.inf).all() & (abs(d) < np.inf).all()
     places = np.arange(columns, dtype=np.int32)
-    return replace(problem, equality=Equality(as_operator(C), d, places), valid=valid)
+    return replace(problem, equality=Equality(_rounded_up(as_operator(C)), d, places), valid=valid)
+
+
+def _rounded_up(C: Operator) -> Operator:
+    """With zeros added to a sparse matrix, so that similar counts of entries share a program."""
+    if not (isinstance(C, Triplets) and is_concrete(C)):
+        return C
+    count = bucket(len(C.values), least=64)
+    values, rows, columns = (padded(np.asarray(a), count) for a in (C.values, C.rows, C.columns))
+    return Triplets(values, rows, columns, C.shape)
 
 
 def _require_support(problem: Problem, layout: Layout) -> None:

@@ -109,6 +109,15 @@ def test_a_sparse_linear_programme_is_the_best_assignment():
     assert_array_equal(np.nonzero(x), scipy.optimize.linear_sum_assignment(costs))
 
 
+def test_a_sparse_matrix_with_a_few_more_entries_compiles_nothing(compilations):
+    b = np.arange(6.0)
+    for count in 3, 5:
+        before, C = len(compilations), scipy.sparse.csr_array(1.0 * (b < count)[None])
+        result = pdncg(least_squares(np.eye(6), b), np.zeros(6), 0.0, equality=(C, 0.0))
+        assert_allclose(result.x, b - (b < count) * b[:count].mean(), atol=1e-9)
+    assert len(compilations) == before
+
+
 def test_a_recognised_loss_that_reorders_x_and_whose_intercept_is_constrained():
     dated, row = A + 100, np.arange(1.0, SIZE + 2)
 
