@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, hashed, pytree, static
-from pdncg_jax._losses.rows import Rows
+from pdncg_jax._losses.rows import Multinomial, Rows, nonzero
 from pdncg_jax._matrices.chunks import Chunked
 from pdncg_jax._matrices.operators import Operator
 from pdncg_jax._programs import bounded_jit
@@ -71,7 +71,20 @@ class Model:
         return self.outer(self.matvec(x)).astype(x.dtype) + jnp.sum(self.direct(x / 2) * x)
 
     def gradient(self, x: Array) -> Array:
-        return self.rmatvec(self.value_and_slope(self.matvec(x))[1]) + self.direct(x)
+        return self.pulled_back(self.value_and_slope(self.matvec(x))[1]) + self.direct(x)
+
+    def pulled_back(self, slope: Array) -> Array:
+        """The rows' share of the gradient.
+
+        Under a softmax it sums to zero over the classes. No step could remove rounding from that
+        sum, so it is taken out here, from each class in proportion to its size.
+        """
+        gradient = self.operator.rmatvec(slope)
+        if isinstance(self.outer, Multinomial):
+            size = jnp.abs(fixed := jax.lax.stop_gradient(gradient))
+            share = size / nonzero(size.sum(axis=1, keepdims=True))
+            gradient -= share * fixed.sum(axis=1, keepdims=True)
+        return gradient.ravel()
 
     def value_and_slope(self, z: Array) -> tuple[Array, Array]:
         return value_and_slope(self.outer, z, self.user_defined)
@@ -93,7 +106,7 @@ class Local:
         if model.user_defined:
             value, slope = unperturbed(self.z, value, slope, self.bend)
         self.value = value + jnp.sum(model.direct(x / 2) * x)
-        self.gradient = model.rmatvec(slope) + model.direct(x)
+        self.gradient = model.pulled_back(slope) + model.direct(x)
 
     def hvp(self, v: Array) -> Array:
         return self.model.rmatvec(self.bend(self.model.matvec(v))) + self.model.ridge(v)

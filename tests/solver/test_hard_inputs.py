@@ -141,13 +141,14 @@ def test_a_group_of_infinite_weight():
     assert not np.asarray(x)[~KEPT].any()
 
 
-def test_warm_starts_above_tau_max_with_classes_of_equal_size():
-    X, y = load_iris(return_X_y=True)
+@pytest.mark.parametrize("copies", [1, 7])
+def test_warm_starts_above_tau_max_with_classes_of_equal_size(copies):
+    X, y = (np.repeat(array, copies, axis=0) for array in load_iris(return_X_y=True))
     phi = multinomial(X, y, intercept=True)
     top = abs(X.T @ (np.eye(3)[y] - 1 / 3)).max()
     result = path(phi, np.zeros(phi.shape), top * np.array([1e4, 3, 2, 1 + 1e-12]))
     assert not np.asarray(result.x)[:, :-1].any()
-    assert_allclose(result.objective, 150 * np.log(3))
+    assert_allclose(result.objective, len(y) * np.log(3))
 
 
 @pytest.mark.filterwarnings("ignore::pdncg_jax.ConvergenceWarning")
