@@ -57,13 +57,15 @@ class Judge:
         """The tolerance is relative to the objective, or to its parts if they cancel.
 
         A constant that the solver cannot tell from the loss leaves it only the gain over zero.
+        A gain far below the constant's last digit may be missed, as docs/method.md says.
         """
         f, x = self.f, self.x
         scale = max(abs(self.least), f.penalty(x))
         if self.case.constant:
             scale = max(scale, f(0 * x) - self.least)
         underflow = len(f.A) * np.finfo(self.case.x0.dtype).tiny
-        return self.case.tol * scale + f.floor(x, self.eps) + f.noise(x, EPS) + underflow
+        unseen = (4 * self.eps) ** 2 * abs(self.case.constant) + underflow
+        return self.case.tol * scale + f.floor(x, self.eps) + f.noise(x, EPS) + unseen
 
     def violation(self, x: np.ndarray) -> float:
         """By how much `x` misses the constraints, in units of the rounding that is allowed."""

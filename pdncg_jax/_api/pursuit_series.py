@@ -178,6 +178,7 @@ class Series:
         least = self.norm(dual) ** 2 / 2 - self.error(fit, state.shift, outcome.gap, tol)
         beyond = (fit.tau == 0) & (least > self.allowed(fit.x) ** 2 / 2)
         least -= (self.sigma + self.norm(state.shift)) ** 2 / 2
+        least -= self.exact * self.eps * self.norm(dual * self.b)  # the misfit's own rounding
         bound = xp.where(fit.tau > 0, xp.fmax(self.penalty(fit.x) + least / fit.tau, 0), 0)
         # A solve on part of the columns says nothing of the others.
         bound, y = either(tidied, (state.bound, old.y), (bound, outcome.y))

@@ -1,16 +1,16 @@
-"""Chooses the route for a problem, and checks a recognised loss against the user's own."""
+"""Chooses the route for a problem."""
 
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pdncg_jax._arrays import Array, is_concrete, namespace
 from pdncg_jax._losses.linear import LinearLoss
 from pdncg_jax._losses.model import Model, perturbation
+from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.devices import device_store
 from pdncg_jax._matrices.inputs import Sparse
 from pdncg_jax._matrices.meshes import auto_context, mesh_of
@@ -20,6 +20,7 @@ from pdncg_jax._matrices.symmetric import Symmetric, SymmetricStore
 from pdncg_jax._penalties.bounds import Confined
 from pdncg_jax._solver import driver, host
 from pdncg_jax._solver.centring import centred, shifted, unshifted_gradient
+from pdncg_jax._solver.confirming import confirmed
 from pdncg_jax._solver.linear import Linear
 from pdncg_jax._solver.opaque import Opaque
 from pdncg_jax._solver.placing import host_can_slice, placed
@@ -28,9 +29,8 @@ from pdncg_jax._solver.problem import Problem
 from pdncg_jax._solver.rounds import Loss
 from pdncg_jax._solver.setup import Setup
 from pdncg_jax._solver.state import Entry, Outcome, Solution
-from pdncg_jax._solver.status import Status
 from pdncg_jax._solver.structure import find_structure
-from pdncg_jax._staging import known, piece
+from pdncg_jax._staging import known
 
 
 def plain_model(problem: Problem) -> Model:
@@ -62,20 +62,23 @@ def _solve_opaque(model: Model, problem: Problem) -> Solution:
 
 
 def _solve(problem: Problem) -> Outcome:
-    linear, order, _ = find_structure(problem)
+    loss, (linear, order, _) = problem.loss, find_structure(problem)
     if linear is None:
         found = _solve_opaque(plain_model(problem), problem)
-        return _or_zero(problem, found.entries.outcome, found.at_zero)
-    found = _solve_linear(linear, problem.reordered(order))
-    if isinstance(problem.loss, LinearLoss):
-        return found.entries.outcome
-
-    (outcome, gradient), metric = found.entries, found.metric
+    else:
+        found = _solve_linear(linear, problem.reordered(order))
     if order is not None:
-        back = np.argsort(order)
+        (outcome, gradient), back = found.entries, np.argsort(order)
         outcome = outcome._replace(x=outcome.x[:, back], y=outcome.y[:, back])
-        gradient, metric = gradient[:, back], metric[back]
-    outcome = _confirmed(problem, Solution(Entry(outcome, gradient), metric, found.at_zero))
+        found = Solution(Entry(outcome, gradient[:, back]), found.metric[back], found.at_zero)
+
+    outcome, has_matrix = found.entries.outcome, isinstance(loss, LinearLoss)
+    recognised = linear is not None and not has_matrix
+    built_in = isinstance(loss, LinearLoss) and isinstance(loss.rows, Rows)
+    if recognised or (problem.x0.dtype == np.float32 and not built_in):
+        outcome = confirmed(problem, plain_model(problem), found, recognised)
+    if has_matrix and linear is not None:
+        return outcome
     return _or_zero(problem, outcome, found.at_zero)
 
 
@@ -139,46 +142,3 @@ def _on_columns(linear: LinearLoss, problem: Problem, placement: Any) -> Solutio
     outcome = outcome._replace(x=outcome.x[:, :size], y=outcome.y[:, :size])
     gradient = None if gradient is None else gradient[:, :size]
     return Solution(Entry(outcome, gradient), known(metric)[:size], at_zero)
-
-
-def _confirmed(problem: Problem, found: Solution) -> Outcome:
-    """A point whose proof the user's own gradient belies has stalled."""
-    model, (outcome, gradient) = plain_model(problem), found.entries
-    given = problem.tol, model, problem.penalty, problem.concave, found.metric, found.at_zero
-    objective, agrees = map(known, _confirm(*given, problem.scales, outcome.x, gradient))
-    doubted = (outcome.status == Status.CONVERGED) & ~agrees
-    status = namespace(doubted).where(doubted, Status.STALLED, outcome.status).astype(np.int32)
-    return outcome._replace(objective=objective, status=status)
-
-
-@piece
-def _confirm(
-    tol: Array,
-    model: Model,
-    penalty: Any,
-    concave: Any,
-    metric: Array,
-    at_zero: Array,
-    *points: Array,
-) -> tuple[Array, Array]:
-    """Each point's objective by the user's function, and whether its gradient is the proof's.
-
-    A proof to within `tol` corrects the gradient by at most `sqrt(metric * tol * scale)`.
-    """
-    root, eps = jnp.sqrt(metric), jnp.finfo(metric.dtype).eps
-
-    moved = 4 * perturbation(metric.dtype)  # a user's function is evaluated beside its zeros
-
-    def one(point: tuple[Array, ...]) -> tuple[Array, Array]:
-        scale, x, gradient = point
-        objective = model(x) + penalty.scaled(scale)(x)  # not the gradient's perturbed value
-        if concave:
-            objective += concave.relief(penalty.scaled(scale).pinned()[0], x)
-        size = jnp.abs(objective) + jnp.where(jnp.isfinite(at_zero), jnp.abs(at_zero), 0)
-        reach = 4 * jnp.sqrt(tol * size) + jnp.sum(root * (100 * eps * abs(x) + moved))
-        slack = root * reach + jnp.sqrt(eps) * jnp.abs(gradient)
-        return objective, jnp.isfinite(objective) & jnp.all(
-            jnp.abs(model.gradient(x) - gradient) <= slack
-        )
-
-    return jax.lax.map(one, points)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy.optimize import linprog
 
@@ -13,7 +14,15 @@ from benchmarks.fuzz.forms import FORMS
 from benchmarks.fuzz.judge import Judge
 from benchmarks.fuzz.reference import EPS
 from benchmarks.fuzz.trial import FAULTS, examine
-from pdncg_jax import ConvergenceWarning, group_norm, hinge, least_squares, pdncg, quantile
+from pdncg_jax import (
+    ConvergenceWarning,
+    group_norm,
+    hinge,
+    least_squares,
+    linear_model,
+    pdncg,
+    quantile,
+)
 from pdncg_jax._solver import resuming
 from tests.solver.test_fuzz import assert_solved, gaussian
 
@@ -126,3 +135,36 @@ def test_a_descent_to_a_perfect_fit_at_zero_gets_there():
     tau = np.where(np.arange(12) < 2, 0.0, 1.0)
     result = pdncg(lambda x: jnp.sum(jnp.log1p((A @ x) ** 2)), np.ones(12), tau, convex=False)
     assert result.converged and result.steps < 40 and not np.any(result.x)
+
+
+def test_a_descent_is_not_forgiven_by_curvature_that_it_only_assumes(monkeypatch):
+    monkeypatch.undo()
+    assert_solved(draw(FORMS["opaque-cauchy-l1-tall-f32"], 25010, 11))
+
+
+@pytest.mark.parametrize(
+    ("form", "number"), [("opaque-cauchy-l1-tall-f32", 37), ("dense-pursuit-l1-wide-f32", 3)]
+)
+def test_an_objective_that_float32_cannot_resolve_gives_no_false_claim(form, number):
+    assert examine(draw(FORMS[form], 25010, number)).kind not in FAULTS
+
+
+@pytest.mark.parametrize("route", ["recognised", "general", "rows"])
+def test_a_gradient_that_is_lost_to_rounding_proves_nothing(route, monkeypatch):
+    """Every residual is far inside Huber's width, so the solution is the lasso's."""
+    A, b = (a.astype(np.float32) for a in gaussian((24, 12)))
+    b, x0, tau = b * np.float32(1e-8), np.zeros(12, np.float32), 1e-8
+
+    def rows(z):
+        return optax.huber_loss(z, b, delta=10.0).sum()
+
+    def solved():
+        phi = linear_model(A, rows) if route == "rows" else lambda x: rows(A @ x)
+        return pdncg(phi, x0, tau, recognise=route != "general")
+
+    with pytest.warns(ConvergenceWarning):
+        assert not solved().converged
+    monkeypatch.undo()  # the second attempt is in float64
+    result, lasso = solved(), pdncg(least_squares(A, b), np.zeros(12), tau)
+    assert result.converged and np.any(lasso.x)
+    np.testing.assert_allclose(result.x, lasso.x, atol=1e-11)

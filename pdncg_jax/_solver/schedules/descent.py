@@ -16,7 +16,7 @@ from pdncg_jax._newton.search import Corners
 from pdncg_jax._newton.step import Solver, Step, primal_dual_product
 from pdncg_jax._penalties.norms import Penalty
 from pdncg_jax._penalties.smoothing import Smoothed, direction, net_gradient, radius
-from pdncg_jax._solver.certificate import Certificate, Evidence
+from pdncg_jax._solver.certificate import Certificate, Evidence, penalty_value
 from pdncg_jax._solver.schedules.indefinite import RowNorms, bent_direction, truncated_cg
 from pdncg_jax._solver.schedules.polish import Separable
 from pdncg_jax._solver.schedules.stage import Observation
@@ -130,7 +130,7 @@ class Descent(Separable):
 
         first = jnp.where(jnp.isinf(old.potential), seen.objective, old.potential)  # at `kept_x`
         stationary = (seen.proof.error <= jnp.minimum(task.tol, LOOSEST)) & (gain <= allowed)
-        stationary &= ~self._running_off(seen, first)
+        stationary &= ~self._running_off(seen, first) & ~self._has_risen(seen, first)
         x, escaped = self._escape(
             stationary, seen.scale, allowed + noise, self._specks(seen, first)
         )
@@ -162,6 +162,14 @@ class Descent(Separable):
         excused = jnp.maximum(task.tol, 1e3 * self.eps) * fall + jnp.sqrt(task.tol) * seen.scale
         excused += jnp.where(seen.objective < 0, 0, 64 * self.eps * self._spread(self.at.kept_x))
         return self.eps * self._spread(x) - slope > excused
+
+    def _has_risen(self, seen: Observation, first: Array) -> Array:
+        """Where a constant drowns the loss, steps are judged by slopes, and can cross a hill."""
+        task, x, start = self.task, self.at.x, self.at.kept_x
+        now, then = (penalty_value(task.penalty, z, task.mu, None) for z in (x, start))
+        rise = (seen.objective - first) + (now - task.penalty(x)) - (then - task.penalty(start))
+        allowed = jnp.maximum(task.tol * seen.scale, self.eps * jnp.abs(first))
+        return rise > allowed + 64 * self.eps * self._spread(x)
 
     def _gain(self, x: Array) -> Array:
         return self.phi.value - self.task.model(x) - self.psi.change(x - self.phi.x)
@@ -247,7 +255,7 @@ def _residual(
     """The largest force that no corner or bound bears, beyond what rounding `x` explains.
 
     It is relative to tau, plus a tenth of the force that would gain `scale` against the curvature.
-    Only the share `faint` of that curvature is sure enough to excuse rounding, which grows with
+    Only the share `faint` of that curvature is sure enough to excuse a force. Rounding grows with
     the `spread`, the squared length of `x` in the curvature's units.
     """
     penalty: Penalty = task.penalty
@@ -256,7 +264,7 @@ def _residual(
     force = penalty.fine_norm(force + penalty.tau * direction(penalty, x, task.mu))
     force -= jnp.where(radius(penalty, x, task.mu) > 0, 0, penalty.tau)
     rounding = 4 * limits.eps * jnp.sqrt(spread + scale)
-    force -= jnp.sqrt(penalty.blockwise(faint * curvature)) * rounding
+    force -= (sure := jnp.sqrt(penalty.blockwise(faint * curvature))) * rounding
     force -= jnp.where(penalty.norm(x) == 0, root * (root * perturbation(x.dtype)), 0)
-    unit = jnp.maximum(penalty.tau + root * jnp.sqrt(scale) / 10, limits.tiny)
+    unit = jnp.maximum(penalty.tau + sure * jnp.sqrt(scale) / 10, limits.tiny)
     return jnp.max(jnp.maximum(force, 0) / unit)
