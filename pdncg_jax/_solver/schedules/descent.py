@@ -46,7 +46,8 @@ class Descent(Separable):
     def __init__(self, task: Task, state: LoopState, phi: Local) -> None:
         # Where there was next to no curvature at the start, a seed would be far from negligible.
         size = abs(phi.value) + task.penalty(phi.x) + magnitude(task)
-        implied = jnp.where(size > perturbation(task.dtype) ** 0.5, phi.gradient**2 / size, 0)
+        blur = jnp.minimum(jnp.sum(jnp.abs(phi.gradient)), 1) * perturbation(task.dtype) ** 0.5
+        implied = jnp.where(size > blur, phi.gradient * (phi.gradient / size), 0)
         super().__init__(replace(task, metric=jnp.fmax(task.metric, implied)), state, phi)
         self.mu = self.mu if task.smoothed else jnp.ones_like(self.mu)  # 1 only avoids 0 / 0
         y, mu, within, free = self.expansions()
@@ -58,8 +59,9 @@ class Descent(Separable):
     ) -> tuple[Array, Corners | None]:
         assert isinstance(preconditioner, RowNorms)
         task, self.curvature, self.metric = self.task, curvature, curvature + preconditioner.floor
-        # A row norm under the floor is about the geometric mean of that and the true curvature.
-        self.faint = curvature / self.metric if preconditioner.known_diagonal is None else 1.0
+        # A row norm under its scaling is about the geometric mean of that and the true curvature.
+        scaling = jnp.maximum(self.metric, preconditioner.scaling)
+        self.faint = curvature / scaling if preconditioner.known_diagonal is None else 1.0
         self.hinted = preconditioner.known_inverse is not None
         self.corners: Corners | None = None
         for norm in filter(None, (task.penalty.lasso, task.penalty)):
@@ -164,12 +166,20 @@ class Descent(Separable):
         return self.eps * self._spread(x) - slope > excused
 
     def _has_risen(self, seen: Observation, first: Array) -> Array:
-        """Where a constant drowns the loss, steps are judged by slopes, and can cross a hill."""
+        """Steps that rounding drowns are judged by their slopes, and so can cross a hill.
+
+        Where a constant drowns the whole loss, only a short way from the start is safe.
+        """
         task, x, start = self.task, self.at.x, self.at.kept_x
         now, then = (penalty_value(task.penalty, z, task.mu, None) for z in (x, start))
         rise = (seen.objective - first) + (now - task.penalty(x)) - (then - task.penalty(start))
         allowed = jnp.maximum(task.tol * seen.scale, self.eps * jnp.abs(first))
-        return rise > allowed + 64 * self.eps * self._spread(x)
+        spread = self._spread(x)
+        cancelled = jnp.fmin(magnitude(task), spread) + jnp.sqrt(jnp.abs(first)) * jnp.sqrt(spread)
+        noise = 64 * self.eps * jnp.abs(first)
+        drowned = (jnp.abs(task.at_zero - seen.objective) <= noise) & (rise > -noise / 16)
+        blind = drowned & (self._spread(x - start) > noise)
+        return blind | (rise > allowed + 2 * self.eps * cancelled)
 
     def _gain(self, x: Array) -> Array:
         return self.phi.value - self.task.model(x) - self.psi.change(x - self.phi.x)
@@ -187,7 +197,9 @@ class Descent(Separable):
         It is `wanted` if `x` seems stationary. Else it is only `x` without its `specks`.
         """
         x, (d, concave) = self.at.x, self._negative_curvature(wanted, scale + enough)
-        d = jnp.where(concave, d, wanted * self._off_bounds(enough) - specks * x)
+        # Far out, a gradient may be exactly zero only because a term of it has overflowed.
+        flung = (self.phi.gradient == 0) & (self.psi.gradient == 0)
+        d = jnp.where(concave, d, wanted * (self._off_bounds(enough) - flung * x / 2) - specks * x)
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             length = state[0]

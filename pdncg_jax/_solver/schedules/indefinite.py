@@ -23,27 +23,29 @@ class RowNorms(Diagonal):
     """The scaling that gives the Hessian's rows unit norm. Its diagonal may be zero or negative."""
 
     floor: Array  # stands in for curvature that has vanished
+    scaling: Array  # under which the estimate was last measured
     first: Array  # the estimate at the start
     size: Array  # of the objective there, or NaN before the first step
     known_diagonal: Any = None  # the user's function of x
     known_inverse: Any = None  # the user's function of (x, shift, r), stacked
 
-    measured = ("estimate", "floor", "size")
+    measured = ("estimate", "floor", "scaling", "size")
 
     @classmethod
     def unmeasured(cls, metric: Array, *hints: Any) -> "RowNorms":
-        return cls(metric, metric, metric, np.full((), np.nan, metric.dtype), *hints)
+        return cls(metric, metric, metric, metric, np.full((), np.nan, metric.dtype), *hints)
 
     def update(self, phi: Local, psi: Smoothed, free: Array, stale: Array) -> "RowNorms":
         now = abs(phi.value) + psi.penalty(phi.x)
         size = jnp.where(jnp.isnan(self.size), now, self.size)
         floor = self._floor(phi.x, jnp.abs(phi.gradient) + psi.penalty.tau, now, size)
+        scaling = self.estimate + floor
         if self.known_diagonal is None:
-            norms = _row_norms(phi, jnp.sqrt(self.estimate + floor), free)
+            norms = _row_norms(phi, jnp.sqrt(scaling), free)
             estimate = jnp.where(free & jnp.isfinite(norms), norms, self.estimate)
         else:
             estimate = jnp.abs(self.known_diagonal(phi.x))
-        return replace(self, estimate=estimate, floor=floor, size=size)
+        return replace(self, estimate=estimate, floor=floor, scaling=scaling, size=size)
 
     def _floor(self, x: Array, force: Array, now: Array, size: Array) -> Array:
         # After a steep start it sinks as the objective falls or `x` grows, if the forces allow.
