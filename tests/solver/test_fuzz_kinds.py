@@ -143,10 +143,22 @@ def test_a_descent_is_not_forgiven_by_curvature_that_it_only_assumes(monkeypatch
 
 
 @pytest.mark.parametrize(
-    ("form", "number"), [("opaque-cauchy-l1-tall-f32", 37), ("dense-pursuit-l1-wide-f32", 3)]
+    ("seed", "number"),
+    [
+        pytest.param(26001, 145, id="rounding of x drowns the loss"),
+        pytest.param(26002, 731, id="a constant drowns the loss"),
+        pytest.param(26001, 206, id="the row norms have not settled"),
+        pytest.param(26001, 906, id="the gradient overflows to zero"),
+        pytest.param(26001, 910, id="a tiny objective makes a seed vast"),
+        pytest.param(26003, 178, id="the perturbation shows"),
+    ],
 )
-def test_an_objective_that_float32_cannot_resolve_gives_no_false_claim(form, number):
-    assert examine(draw(FORMS[form], 25010, number)).kind not in FAULTS
+def test_a_descent_in_float32_makes_no_false_claim(seed, number):
+    assert examine(draw(FORMS["opaque-cauchy-l1-tall-f32"], seed, number)).kind not in FAULTS
+
+
+def test_basis_pursuit_claims_no_bound_that_is_finer_than_its_misfit():
+    assert examine(draw(FORMS["dense-pursuit-l1-wide-f32"], 25010, 3)).kind not in FAULTS
 
 
 @pytest.mark.parametrize("route", ["recognised", "general", "rows"])

@@ -128,10 +128,12 @@ class Descent(Separable):
         step, allowed = seen.step, task.tol * seen.scale
         noise = 64 * self.eps * (abs(self.phi.value) + self.magnitude())
         promise = -jnp.sum((self.phi.gradient + self.psi.gradient) * (step.x - at.x))
-        gain = jnp.where(promise > noise, self._gain(step.x), promise / 2)
+        measured = self._gain(step.x)
+        gain = jnp.where(promise > noise, measured, promise / 2)
 
         first = jnp.where(jnp.isinf(old.potential), seen.objective, old.potential)  # at `kept_x`
         stationary = (seen.proof.error <= jnp.minimum(task.tol, LOOSEST)) & (gain <= allowed)
+        stationary &= ~(measured > allowed + noise)  # `phi` was expanded too far from a zero
         stationary &= ~self._running_off(seen, first) & ~self._has_risen(seen, first)
         x, escaped = self._escape(
             stationary, seen.scale, allowed + noise, self._specks(seen, first)
