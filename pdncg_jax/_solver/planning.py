@@ -94,7 +94,10 @@ class Planner:
             by_entries = not (whole.dense or self.model.quadratic)
             least = 2 * before - 8 if self.growths > 2 or by_entries else 0
             if whole.dense and self.growths > 1:
-                least = max(2 * before, FACTORED if self.growths > 2 else 0) - 8
+                if self.model.quadratic:
+                    least = max(2 * before, FACTORED if self.growths > 2 else 0) - 8
+                else:  # the Gram matrix is formed again and again, so spare columns are dear
+                    least = 2 * before - 8 if self.growths > 3 else 0
                 hardness = self.model.hardness
                 self.model = self.model._replace(hardness=max(hardness, min(2 * hardness, HARD)))
             self.capacity = max(capacity_for(max(room, least), whole), before)

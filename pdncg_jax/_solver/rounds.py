@@ -133,6 +133,10 @@ def _conclude(
     search, chosen, control = state.search, state.chosen, end.control
     verdict: Verdict = seen.verdict(setup, search, chosen, end)
     tally = _tallied(setup, plan, search, end, verdict, excused)
+    if plan.corrected and not setup.cornered:  # other steps are smoothed in the first units
+        shares = jnp.minimum(end.last.curvature / chosen.metric, 1)
+        softness = jnp.mean(shares, where=~chosen.pinned)
+        tally = tally._replace(softness=jnp.where(softness > 0, softness, 1))
     # The rows' pairs change the Gram matrix at each step. That alone is no reason for another set.
     halfway: Any = setup.cornered and renewable & (control.status == PAUSED) & control.stale
     if setup.cornered:
@@ -218,6 +222,7 @@ def _tallied(
         least_level=jnp.fmin(old.least_level, control.level),
         gap=gap,
         gain=old.least_objective - objective,
+        softness=jnp.ones_like(gap),
     )
 
 

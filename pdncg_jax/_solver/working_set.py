@@ -57,11 +57,12 @@ class Tally(NamedTuple):
     least_level: Array
     gap: Array  # in the objective's units
     gain: Array  # of the last round
+    softness: Array  # the share of its first curvature that the loss still has
 
     @classmethod
     def first(cls, gap: Array) -> "Tally":
         zero, far = jnp.int32(0), jnp.full_like(gap, jnp.inf)
-        return cls(zero, zero, zero, zero, zero, far, far, gap, far)
+        return cls(zero, zero, zero, zero, zero, far, far, gap, far, jnp.ones_like(gap))
 
 
 class Pauses(NamedTuple):
@@ -159,7 +160,8 @@ def _stays(setup: Setup, search: Search, chosen: WorkingSet) -> Array:
     """Infinity for each column that stands out from its smoothing."""
     control, tally, penalty = search.control, search.tally, chosen.penalty
     size = penalty.norm(chosen.iterate.x)
-    mu = jnp.maximum(control.level * lax.rsqrt(penalty.blockwise(chosen.metric)), setup.mu)
+    curvature = tally.softness * penalty.blockwise(chosen.metric)
+    mu = jnp.maximum(control.level * lax.rsqrt(curvature), setup.mu)
     smoothing = ((control.polish == 0) & (tally.rounds > 0)) | setup.smoothed
     bars = jnp.asarray(BARS, size.dtype) * (1 if penalty.scalar_blocks else 2)
     standing = jnp.sum(size > bars[:-1, None] * mu, axis=1, dtype=np.int32)

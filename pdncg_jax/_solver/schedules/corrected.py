@@ -29,6 +29,7 @@ JAMMED = 0.1  # a step this short shows that the products are too low for where 
 PATIENCE = 12  # steps without progress, after which the polish must do the rest
 LAG = 6.0  # the products' sum stays above this many times what a loss that is no quadratic may gain
 UNDERSHOOT = 0.3  # and above this share of the error at which the round ends
+HIGHEST = 0.3  # but with such a loss, it is not held above this share of the objective
 # Until a step divides the products by the first of these, some coordinates are undecided. The
 # polish would then fail, so it waits for a tolerance that is tighter by the second. That is
 # tightened again after each of the first few setbacks.
@@ -40,6 +41,11 @@ def _finishing_eta(task: Task) -> Array:
     return jnp.asarray(
         jnp.finfo(task.dtype).eps ** 0.5 if task.model.quadratic else ETA / 10, task.dtype
     )
+
+
+def _most(task: Task, objective: Array, x: Array) -> Array:
+    """A larger sum of products would draw `x` beyond where a loss is like its expansion."""
+    return HIGHEST * jnp.maximum(jnp.abs(objective), task.penalty(x))
 
 
 class Corrected(Separable):
@@ -57,7 +63,11 @@ class Corrected(Separable):
         level = jnp.sqrt(error / jnp.maximum(jnp.sum(~task.pinned, dtype=task.dtype), 1))
         # Columns that join a set need products in proportion to the whole problem's error.
         joined = jnp.sqrt(task.product) * (control.pending == JOIN)
-        level = jnp.where(begins, level, jnp.fmax(control.level, joined))
+        joined = jnp.fmax(control.level, joined)
+        if not task.model.quadratic:
+            most = _most(task, control.objective, at.x) / (2 * jnp.sum(~task.pinned))
+            joined = jnp.where(control.pending == JOIN, jnp.fmin(joined, jnp.sqrt(most)), joined)
+        level = jnp.where(begins, level, joined)
         level = jnp.maximum(level, least_level(task.dtype))
         polish = jnp.where(begins, warm, control.polish).astype(control.polish.dtype)
 
@@ -103,6 +113,8 @@ class Corrected(Separable):
         if not task.model.quadratic:
             energy = jnp.sum(d * (right - psi.times(d)))
             least = jnp.maximum(least, jnp.where(self.old.idle < PATIENCE // 2, LAG * energy, 0))
+            x = self.at.x
+            least = jnp.minimum(least, _most(task, self.phi.value + task.penalty(x), x))
         psi.correct(d, jnp.maximum(least, self.phi.shortfall()) if task.equality else least)
         if self.guarded:
             monotone.aim(psi, self.old, 0 * least)
