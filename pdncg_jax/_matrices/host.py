@@ -203,6 +203,8 @@ class SparsePart(HostPart):
         A = (A if len(columns) == A.shape[1] else A[:, columns]).tocsr()
         if ones:
             A = scipy.sparse.hstack([A, type(A)(np.ones((A.shape[0], 1), A.dtype))], format="csr")
+        if not A.shape[1]:  # an empty column stands in for none
+            A, ordering = type(A)((A.shape[0], 1), dtype=A.dtype), None
         super().__init__(A, False, shape)
         self.height, self._light = shape[0], None
         self.ordering = ordering and ordering.restricted(columns, ones)

@@ -10,6 +10,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from pdncg_jax import Status, generate, group_norm, least_squares, logistic, path, pdncg
+from pdncg_jax._solver import host
 from pdncg_jax._solver.costs import Method
 from pdncg_jax._solver.working_set import _best
 from tests import reference
@@ -123,3 +124,23 @@ def test_a_perfect_fit_by_a_wide_matrix_is_proved_without_a_conjugate():
     A, b = reference.regression(0, 300, 700)
     result = pdncg(reference.squares(A, b), np.zeros(700), 0.0, max_steps=10)
     assert result.converged and abs(A @ np.asarray(result.x) - b).max() < 1e-12
+
+
+@pytest.mark.parametrize("share", [5e-4, 1e-4])
+def test_classes_that_are_all_but_separable_keep_the_steps_few_and_the_set_small(
+    share, monkeypatch
+):
+    random = np.random.default_rng(0)
+    A = random.normal(size=(1000, 1000))
+    for j in range(1, 1000):
+        A[:, j] = 0.95 * A[:, j - 1] + (1 - 0.95**2) ** 0.5 * A[:, j]
+    b = np.sign(A[:, ::50] @ random.normal(size=20) + random.normal(size=1000))
+    capacities, one_round = [], host.one_round
+
+    def watched(setup, loss, plan, *rest):
+        capacities.append(plan.capacity)
+        return one_round(setup, loss, plan, *rest)
+
+    monkeypatch.setattr(host, "one_round", watched)
+    result = pdncg(logistic(A, b), np.zeros(1000), share * abs(A.T @ b).max() / 2, tol=1e-6)
+    assert result.converged and result.steps <= 45 and max(capacities) < 1000
