@@ -12,7 +12,14 @@ from jax import lax
 from pdncg_jax._arrays import Array, Flag, either, namespace, padded, pytree, static
 from pdncg_jax._losses.expansion import Expansion, expand
 from pdncg_jax._losses.linear import LinearLoss
-from pdncg_jax._losses.model import Model, Quadratic, is_cornered, is_coupled, is_estimated
+from pdncg_jax._losses.model import (
+    Model,
+    Quadratic,
+    is_cornered,
+    is_coupled,
+    is_estimated,
+    linearised,
+)
 from pdncg_jax._losses.rows import Rows
 from pdncg_jax._matrices.grams import DenseGram
 from pdncg_jax._matrices.operators import Identity
@@ -95,6 +102,9 @@ class Linear:
         x, here = when((x0 != nearest).any(), warm, lambda: (setup.start, origin))
         gradient, norms = matrix.rmatvec(here.slope), matrix.column_norms()
         start = _start(setup, x, origin.value, here, gradient, norms)
+        if setup.linear_term is not None and setup.sets:
+            dz = matrix.matvec(_steepest(setup, start))
+            start = start._replace(redundancy=_energy(setup, self.rows, here.z, dz))
         reported = None if isinstance(self.rows, Rows) else start.gradient
         return start._replace(reported=reported, curvature=here.curvature)
 
@@ -245,6 +255,22 @@ def _start(
         gradient.ravel() + ridge * x + (0 if setup.linear_term is None else setup.linear_term)
     )
     return Start(x, gradient, None, metric, at_zero, size, redundancy, None)
+
+
+@brief_piece
+def _steepest(setup: Setup, start: Start) -> Array:
+    """The direction of the gradient, with unit length in the metric."""
+    root = jnp.sqrt(start.metric)
+    along = start.gradient / root
+    along /= jnp.max(jnp.abs(along))
+    return jnp.nan_to_num(along / jnp.linalg.norm(along) / root).reshape(-1, *setup.outputs)
+
+
+@brief_piece
+def _energy(setup: Setup, rows: Any, z: Array, dz: Array) -> Array:
+    """Along that direction it shows the redundancy, where a linear term hides it from the slope."""
+    bend = linearised(rows, z, not isinstance(rows, Rows))[2]
+    return jnp.nan_to_num(jnp.sum(dz * bend(dz)), posinf=0).astype(setup.dtype)
 
 
 @piece

@@ -94,9 +94,9 @@ class Planner:
             by_entries = not (whole.dense or self.model.quadratic)
             least = 2 * before - 8 if self.growths > 2 or by_entries else 0
             if whole.dense and self.growths > 1:
-                if self.model.quadratic:
+                if self.model.quadratic and not self.model.probed:
                     least = max(2 * before, FACTORED if self.growths > 2 else 0) - 8
-                else:  # the Gram matrix is formed again and again, so spare columns are dear
+                else:  # the Gram matrix is formed anew, or by products, so spare columns are dear
                     least = 2 * before - 8 if self.growths > 3 else 0
                 hardness = self.model.hardness
                 self.model = self.model._replace(hardness=max(hardness, min(2 * hardness, HARD)))

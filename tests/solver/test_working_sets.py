@@ -12,6 +12,7 @@ from jax.experimental.sparse import BCOO
 from pdncg_jax import Status, generate, group_norm, least_squares, logistic, path, pdncg
 from pdncg_jax._solver import host
 from pdncg_jax._solver.costs import Method
+from pdncg_jax._solver.planning import Planner
 from pdncg_jax._solver.working_set import _best
 from tests import reference
 from tests.reference import Logistic, Squares
@@ -144,3 +145,25 @@ def test_classes_that_are_all_but_separable_keep_the_steps_few_and_the_set_small
     monkeypatch.setattr(host, "one_round", watched)
     result = pdncg(logistic(A, b), np.zeros(1000), share * abs(A.T @ b).max() / 2, tol=1e-6)
     assert result.converged and result.steps <= 45 and max(capacities) < 1000
+
+
+@pytest.mark.parametrize("way", ["linear term", "quadratic form"])
+def test_targets_in_a_linear_term_do_not_hide_that_columns_repeat(way, monkeypatch):
+    random = np.random.default_rng(0)
+    A = random.normal(size=(300, 5)) @ random.normal(size=(5, 1500))
+    A += random.normal(size=A.shape) / 10
+    b = A[:, :5].sum(axis=1)
+    c, Q, outlooks, begin = A.T @ b, A.T @ A, [], Planner.begin
+
+    def phi(x):
+        return (jnp.sum((A @ x) ** 2) if way == "linear term" else x @ Q @ x) / 2 - c @ x
+
+    def watched(planner, outlook):
+        begin(planner, outlook)
+        outlooks.append((outlook.redundancy, planner.capacity))
+
+    monkeypatch.setattr(Planner, "begin", watched)
+    assert pdncg(phi, np.zeros(1500), abs(c).max() / 1000).converged
+    largest = np.linalg.eigvalsh(Q / np.sqrt(np.outer(*[Q.diagonal()] * 2)))[-1]
+    ((redundancy, capacity),) = outlooks
+    assert largest / 2 <= redundancy <= 1.01 * largest and capacity < 500
