@@ -61,15 +61,21 @@ class Equality:
         return jnp.where(known, metric, jnp.where(jnp.isfinite(implied), implied, 0))
 
     def rounding(self, x: Array, metric: Array) -> Array:
-        """One rounding of each constraint. A solve leaves that of the largest entry in all."""
-        squared = self.squared()
+        """One rounding of each constraint. A solve leaves that of the largest entry in all.
+
+        Which entry is the largest depends on the units. In those of the constraints' own columns,
+        most of the digits must hold, or a contradiction could pass for rounding.
+        """
+        squared, eps = self.squared(), jnp.finfo(x.dtype).eps
 
         def bound(weights: Array) -> Array:
             size = jnp.sum(((jnp.sqrt(weights) * x) ** 2)[self.places])
-            return jnp.sqrt(squared.apply(1 / weights)) * jnp.sqrt(size)
+            give = squared.apply(jnp.where(weights > 0, 1 / weights, 0))
+            return jnp.sqrt(give) * jnp.sqrt(size)
 
+        columns = squared.adjoint(jnp.ones_like(self.target), x)
         terms = jnp.fmin(bound(metric), bound(jnp.ones_like(x)))
-        return jnp.finfo(x.dtype).eps * (terms + jnp.abs(self.target))
+        return eps * (jnp.fmin(terms, eps**-0.3 * bound(columns)) + jnp.abs(self.target))
 
     def holds(self, x: Array, metric: Array) -> Array:
         return jnp.all(jnp.abs(self.residual(x)) <= ROUNDINGS * self.rounding(x, metric))
