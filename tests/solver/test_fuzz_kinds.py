@@ -180,3 +180,13 @@ def test_a_gradient_that_is_lost_to_rounding_proves_nothing(route, monkeypatch):
     result, lasso = solved(), pdncg(least_squares(A, b), np.zeros(12), tau)
     assert result.converged and np.any(lasso.x)
     np.testing.assert_allclose(result.x, lasso.x, atol=1e-11)
+
+
+def test_a_contradiction_does_not_pass_for_the_rounding_of_a_large_unknown():
+    finding = examine(draw(FORMS["dense-squares-l1-wide-box-eq"], 25016, 6))
+    assert finding.detail.startswith("INFEASIBLE")
+
+
+def test_a_descent_that_starts_at_a_perfect_fit_at_zero_stays_there():
+    finding = examine(draw(FORMS["opaque-cauchy-l1-wide-box"], 25015, 31))
+    assert finding.detail.startswith("CONVERGED in 0 steps") and finding.kind not in FAULTS

@@ -133,7 +133,9 @@ class Descent(Separable):
 
         first = jnp.where(jnp.isinf(old.potential), seen.objective, old.potential)  # at `kept_x`
         stationary = (seen.proof.error <= jnp.minimum(task.tol, LOOSEST)) & (gain <= allowed)
-        stationary &= ~(measured > allowed + noise)  # `phi` was expanded too far from a zero
+        # `phi` may have been expanded too far from a zero. A perfect fit at zero cannot tell.
+        perfect = (task.at_zero == 0) & jnp.all(jnp.abs(at.x) <= perturbation(task.dtype))
+        stationary &= perfect | ~(measured > allowed + noise)
         stationary &= ~self._running_off(seen, first) & ~self._has_risen(seen, first)
         x, escaped = self._escape(
             stationary, seen.scale, allowed + noise, self._specks(seen, first)
