@@ -77,10 +77,13 @@ def reweighted(setup: Setup, turn: Array, old: Series, entry: Entry) -> tuple[En
         kept, (entry._replace(outcome=new), drift, tried, found), before
     )
 
-    stationary, halved = drift**2 <= tol, drift < old.mark / 2
+    # A proof is relative to the weighted norm. Beside a vast tau, a slight drift can inflate that.
+    size = penalty.norm(best.outcome.x)
+    above, exact = (penalty.total((tau - d) * size + concave.cost(tau, d)) for d in (tried, found))
+    stationary, halved = (drift**2 <= tol) & (above <= 1.01 * exact), drift < old.mark / 2
     idle = jnp.where(halved | (~stationary & (rise < 0)), 0, old.idle + 1)
     failed = (new.status != Status.CONVERGED) & (new.status != Status.STALLED)
-    settled = (drift <= tol) | (stationary & (idle >= LINGER))
+    settled = stationary & ((drift <= tol) | (idle >= LINGER))
     status = jnp.select(
         [kept & (failed | settled), new.steps >= setup.max_steps, idle >= STALL],
         [new.status, int(Status.OUT_OF_STEPS), int(Status.STALLED)],

@@ -190,3 +190,7 @@ def test_a_contradiction_does_not_pass_for_the_rounding_of_a_large_unknown():
 def test_a_descent_that_starts_at_a_perfect_fit_at_zero_stays_there():
     finding = examine(draw(FORMS["opaque-cauchy-l1-wide-box"], 25015, 31))
     assert finding.detail.startswith("CONVERGED in 0 steps") and finding.kind not in FAULTS
+
+
+def test_weights_from_a_far_start_do_not_loosen_the_proof_of_a_concave_penalty():
+    assert_solved(draw(FORMS["sparse-logistic-mcp-any-l2"], 25017, 15))
